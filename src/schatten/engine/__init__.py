@@ -1,0 +1,1 @@
+"""Row blocks, who runs them, and the compiled kernels."""
