@@ -1,0 +1,150 @@
+"""Row blocks, and the threads that run passes over them.
+
+A pass is a function `(block, *shared) -> sums`. It reads the block's tiles, updates the block's own
+state, and returns a tuple of small things, which the runner adds up over the blocks (lists join).
+It replaces the state's arrays, or changes them through `Block.writable`, so that it can be rerun.
+Solvers see only `Blocks`, so they run unchanged on threads, on files and on Dask.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, reduce
+from itertools import pairwise
+from types import SimpleNamespace
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+from schatten import errors
+from schatten.engine.sources import Source
+from schatten.engine.tiles import Scratch, Tile
+
+Sums = TypeVar("Sums")
+
+_ENTRIES_PER_THREAD = 2**16  # below this, waking a thread costs more than it saves
+
+
+class Block:
+    """Rows `start` to `stop` of a source, and what the solver keeps about them."""
+
+    def __init__(self, source: Source, start: int, stop: int, offset: int = 0) -> None:
+        self.source, self.start, self.stop = source, start, stop
+        self.first_row = offset + start  # in the whole matrix, of which the source may be a part
+        self.shape = (stop - start, source.shape[1])
+        self.state = SimpleNamespace()
+        self.scratch = Scratch()
+        self.abandoned = False
+
+    def writable(self, array: NDArray) -> NDArray:
+        """An array of the state, safe to change in place."""
+        return array
+
+    def tiles(self) -> Iterator[tuple[slice, Tile]]:
+        """Each tile with its rows within the block. A tile is valid until the next is taken."""
+        for top, tile in self.source.tiles(self.start, self.stop, self.scratch):
+            if self.abandoned:
+                raise InterruptedError
+            yield slice(top - self.start, top - self.start + tile.shape[0]), tile
+
+
+class Blocks(Protocol):
+    shape: tuple[int, int]
+    dtype: np.dtype
+    density: float  # the share of entries that are stored
+
+    def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
+        """Run a pass over every block, and add up what it returns."""
+
+    def gather(self, name: str) -> Any:
+        """An array in the blocks' states, joined over the rows."""
+
+    def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
+        """Refuse state that would not fit where the blocks live."""
+
+
+def add_sums(left: Any, right: Any) -> Any:
+    if left is None:
+        return None
+    if isinstance(left, tuple):
+        fields = map(add_sums, left, right)
+        return left._make(fields) if hasattr(left, "_make") else tuple(fields)
+    return left + right
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """None and -1 mean every core that this process may use; -2 all but one, and so on."""
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max((cores or 1) + 1 + (n_jobs or -1), 1)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The limit is process-wide, so overlapping fits share one."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+class ThreadedBlocks:
+    """One block for each thread. The caller's thread takes the first, so it sees Ctrl-C."""
+
+    def __init__(self, source: Source, n_jobs: int | None) -> None:
+        self.shape, self.dtype, self.density = source.shape, source.dtype, source.density
+        m, n = self.shape
+        worthwhile = int(m * n * self.density // _ENTRIES_PER_THREAD)
+        count = max(min(count_threads(n_jobs), worthwhile, m // 16), 1)
+        edges = [m * k // count for k in range(count + 1)]
+        self._blocks = [Block(source, start, stop) for start, stop in pairwise(edges)]
+        self._pool = ThreadPoolExecutor(max(count - 1, 1), "schatten")
+
+    def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
+        first, *others = self._blocks
+        running = [self._pool.submit(function, block, *shared) for block in others]
+        return reduce(add_sums, (job.result() for job in running), function(first, *shared))
+
+    def gather(self, name: str) -> Any:
+        return np.concatenate([getattr(block.state, name) for block in self._blocks])
+
+    def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
+        errors.require_memory(n_bytes, what, cure)
+
+    def close(self) -> None:
+        for block in self._blocks:
+            block.abandoned = True
+        self._pool.shutdown(wait=False)
+
+
+@contextmanager
+def threaded(source: Source, n_jobs: int | None) -> Iterator[Blocks]:
+    blocks = ThreadedBlocks(source, n_jobs)
+    try:
+        with serial_blas:
+            yield blocks
+    finally:
+        blocks.close()

@@ -1,0 +1,123 @@
+"""Row blocks as Dask tasks: the data and the blocks' states stay on the workers."""
+
+import copy
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten import errors
+from schatten.engine.blocks import Block, Sums, add_sums, serial_blas
+from schatten.engine.sources import ArraySource, float_type
+
+_LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**25, 2**28  # smaller blocks drown in scheduling
+_FAN_IN = 8
+
+
+class _TaskBlock(Block):
+    def writable(self, array: NDArray) -> NDArray:
+        # The scheduler may hand the same state to this task again.
+        return array.copy()
+
+
+def _run_task(call: tuple, values: NDArray, state: Any, first_row: int) -> tuple[Any, Any]:
+    function, shared = call
+    block = _TaskBlock(ArraySource(values), 0, len(values), first_row)
+    if state is not None:
+        block.state = copy.copy(state)
+    with serial_blas:
+        sums = function(block, *shared)
+    return block.state, sums
+
+
+def _add_all(*sums: Any) -> Any:
+    return reduce(add_sums, sums)
+
+
+def _client() -> Any:
+    """The `dask.distributed` client, if that is the active scheduler."""
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scheduler_info") else None
+
+
+def with_gaps(array: da.Array, missing: Any) -> da.Array:
+    """The array with NaN wherever it is masked or missing."""
+    dtype = float_type(array.dtype)
+    if isinstance(array._meta, np.ma.MaskedArray):
+        array = da.ma.filled(array.astype(dtype), np.nan)
+    if missing is not None:
+        array = da.where(da.asarray(missing).astype(bool), dtype.type(np.nan), array.astype(dtype))
+    return array
+
+
+def _in_row_blocks(array: da.Array) -> da.Array:
+    (m, n), client = array.shape, _client()
+    threads = sum(client.nthreads().values()) if client else dask.system.CPU_COUNT
+    row_bytes = n * array.dtype.itemsize
+    least = max(min(_LEAST_BLOCK_BYTES // row_bytes, m // max(2 * threads, 1)), 1)
+    most = max(_MOST_BLOCK_BYTES // row_bytes, 1)
+    # Join whole chunks where possible, so that few have to be cut.
+    heights = [0]
+    for height in array.chunks[0]:
+        if heights[-1] >= least:
+            heights.append(0)
+        heights[-1] += height
+    heights = [height for height in heights if height]
+    even = min(most, -(-m // max(threads, 1)))
+    fits = max(heights) <= most and len(heights) >= min(threads, m)
+    return array.rechunk((tuple(heights) if fits else even, -1))
+
+
+class DaskBlocks:
+    """One task for each block in each pass; their sums meet in a tree."""
+
+    density = 1.0
+
+    def __init__(self, array: da.Array) -> None:
+        array = _in_row_blocks(array)
+        # Without a cluster, data that would crowd the memory is read again in each pass.
+        if _client() or array.nbytes < errors.available_memory() / 3:
+            array = array.persist()
+        self.array, self.shape, self.dtype = array, array.shape, ArraySource(array).dtype
+        self._values = array.to_delayed().ravel().tolist()
+        self._starts = np.cumsum([0, *array.chunks[0][:-1]]).tolist()
+        self._states: list[Any] = [None] * len(self._values)
+
+    def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
+        call = dask.delayed((function, shared), traverse=False)
+        task = dask.delayed(_run_task, nout=2)
+        blocks = zip(self._values, self._states, self._starts, strict=True)
+        states, sums = zip(*(task(call, *block) for block in blocks), strict=True)
+        while len(sums) > 1:
+            groups = (sums[k : k + _FAN_IN] for k in range(0, len(sums), _FAN_IN))
+            sums = tuple(dask.delayed(_add_all)(*group) for group in groups)
+        # Persisting cuts the graph here, so that it does not grow with the iterations.
+        total, *self._states = dask.persist(sums[0], *states, optimize_graph=False)
+        return total.compute()
+
+    def gather(self, name: str) -> da.Array:
+        parts = [dask.delayed(getattr)(state, name) for state in self._states]
+        like = dask.delayed(np.array)(parts[0][:0]).compute()
+        pieces = [
+            da.from_delayed(part, (height, *like.shape[1:]), meta=like)
+            for part, height in zip(parts, self.array.chunks[0], strict=True)
+        ]
+        return (
+            da.concatenate(pieces).persist()
+            if like.size or like.shape[1:] != (0,)
+            else da.zeros((self.shape[0], 0), chunks=(self.array.chunks[0], (0,)))
+        )
+
+    def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
+        if not (client := _client()):
+            return errors.require_memory(n_bytes, what, cure)
+        limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values()
+        if limits and all(limits) and n_bytes > sum(limits):
+            raise MemoryError(
+                f"{what} needs {errors.format_bytes(n_bytes)}, and the workers have "
+                f"{errors.format_bytes(sum(limits))} in all. {cure}"
+            )

@@ -1,0 +1,48 @@
+"""How kernels are compiled."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Everything in `fastmath` but the promise of no NaN and no infinity: NaN marks a gap.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"arcp", "contract", "nsz", "reassoc"},
+    "error_model": "numpy",
+    "nogil": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code wherever Numba finds a writable folder."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is none: compile again in each process
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A scalar helper that becomes part of the loop that calls it.
+
+    Keep it in the file of its callers: Numba's cache does not notice changes in other files.
+    """
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.announced and started.data["dispatcher"].__module__.startswith("schatten."):
+            self.announced = True
+            logging.getLogger("schatten").info(
+                "Compiling for this processor. This takes a few seconds, once."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

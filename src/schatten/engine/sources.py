@@ -1,0 +1,127 @@
+"""Where rows come from: arrays in memory or on disk, and sparse observations."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.tiles import DenseTile, Scratch, SparseTile
+
+_TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
+_LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
+_MOST_TILE_ENTRIES = 2**21
+_SLAB_BYTES, _MOST_SLAB_BYTES = 2**23, 2**26
+_SPARSE_TILE_ENTRIES = 2**18
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The type of the results: float32 stays float32, and integers become float64."""
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+@dataclass(frozen=True)
+class ArraySource:
+    """Anything that slices like a 2-D array: NumPy, a memory map, Zarr, HDF5, or SciPy's CSR."""
+
+    array: Any
+    missing: Any = None
+    transposed: bool = False
+    density = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        m, n = self.array.shape
+        return (n, m) if self.transposed else (m, n)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The narrowest float that holds the values."""
+        stored = self.array.dtype
+        return np.dtype(np.float32) if stored.itemsize <= 2 else float_type(stored)
+
+    def transpose(self) -> "ArraySource":
+        return replace(self, transposed=not self.transposed)
+
+    def read(self, start: int, stop: int) -> NDArray:
+        """Rows as contiguous floats with NaN for gaps: a view, where that is what they are."""
+        values, missing = self._slab(start, stop)
+        return self._as_floats(values, missing, Scratch())
+
+    def tiles(self, start: int, stop: int, scratch: Scratch) -> Iterator[tuple[int, DenseTile]]:
+        n = self.shape[1]
+        height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
+        height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
+        slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
+        for first in range(start - start % slab_height, stop, slab_height):
+            top = max(first, start)
+            values, missing = self._slab(top, min(first + slab_height, stop))
+            even_height = -(-len(values) // -(-len(values) // height))
+            for row in range(0, len(values), even_height):
+                rows = slice(row, row + even_height)
+                gaps = None if missing is None else missing[rows]
+                yield top + row, DenseTile(self._as_floats(values[rows], gaps, scratch), scratch)
+
+    @property
+    def _in_memory(self) -> bool:
+        return isinstance(self.array, np.ndarray) and isinstance(self.missing, np.ndarray | None)
+
+    def slab_height(self, least: int) -> int:
+        """Rows to fetch at once. Stores charge by the call, and by the whole chunk."""
+        if self._in_memory:
+            return least
+        row_bytes = self.shape[1] * self.array.dtype.itemsize
+        chunk = (getattr(self.array, "chunks", None) or (1, 1))[self.transposed]
+        chunk = max(chunk) if isinstance(chunk, tuple) else chunk
+        height = max(_SLAB_BYTES // row_bytes // chunk, 1) * chunk
+        return max(min(height, _MOST_SLAB_BYTES // row_bytes), least)
+
+    def _slab(self, start: int, stop: int) -> tuple[NDArray, NDArray | None]:
+        def cut(array: Any) -> NDArray:
+            part = array[:, start:stop].T if self.transposed else array[start:stop]
+            return part.toarray() if hasattr(part, "toarray") else np.asarray(part)
+
+        return cut(self.array), None if self.missing is None else cut(self.missing)
+
+    def _as_floats(self, values: NDArray, missing: NDArray | None, scratch: Scratch) -> NDArray:
+        flags = values.flags
+        if missing is None and values.dtype == self.dtype and flags.c_contiguous and flags.aligned:
+            return values
+        floats = scratch.get("data", (len(values), values.shape[1]), self.dtype)
+        np.copyto(floats, values)
+        if missing is not None:
+            np.putmask(floats, missing, np.nan)
+        return floats
+
+
+class ObservationSource:
+    """A canonical CSR array of floats, in which an unstored entry is a gap."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+        self.shape: tuple[int, int] = array.shape
+        self.dtype: np.dtype = array.dtype
+        self.density: float = array.nnz / (array.shape[0] * array.shape[1])
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self._tile(start, min(stop, self.shape[0])).dense()
+
+    def tiles(self, start: int, stop: int, scratch: Scratch) -> Iterator[tuple[int, SparseTile]]:
+        # Each tile adds to sums of n rows, so it needs many more entries than that to pay its way.
+        entries = max(_SPARSE_TILE_ENTRIES, 16 * self.shape[1])
+        height = max(min(int(entries / max(self.density * self.shape[1], 1)), 2**14), 1)
+        for top in range(start, stop, height):
+            yield top, self._tile(top, min(top + height, stop))
+
+    def slab_height(self, least: int) -> int:
+        return least
+
+    def _tile(self, start: int, stop: int) -> SparseTile:
+        starts = self.array.indptr[start : stop + 1]
+        stored = slice(starts[0], starts[-1])
+        parts = self.array.data[stored], self.array.indices[stored], starts - starts[0]
+        return SparseTile(type(self.array)(parts, (stop - start, self.shape[1])))
+
+
+Source = ArraySource | ObservationSource

@@ -1,0 +1,179 @@
+"""A few rows of the data, small enough for the cache, with what solvers do to them.
+
+Dense and sparse tiles answer to the same calls, and return matrices that take part in `@`, so no
+solver knows which kind it has.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from schatten.engine import kernels
+
+Matrix = Any  # an ndarray, or a SciPy sparse array
+
+
+class Scratch:
+    """Buffers that the tiles of one block use in turn: fresh pages cost more than a pass."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, NDArray] = {}
+
+    def get(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> NDArray:
+        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            raw = np.empty(size + 64, np.uint8)
+            self._buffers[name] = raw[-raw.ctypes.data % 64 :]  # start on a cache line
+        return np.ndarray(shape, dtype, self._buffers[name])
+
+
+class Whitening(NamedTuple):
+    """How the residual kernels bring a column to units of its noise, and what they do then."""
+
+    centre: NDArray
+    column_gain: NDArray
+    loss: (
+        tuple  # cut-off, the clip for scale estimates, and the weight's polynomial past the cut-off
+    )
+
+
+class DenseTile:
+    """Contiguous float rows, with NaN for gaps."""
+
+    def __init__(self, values: NDArray, scratch: Scratch) -> None:
+        self.values = values.view()
+        self.values.flags.writeable = False  # also spares compiling for both kinds of array
+        self.shape = values.shape
+        self.scratch = scratch
+
+    def take(self, rows: NDArray) -> "DenseTile":
+        return DenseTile(self.values[rows], Scratch())
+
+    def dense(self) -> NDArray:
+        return self.values
+
+    def zero_filled(self, gain: float, dtype: DTypeLike, gaps: bool) -> Matrix:
+        filled = np.multiply(self.values, gain, out=self.scratch.get("fit", self.shape, dtype))
+        if gaps:
+            np.copyto(filled, 0, where=np.isnan(filled))
+        return filled
+
+    def scan(self, row_counts: NDArray, columns: NDArray) -> None:
+        kernels.scan(self.values, row_counts, columns)
+
+    def by_column(self, most: int) -> NDArray:
+        """Observed values, each in its own column, padded with NaN."""
+        return self.values
+
+    def product(self, U: NDArray, V: NDArray, name: str = "fit") -> NDArray:
+        out = self.scratch.get(name, self.shape, U.dtype)
+        # `matmul` leaves BLAS for a slow loop when the inner size is 1.
+        multiply: Callable[..., NDArray] = np.multiply if U.shape[1] == 1 else np.matmul
+        return multiply(U, V.T, out=out)
+
+    def residual(
+        self,
+        U: NDArray,
+        V: NDArray,
+        whitening: Whitening,
+        row_gain: NDArray,
+        row_stats: NDArray,
+        column_stats: NDArray,
+        weighted: bool,
+    ) -> tuple[Matrix, Matrix]:
+        """The whitened residual less its outliers and, if `weighted`, each entry's weight."""
+        residual = self.product(U, V)
+        weights = self.scratch.get("weights", (len(U) if weighted else 1, len(V)), U.dtype)
+        centre, gain, loss = whitening
+        kernels.dense_residual(
+            self.values, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
+        )
+        return residual, weights
+
+    def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
+        """Update the residual for a step in U, keeping the weights."""
+        change = self.product(step, V, "change")
+        change *= weights
+        residual -= change
+
+    def scores(self, U: NDArray, V: NDArray, row_scale: NDArray, column_scale: NDArray) -> NDArray:
+        """The observed entries' residuals, over their scales."""
+        scores = (self.values - U @ V.T) / column_scale / row_scale[:, None]
+        return scores[~np.isnan(scores)]
+
+
+class SparseTile:
+    """Compressed rows, in which an unstored entry is a gap."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape
+
+    def _with(self, values: NDArray) -> Matrix:
+        return type(self.matrix)((values, self.matrix.indices, self.matrix.indptr), self.shape)
+
+    def _rows(self) -> NDArray:
+        return np.repeat(np.arange(self.shape[0]), np.diff(self.matrix.indptr))
+
+    def take(self, rows: NDArray) -> "SparseTile":
+        return SparseTile(self.matrix[rows])
+
+    def dense(self) -> NDArray:
+        values = np.full(self.shape, np.nan, self.matrix.dtype)
+        values[self._rows(), self.matrix.indices] = self.matrix.data
+        return values
+
+    def zero_filled(self, gain: float, dtype: DTypeLike, gaps: bool) -> Matrix:
+        return self._with((self.matrix.data * gain).astype(dtype))
+
+    def scan(self, row_counts: NDArray, columns: NDArray) -> None:
+        row_counts[:] = np.diff(self.matrix.indptr)
+        columns[0] += np.bincount(self.matrix.indices, minlength=self.shape[1])
+        np.minimum.at(columns[1], self.matrix.indices, self.matrix.data.astype(float))
+        np.maximum.at(columns[2], self.matrix.indices, self.matrix.data.astype(float))
+
+    def by_column(self, most: int) -> NDArray:
+        columns = self.matrix.tocsc()
+        counts = np.diff(columns.indptr)
+        place = np.arange(columns.nnz) - np.repeat(columns.indptr[:-1], counts)
+        column, kept = np.repeat(np.arange(self.shape[1]), counts), place < most
+        values = np.full((min(most, counts.max()), self.shape[1]), np.nan, columns.dtype)
+        values[place[kept], column[kept]] = columns.data[kept]
+        return values
+
+    def product(self, U: NDArray, V: NDArray) -> NDArray:
+        out = np.empty(self.matrix.nnz, U.dtype)
+        U, V = np.ascontiguousarray(U), np.ascontiguousarray(V)
+        kernels.sampled_product(U, V, self.matrix.indptr, self.matrix.indices, out)
+        return out
+
+    def residual(
+        self,
+        U: NDArray,
+        V: NDArray,
+        whitening: Whitening,
+        row_gain: NDArray,
+        row_stats: NDArray,
+        column_stats: NDArray,
+        weighted: bool,
+    ) -> tuple[Matrix, Matrix]:
+        residual = self.product(U, V)
+        weights = np.empty_like(residual)
+        centre, gain, loss = whitening
+        stored = self.matrix.data, self.matrix.indptr, self.matrix.indices
+        kernels.sparse_residual(
+            *stored, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
+        )
+        return self._with(residual), self._with(weights)
+
+    def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
+        residual.data -= self.product(step, V) * weights.data
+
+    def scores(self, U: NDArray, V: NDArray, row_scale: NDArray, column_scale: NDArray) -> NDArray:
+        residual = self.matrix.data - self.product(U, V)
+        return residual / column_scale[self.matrix.indices] / row_scale[self._rows()]
+
+
+Tile = DenseTile | SparseTile

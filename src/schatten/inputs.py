@@ -1,0 +1,130 @@
+"""Turns whatever the caller passed as X into a source of rows, or says what is wrong with it."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from schatten.engine.sources import ArraySource, ObservationSource, Source, float_type
+from schatten.labels import Labels, is_instance, strip_labels
+
+
+@dataclass(frozen=True)
+class Data:
+    """The caller's matrix, in the caller's orientation. Nothing is copied unless it must be."""
+
+    source: Source
+    labels: Labels | None = None
+    sparse_type: type | None = None  # the CSR class for results, if X was sparse
+    lazy: bool = False  # the source's array is a Dask array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
+
+    @property
+    def unstored(self) -> bool:
+        """Whether only the stored entries of a sparse matrix are observed."""
+        return isinstance(self.source, ObservationSource)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return float_type(self.source.array.dtype)
+
+
+def is_sparse(X: Any) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
+
+
+def _is_stored_array(X: Any) -> bool:
+    """Whether X slices like an array without being in memory: HDF5, Zarr, Dask and their kin."""
+    typed = isinstance(getattr(X, "dtype", None), np.dtype)
+    return typed and hasattr(X, "chunks") and not hasattr(X, "dims")
+
+
+def _as_array(X: Any) -> Any:
+    if is_sparse(X) or _is_stored_array(X):
+        return X
+    try:
+        array = np.asarray(X)
+    except ValueError as error:
+        raise ValueError("X is not a matrix: its rows have different lengths.") from error
+    if array.dtype == object and array.ndim == 2:
+        if (text := next((x for x in array.flat if isinstance(x, str | bytes)), None)) is not None:
+            raise TypeError(f"X holds text, such as {text!r}. Convert it, with NaN for gaps.")
+        try:
+            return array.astype(float)
+        except TypeError as error:
+            raise TypeError(f"X holds values that are not real numbers: {error}") from error
+    return array
+
+
+def _check_matrix(X: Any) -> None:
+    if len(X.shape) != 2:
+        cure = (
+            "X.reshape(-1, 1) makes a column" if len(X.shape) < 2 else "Try X.reshape(len(X), -1)"
+        )
+        raise ValueError(f"X must be 2-D, but is {len(X.shape)}-D, with shape {X.shape}. {cure}.")
+    if any(length != length for length in X.shape):
+        raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
+    if 0 in X.shape:
+        raise ValueError(f"X is empty: its shape is {X.shape}. It needs a row and a column.")
+    if X.dtype.kind == "c":
+        raise TypeError("X is complex. Pass its real part, its magnitude, or both parts stacked.")
+    if X.dtype.kind not in "biuf":
+        what = "text" if X.dtype.kind in "SUT" else f"values of type {X.dtype}"
+        raise TypeError(f"X holds {what}. Convert it to numbers, with NaN for gaps.")
+
+
+def _checked_mask(missing: Any, shape: tuple[int, int]) -> Any:
+    if isinstance(missing, str) or np.isscalar(missing):
+        raise ValueError(
+            f'missing must be a boolean array of X\'s shape, or "unstored" if X is sparse, not '
+            f"{missing!r}. To treat a value as a gap, pass missing=(X == value)."
+        )
+    mask = missing if is_sparse(missing) or _is_stored_array(missing) else np.asarray(missing)
+    if mask.shape != shape:
+        raise ValueError(
+            f"missing has shape {mask.shape}, but X has shape {shape}: they must match."
+        )
+    if isinstance(mask, np.ndarray) and mask.dtype != bool:
+        if not np.isin(mask, (0, 1)).all():
+            raise ValueError("missing must be boolean, with True where an entry is missing.")
+        return mask.astype(bool)
+    return mask.tocsr() if is_sparse(mask) else mask
+
+
+def _observations(X: Any) -> ObservationSource:
+    from scipy.sparse import csr_array
+
+    matrix = csr_array(X).astype(float_type(X.dtype), copy=False)
+    if not matrix.has_canonical_format or np.isnan(matrix.data).any():
+        entries = matrix.tocoo(copy=True)
+        entries.sum_duplicates()
+        kept = ~np.isnan(entries.data)
+        matrix = csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), X.shape)
+    return ObservationSource(matrix)
+
+
+def check_data(X: Any, missing: Any) -> Data:
+    X, labels = strip_labels(X)
+    masked = np.ma.getmask(X) if isinstance(X, np.ma.MaskedArray) else np.ma.nomask
+    X = _as_array(X)
+    _check_matrix(X)
+    sparse_type = None
+    if is_sparse(X):
+        from scipy import sparse
+
+        sparse_type = sparse.csr_matrix if sparse.isspmatrix(X) else sparse.csr_array
+        if isinstance(missing, str) and missing == "unstored":
+            return Data(_observations(X), sparse_type=sparse_type)
+        X = X.tocsr()
+    mask = None if missing is None else _checked_mask(missing, X.shape)
+    if masked is not np.ma.nomask:
+        mask = masked if mask is None else masked | np.asarray(mask)
+    if is_instance(X, "dask.array", "Array"):
+        from schatten.engine.cluster import with_gaps
+
+        return Data(ArraySource(with_gaps(X, mask)), lazy=True)
+    return Data(ArraySource(X, mask), labels, sparse_type)

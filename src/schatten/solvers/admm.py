@@ -1,0 +1,227 @@
+"""The paper's ADMM: Algorithms 1 and 2 for robust PCA, and 3 and 4 for completion.
+
+The four share their updates of the factors, and differ in the penalty and in one entry-wise kernel.
+A pass finishes iteration k (U-hat, L, S, multipliers) and starts k + 1 (U), so that the data is read
+once. Multipliers carry the signs of Algorithm 1 throughout.
+"""
+
+import math
+import os
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine import admm_kernels
+from schatten.engine.blocks import Block, Blocks
+from schatten.engine.tiles import DenseTile
+from schatten.penalties import Penalty, svt, svt_multiplier
+from schatten.solvers import rank
+from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
+from schatten.solvers.linalg import balanced_svd, root
+from schatten.solvers.survey import Survey
+
+
+def K(name, default):
+    return float(os.environ.get(name, default))
+
+
+MAX_ITER, TOL = 500, 1e-5
+_MU_MAX = 1e20
+
+
+class Problem(NamedTuple):
+    """The model on `gain * D`, with its schedule and start: all that the paper leaves open."""
+
+    penalty: Penalty
+    robust: bool
+    gain: float
+    lam: float
+    mu: float
+    rho: float
+    to_U: NDArray  # U starts at `gain * D @ to_U`
+    V: NDArray
+    dual: float  # the multiplier of L + S = D starts at `dual * gain * D`
+    values: NDArray  # leading singular values of `gain * D`
+
+
+class _Step(NamedTuple):
+    V: NDArray
+    shrink: NDArray | None  # takes U - Y / mu to U-hat; None before the first iteration
+    inverse: NDArray  # of the normal equations for the next U
+    lam: float
+    mu: float
+    next_mu: float
+
+
+class _Sums(NamedTuple):
+    pull: NDArray  # U^T M, for the next U
+    gram: NDArray  # of the next U
+    shifted_gram: NDArray  # of the next U - Y / mu
+    dual_gram: NDArray  # of [Y, U-hat]
+    squares: NDArray  # norms of U V^T - L, L + S - D, the misfit, U-hat - U, and U
+
+
+def _squared_norm(block: Block, gain: float, gaps: bool) -> float:
+    total = 0.0
+    for _, tile in block.tiles():
+        filled = tile.zero_filled(gain, float, gaps)
+        values = filled.ravel() if isinstance(tile, DenseTile) else filled.data
+        total += float(values @ values)
+    return total
+
+
+def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Problem, float]:
+    """The defaults that come from the data. Also returns the norm of `gain * D`."""
+    (m, n), penalty, gaps = blocks.shape, settings.penalty, seen.share < 1
+    peak = float(seen.magnitude.max()) or 1.0
+    norm = math.sqrt(blocks.run(_squared_norm, 1 / peak, gaps)) * peak or 1.0
+    # The model is scale-equivariant but the iteration is not. A given mu is for the data as it is.
+    gain = 1.0 if settings.mu else K("RMS", 4) * math.sqrt(seen.n_observed) / norm
+    count = min(settings.rank or rank.SEARCHED, m, n)
+    values, vectors = rank.leading_singular(blocks, count, gain, gaps, settings.rng)
+    d = settings.rank or rank.paper_rank(values, (m, n), seen.n_observed)
+    d = min(d, int(np.count_nonzero(values > 1e-7 * values[0])))
+    top = float(values[0]) or 1.0
+    u_norms, v_norms = (np.sqrt(values[:d]),) * 2 if K("BAL", 1) else penalty.balance(values[:d])
+    lam, mu, dual = 0.0, K("MUC", 1e-2), 0.0
+    if settings.robust:
+        lam, mu = settings.lam or math.sqrt(max(m, n)), 1.25 / top
+        dual = K("DUAL", -1) / max(top, lam * peak * gain)  # as in Lin, Chen and Ma's inexact ALM
+    elif settings.lam:
+        lam = settings.lam * gain ** (2 - penalty.p)
+    # Mu must grow slowly when there are few observations for each unknown.
+    crowding = d * (m + n - d) / seen.n_observed
+    rho = settings.rho or 1 + max(min(0.5 * seen.share, 0.025 / max(crowding, 1e-9)), 0.05)
+    to_U, V = vectors[:, :d] * (u_norms / values[:d]), vectors[:, :d] * v_norms
+    problem = Problem(
+        penalty, settings.robust, gain, lam, settings.mu or mu, rho, to_U, V, dual, values
+    )
+    return problem, norm * gain
+
+
+def _start(block: Block, problem: Problem) -> None:
+    state, (m, n), dtype = block.state, block.shape, block.source.dtype
+    state.next_U = np.empty((m, problem.V.shape[1]), dtype)
+    state.Y = np.zeros_like(state.next_U)
+    state.entries = np.zeros((m, 3 if problem.robust else 1, n), dtype)
+    for rows, tile in block.tiles():
+        filled = DenseTile(tile.dense(), block.scratch).zero_filled(problem.gain, dtype, True)
+        state.next_U[rows] = filled @ problem.to_U.astype(dtype)
+        if problem.robust:
+            np.multiply(filled, problem.dual / problem.mu, out=state.entries[rows, 1])
+
+
+def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
+    state, penalty, V = block.state, problem.penalty, step.V
+    real = V.dtype.type
+    U = U_hat = state.U = state.next_U
+    if not penalty.nuclear_u:
+        state.Y = -2 * penalty.u_weight * step.lam * U  # what the multiplier is at a solution
+    elif step.shrink is not None:
+        U_hat = (U - state.Y / step.mu) @ step.shrink
+        state.Y = state.Y + step.mu * (U_hat - U)
+    shift = state.Y / step.next_mu
+    next_U = U_hat + shift if penalty.nuclear_u else np.zeros_like(U)
+
+    entries = state.entries = block.writable(state.entries)
+    level = penalty.cutoff(2 / step.mu) if problem.robust else 1 / (1 + step.mu)
+    numbers = real(problem.gain), real(level), real(step.mu / step.next_mu)
+    pull, squares = np.zeros(V.T.shape), np.zeros(5)
+    for rows, stored in block.tiles():
+        tile = DenseTile(stored.dense(), block.scratch)
+        M = tile.product(U[rows], V)
+        if step.shrink is not None and problem.robust:
+            cubic = penalty.name == "2/3"
+            squares[:3] += admm_kernels.split_step(tile.values, M, entries[rows], numbers, cubic)
+        elif step.shrink is not None:
+            squares[:3] += admm_kernels.completion_step(tile.values, M, entries[rows], numbers)
+        next_U[rows] = (next_U[rows] + M @ V) @ step.inverse
+        pull += next_U[rows].T @ M
+    state.next_U = next_U
+    squares[3:] = np.sum((U_hat - U) ** 2), np.sum(U**2)
+    return _Sums(pull, _gram(next_U), _gram(next_U - shift), _gram(state.Y, U_hat), squares)
+
+
+def _gram(*columns: NDArray) -> NDArray:
+    joined = np.concatenate(columns, axis=1, dtype=float)
+    return joined.T @ joined
+
+
+def _criterion(sums: _Sums, V: NDArray, V_hat: NDArray, Y: NDArray, norm: float) -> float:
+    """The stopping rule of appendix F, from d x d and n x d products alone."""
+    d = V.shape[1]
+    coupling, constraint, _, u_apart, u_size = np.sqrt(sums.squares)
+    # Y_U pinv(V-hat) - pinv(U-hat^T) Y_V^T is [Y_U, U-hat] times the transpose of `right`.
+    grams = np.array([V_hat.T @ V_hat, sums.dual_gram[d:, d:]])
+    v_inverse, u_inverse = np.linalg.pinv(grams, 1e-12, hermitian=True)
+    right = np.concatenate([V_hat @ v_inverse, -Y @ u_inverse], axis=1)
+    stationarity = math.sqrt(max(np.sum(sums.dual_gram * (right.T @ right)), 0))
+    v_apart = np.linalg.norm(V_hat - V) / max(np.linalg.norm(V), 1e-300)
+    if K("DEBUG", 0):
+        print(
+            np.array(
+                [coupling / norm, constraint / norm, stationarity / norm, u_apart / u_size, v_apart]
+            )
+        )
+    return max(
+        max(coupling, constraint, stationarity) / norm, u_apart / max(u_size, 1e-300), v_apart
+    )
+
+
+def _final_gram(block: Block) -> NDArray:
+    return _gram(block.state.U)
+
+
+def _finish(block: Block, rotation: NDArray) -> None:
+    state = block.state
+    state.U, state.row_scale = state.U @ rotation, np.ones(block.shape[0], np.float32)
+    del state.entries, state.next_U, state.Y
+
+
+def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
+    (m, n), dtype, penalty = blocks.shape, blocks.dtype, settings.penalty
+    problem, norm = choose_problem(blocks, seen, settings)
+    blocks.run(_start, problem)
+    V = V_hat = problem.V
+    d, lam, mu = V.shape[1], problem.lam, problem.mu
+    Y, identity = np.zeros_like(V), np.eye(d)
+    edge = (math.sqrt(m) + math.sqrt(n)) * math.sqrt(seen.share)
+
+    def run(shrink: NDArray | None, next_mu: float) -> _Sums:
+        ridge = 1 if penalty.nuclear_u else 2 * penalty.u_weight * lam / next_mu
+        inverse = np.linalg.pinv(ridge * identity + V.T @ V, hermitian=True).astype(dtype)
+        shrink = None if shrink is None else shrink.astype(dtype)
+        step = _Step(V.astype(dtype, order="F"), shrink, inverse, lam, mu, next_mu)
+        return blocks.run(_sweep, problem, step)
+
+    sums, converged = run(None, mu), False
+    for iteration in range(1, (settings.max_iter or MAX_ITER) + 1):
+        V = np.linalg.solve(identity + sums.gram, (V_hat + Y / mu).T + sums.pull).T
+        V_hat = svt(V - Y / mu, penalty.v_weight * lam / mu)
+        Y = Y + mu * (V_hat - V)
+        last_mu, next_mu = mu, min(problem.rho * mu, _MU_MAX)
+        sums = run(svt_multiplier(sums.shifted_gram, penalty.u_weight * lam / mu), next_mu)
+        mu = next_mu
+        change = _criterion(sums, V, V_hat, Y, norm)
+        misfit = math.sqrt(sums.squares[2] / seen.n_observed)
+        settings.report(Iteration(iteration, d, misfit / problem.gain, change))
+        if converged := change < (settings.tol or TOL):
+            break
+        if not settings.robust and not settings.lam:
+            # Completion has no lambda in the paper. This one cuts off below the misfit's noise edge.
+            lam = seen.share * (K("CUT", 0.4) * misfit * edge / seen.share / penalty.cutoff(2)) ** (
+                2 - penalty.p
+            )
+
+    to_U, values, to_V = balanced_svd(root(blocks.run(_final_gram)), root(V.T @ V))
+    kept = values > 10 * (settings.tol or TOL) * values.max(initial=0) * 1e-2
+    blocks.run(_finish, to_U[:, kept])
+    unit = misfit or 1.0
+    spectrum = Spectrum(problem.values / unit, edge)
+    floor = max(10 * (settings.tol or TOL), 1e-6) * norm / math.sqrt(seen.n_observed) / problem.gain
+    support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
+    scale = np.full(n, unit / problem.gain)
+    return Solution(
+        V @ to_V[:, kept] / problem.gain, scale, bool(converged), spectrum, floor, support
+    )

@@ -1,0 +1,75 @@
+"""Small dense algebra on factors that are known through their Gram matrices."""
+
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine import kernels
+
+_SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
+
+
+def root(gram: NDArray) -> NDArray:
+    """R with `R @ R.T == gram`, whatever the scales of the columns, and even if it is singular."""
+    try:
+        return np.linalg.cholesky(gram)
+    except np.linalg.LinAlgError:
+        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        squares, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        return norms[:, None] * vectors * np.sqrt(np.maximum(squares, 0))
+
+
+def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The SVD of `A @ B.T` from the roots of `A.T @ A` and `B.T @ B`.
+
+    Returns (S, s, T): the columns of `A @ S` and of `B @ T` are orthogonal with squared norms s, and
+    the product is unchanged. Singular values that rounding has swamped are left out.
+    """
+    if not len(left_root):
+        return left_root, np.zeros(0), right_root
+    left, values, right = np.linalg.svd(left_root.T @ right_root, full_matrices=False)
+    d = np.count_nonzero(values > 1e-15 * values[0])
+    scale = values[:d] ** -0.5
+    return right_root @ right[:d].T * scale, values[:d], left_root @ left[:, :d] * scale
+
+
+def orthonormaliser(gram: NDArray, floor: float) -> NDArray:
+    """W such that `A @ W` is orthonormal, less directions whose squared length is below `floor`."""
+    squares, vectors = np.linalg.eigh(gram)
+    kept = squares > floor
+    return vectors[:, kept] / np.sqrt(squares[kept])
+
+
+@cache
+def _triangle(d: int) -> tuple[NDArray, NDArray]:
+    rows, columns = np.tril_indices(d)
+    return rows, columns
+
+
+def outer_products(factor: NDArray) -> NDArray:
+    """Each row's outer product with itself, as one column that holds the lower triangle."""
+    rows, columns = _triangle(factor.shape[1])
+    transposed = np.ascontiguousarray(factor.T)
+    products = transposed[rows]
+    products *= transposed[columns]
+    return products
+
+
+def packed_diagonal(grams: NDArray, d: int) -> NDArray:
+    index = np.arange(d)
+    return grams[index * (index + 3) // 2]
+
+
+def solve_each(grams: NDArray, ridge: NDArray, sides: NDArray) -> NDArray:
+    """Solve `(G_i + diag(ridge)) x_i = sides[i]`, with G_i packed in column i of `grams`."""
+    dtype = grams.dtype
+    solutions, ridge = np.empty(sides.shape, dtype), ridge.astype(dtype)
+    jitter = 16 * float(np.finfo(dtype).eps)
+    width = max(_SYSTEM_ENTRIES // max(len(grams), 1) // 64, 1) * 64
+    for first in range(0, len(sides), width):
+        some = slice(first, first + width)
+        solved = np.array(sides[some].T, dtype, order="C")
+        kernels.solve_packed(np.array(grams[:, some], order="C"), ridge, solved, jitter)
+        solutions[some] = solved.T
+    return solutions

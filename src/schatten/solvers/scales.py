@@ -1,0 +1,54 @@
+"""Noise scales of rows and columns: measured robustly, then pooled.
+
+An entry's noise is modelled as a row's scale times a column's. Besides weighting the fit, this is
+what frees a row or column that was taken for outliers: its scale grows until it is let back in.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+_STEPS = 2048
+_LEAST_RATIO, _GREATEST_RATIO = 0.02, 10.0
+
+
+def _tabulate() -> NDArray:
+    """Invert `E min(s |z|, 1)` for a standard normal z, as log s."""
+    sizes = np.geomspace(_LEAST_RATIO, _GREATEST_RATIO, 200)
+    beyond = np.array([math.erfc(1 / (s * math.sqrt(2))) for s in sizes])
+    means = sizes * math.sqrt(2 / math.pi) * -np.expm1(-0.5 / sizes**2) + beyond
+    return np.interp((np.arange(_STEPS + 1) + 0.5) / _STEPS, means, np.log(sizes))
+
+
+_LOG_SCALE = _tabulate().astype(np.float32)
+
+
+def log_misfit(clipped_sums: NDArray, counts: NDArray, clip: float) -> NDArray:
+    """The log of the residuals' scale, from the sum of their magnitudes clipped at `clip`.
+
+    At a clip of 1 it withstands 63% of outliers, and unlike a median it adds up over blocks.
+    """
+    index = (clipped_sums * (_STEPS / clip) / np.maximum(counts, 1)).astype(np.intp)
+    return _LOG_SCALE.take(index, mode="clip") + math.log(clip)
+
+
+def sampling_variance(freedom: NDArray) -> NDArray:
+    """Of `log_misfit`, given the residuals' degrees of freedom."""
+    return 1.2 / np.maximum(freedom, 0.5)
+
+
+def pool(deviations: NDArray, variances: NDArray, true_variance: float) -> NDArray:
+    """Shrink noisy log scales towards their mean, but keep those far beyond chance.
+
+    Equal noise then costs no efficiency, and one odd row or column still gets its own scale.
+    """
+    usual = true_variance / (true_variance + variances)
+    exceptional = 1 - 7 * variances / (deviations * deviations + 1e-12)
+    return deviations * np.maximum(usual, exceptional)
+
+
+def median(values: NDArray) -> float:
+    """The upper median, at a tenth of the cost of NumPy's on short vectors."""
+    middle = len(values) // 2
+    return float(np.partition(values, middle)[middle])

@@ -1,0 +1,101 @@
+"""The first pass: what is observed where, and a sample of rows for robust statistics."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block, Blocks
+
+_SAMPLE_PER_COLUMN = 128
+_SAMPLE_ENTRIES = 2**15
+_NAMED = 10  # empty rows that a block names
+
+
+@dataclass(frozen=True)
+class Survey:
+    counts: NDArray  # observed entries in each column
+    least: NDArray
+    greatest: NDArray
+    sample: NDArray  # observed values by column, padded with NaN
+    n_empty_rows: int
+    empty_rows: list[int]  # the first few
+    share: float  # of the entries, observed
+
+    @property
+    def n_observed(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def magnitude(self) -> NDArray:
+        return np.maximum(np.maximum(-self.least, self.greatest), 0)
+
+
+class _Extremes:
+    """Column counts, minima and maxima, which add up as such."""
+
+    def __init__(self, table: NDArray) -> None:
+        self.table = table
+
+    def __add__(self, other: "_Extremes") -> "_Extremes":
+        a, b = self.table, other.table
+        return _Extremes(np.array([a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])]))
+
+
+class _Sums(NamedTuple):
+    columns: _Extremes
+    sample: list[NDArray]
+    n_empty_rows: int
+    empty_rows: list[int]
+
+
+def _scan(block: Block, chosen: NDArray, sample_share: float) -> _Sums:
+    m, n = block.shape
+    state = block.state
+    state.counts, state.sample = np.empty(m, np.float32), []
+    columns = np.repeat([[0.0], [np.inf], [-np.inf]], n, axis=1)
+    chosen = chosen - block.first_row
+    for rows, tile in block.tiles():
+        tile.scan(state.counts[rows], columns)
+        first, last = np.searchsorted(chosen, [rows.start, rows.stop])
+        if last > first:
+            state.sample.append((chosen[first:last], tile.take(chosen[first:last] - rows.start)))
+    sample = [tile.by_column(int(len(rows) * sample_share) + 1) for rows, tile in state.sample]
+    empty = np.flatnonzero(state.counts == 0)
+    return _Sums(
+        _Extremes(columns), sample, len(empty), (empty[:_NAMED] + block.first_row).tolist()
+    )
+
+
+def survey(blocks: Blocks, rng: np.random.Generator) -> Survey:
+    """Scan the data. Each block keeps its rows' `counts` and its part of the `sample`."""
+    m, n = blocks.shape
+    wanted = max(_SAMPLE_PER_COLUMN, _SAMPLE_ENTRIES // n)
+    size = min(int(wanted / max(blocks.density, 1 / m)), m)
+    # One row from each of `size` equal stretches: even cover that no period in the data can fool.
+    edges = np.arange(size + 1) * m // size
+    chosen = edges[:-1] + (rng.random(size) * np.diff(edges)).astype(int)
+    sums = blocks.run(_scan, chosen, min(wanted, m) / size)
+    counts, least, greatest = sums.columns.table
+    sample, share = np.concatenate(sums.sample), counts.sum() / (m * n)
+    return Survey(counts, least, greatest, sample, sums.n_empty_rows, sums.empty_rows, share)
+
+
+def nanmedian(values: NDArray) -> NDArray:
+    """The median of each row, or NaN; sorts the rows. Far quicker than NumPy's."""
+    values.sort(axis=1)
+    rows, counts = np.arange(len(values)), np.count_nonzero(values == values, axis=1)
+    lower, upper = values[rows, np.maximum(counts - 1, 0) // 2], values[rows, counts // 2]
+    return lower + (upper - lower) / 2
+
+
+def centre_and_spread(values: NDArray) -> tuple[NDArray, NDArray]:
+    """Each row's median, and a robust standard deviation; zeros where nothing is observed."""
+    values = np.array(values, order="C")
+    centre = nanmedian(values)
+    values -= centre[:, None]
+    spread = 1.4826 * nanmedian(np.abs(values, out=values)).astype(float)
+    if (tied := spread == 0).any():  # most values are equal, yet some may differ
+        spread[tied] = np.nanmean(values[tied], axis=1, dtype=float)
+    return np.where(centre == centre, centre, 0).astype(float), np.where(spread > 0, spread, 0)
