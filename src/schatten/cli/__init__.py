@@ -1,0 +1,49 @@
+"""The `schatten` command. Each subcommand is the function `command` of a module here."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+import schatten
+from schatten.cli.common import run
+
+_COMMANDS = "decompose", "complete", "apply", "video", "align", "inpaint", "remove_text", "demo"
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode="markdown",
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"schatten {schatten.__version__}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Robust PCA: split data with gaps and gross errors into low rank and outliers."""
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+
+
+for _name in _COMMANDS:
+    if find_spec(f"schatten.cli.{_name}"):
+        app.command(_name.replace("_", "-"))(import_module(f"schatten.cli.{_name}").command)
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    return run(lambda: app(args, prog_name="schatten", standalone_mode=False))

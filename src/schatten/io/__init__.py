@@ -1,0 +1,1 @@
+"""Files in and out. Import the module that you need: each brings its own libraries."""
