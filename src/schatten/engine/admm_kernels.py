@@ -7,71 +7,63 @@ from schatten.engine.jit import inline, kernel
 
 
 @inline
-def _rough_inverse_root(x, cubic):  # type: ignore[no-untyped-def]
-    """`x^(-1/2)` or `x^(-1/3)` within 4%: the bits of a float are nearly its logarithm."""
-    bits = np.float32(np.float32(x).view(np.int32))
-    base = np.float32(0x54A21D2A) if cubic else np.float32(0x5F375A86)
-    order = np.float32(1 / 3) if cubic else np.float32(1 / 2)
-    return np.int32(base - bits * order).view(np.float32)
-
-
-@inline
-def _newton(y, size, lost, cubic, real):  # type: ignore[no-untyped-def]
-    """One step towards the root of `(size - lost * y) * y^k = 1`, where k is 2 or 3."""
-    power = y * y if cubic else y
-    order = real(3) if cubic else real(2)
+def _newton(y, size, order, lost, real):  # type: ignore[no-untyped-def]
+    """One step towards the root of `(size - lost * y) * y^order = 1`, for an order of 2 or 3."""
+    power = y * ((order - real(2)) * y + (real(3) - order))  # y^(order - 1), with no branch
     x = size - lost * y
     return y - (x * y * power - real(1)) / (power * (order * x - lost * y))
 
 
 @inline
-def _threshold(a, cutoff, cubic, real):  # type: ignore[no-untyped-def]
-    """Half (or, if `cubic`, two-thirds) thresholding, without arccos or cosh.
+def _threshold(a, cutoff, order, lost, real):  # type: ignore[no-untyped-def]
+    """Half (order 2) or two-thirds (order 3) thresholding, without arccos or cosh.
 
-    In cut-offs, the result x solves `x + lost * x^(-1/k) = |a|`. Newton's method finds x^(-1/k).
+    In cut-offs, the result x solves `x + lost * y = |a|` with `y = x^(-1 / order)`.
     """
-    lost = real(0.5 ** (4 / 3)) if cubic else real((2 / 3) ** 0.5 / 3)
+    single = np.float32
     size = abs(a) / cutoff
     kept = size > real(1)
     size = size if kept else real(1)
     size = size if size < real(1e15) else real(1e15)
-    y = real(_rough_inverse_root(size, cubic))
-    y = real(_rough_inverse_root(size - lost * y * (real(1) + real(0.2) * y), cubic))
-    y = _newton(y, size, lost, cubic, real)
-    y = _newton(y, size, lost, cubic, real)
-    y = _newton(y, size, lost, cubic, real)
+    rough, k, c = single(size), single(order), single(lost)
+    # The bits of a float are nearly its logarithm, which gives y within 4%.
+    bits = single(single(rough - single(1.2) * c / rough).view(np.int32))
+    y = np.int32(single(0x3F7A0000) * (single(1) + single(1) / k) - bits / k).view(np.float32)
+    y = real(_newton(_newton(y, rough, k, c, single), rough, k, c, single))
+    if real(1) + real(1e-10) > real(1):  # decided when compiling: double precision needs one more
+        y = _newton(y, size, order, lost, real)
     shrinkage = lost * y * cutoff
-    return (a - shrinkage if a > 0 else a + shrinkage) if kept else real(0)
+    return (a - shrinkage if a > real(0) else a + shrinkage) if kept else real(0)
 
 
 @kernel
 def split_step(
-    data: NDArray, product: NDArray, state: NDArray, numbers: tuple, cubic: bool
+    data: NDArray, product: NDArray, state: tuple, numbers: tuple
 ) -> tuple[float, float, float]:
     """Algorithms 1 and 2 from the update of L on; `product`, U V^T, becomes the next M.
 
-    `state[i]` holds row i of the two m x n multipliers, each over mu, and of S. L is never stored.
-    Returns the squared norms of `U V^T - L` and `L + S - D`, and of the misfit where observed.
+    `state` holds the two m x n multipliers, each over mu, and S. L is never stored. Returns the
+    squared norms of `U V^T - L`, of `L + S - D`, and of the misfit where D is observed.
     """
     real = product.dtype.type
-    gain, cutoff, decay = numbers
+    gain, decay, cutoff, order, lost = numbers
     coupling = constraint = misfit = 0.0
     for i in range(len(data)):
-        row, out, A, B, S = data[i], product[i], state[i, 0], state[i, 1], state[i, 2]
+        row, out, A, B, S = data[i], product[i], state[0][i], state[1][i], state[2][i]
         row_coupling = row_constraint = row_misfit = real(0)
         for j in range(len(row)):
-            observed = row[j] == row[j]
-            d, p, a, b = row[j] * gain if observed else real(0), out[j], A[j], B[j]
+            x, p, a, b = row[j], out[j], A[j], B[j]
+            d = x * gain if x == x else real(0)
             low_rank = real(0.5) * (p + a - S[j] + d - b)
             rest = d - low_rank - b
-            shrunk = _threshold(rest, cutoff, cubic, real)
-            sparse = shrunk if observed else rest
+            shrunk = _threshold(rest, cutoff, order, lost, real)
+            sparse = shrunk if x == x else rest
             apart, excess = p - low_rank, low_rank + sparse - d
             a = (a + apart) * decay
             A[j], B[j], S[j], out[j] = a, (b + excess) * decay, sparse, low_rank - a
             row_coupling += apart * apart
             row_constraint += excess * excess
-            row_misfit += (d - p) * (d - p) if observed else real(0)
+            row_misfit += (d - p) * (d - p) if x == x else real(0)
         coupling += row_coupling
         constraint += row_constraint
         misfit += row_misfit
@@ -80,20 +72,19 @@ def split_step(
 
 @kernel
 def completion_step(
-    data: NDArray, product: NDArray, state: NDArray, numbers: tuple
+    data: NDArray, product: NDArray, state: tuple, numbers: tuple
 ) -> tuple[float, float, float]:
     """`split_step` for Algorithms 3 and 4, which have one m x n multiplier and no S."""
     real = product.dtype.type
-    gain, trust, decay = numbers  # trust in the data is 1 / (1 + mu)
+    gain, decay, trust = numbers  # trust in the data is 1 / (1 + mu)
     coupling = misfit = 0.0
     for i in range(len(data)):
-        row, out, A = data[i], product[i], state[i, 0]
+        row, out, A = data[i], product[i], state[0][i]
         row_coupling = row_misfit = real(0)
         for j in range(len(row)):
-            observed = row[j] == row[j]
-            p, a = out[j], A[j]
-            residual = row[j] * gain - p if observed else real(0)
-            apart = -a - (trust * (residual - a) if observed else real(0))
+            x, p, a = row[j], out[j], A[j]
+            residual = x * gain - p if x == x else real(0)
+            apart = -a - (trust * (residual - a) if x == x else real(0))
             a = (a + apart) * decay
             A[j], out[j] = a, p - apart - a
             row_coupling += apart * apart

@@ -28,6 +28,7 @@ def K(name, default):
 
 MAX_ITER, TOL = 500, 1e-5
 _MU_MAX = 1e20
+_RMS = 64.0  # of the normalised data: about that of the images for which the paper set its rule
 
 
 class Problem(NamedTuple):
@@ -49,7 +50,6 @@ class _Step(NamedTuple):
     V: NDArray
     shrink: NDArray | None  # takes U - Y / mu to U-hat; None before the first iteration
     inverse: NDArray  # of the normal equations for the next U
-    lam: float
     mu: float
     next_mu: float
 
@@ -77,17 +77,17 @@ def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Pr
     peak = float(seen.magnitude.max()) or 1.0
     norm = math.sqrt(blocks.run(_squared_norm, 1 / peak, gaps)) * peak or 1.0
     # The model is scale-equivariant but the iteration is not. A given mu is for the data as it is.
-    gain = 1.0 if settings.mu else K("RMS", 4) * math.sqrt(seen.n_observed) / norm
+    gain = 1.0 if settings.mu else _RMS * math.sqrt(seen.n_observed) / norm
     count = min(settings.rank or rank.SEARCHED, m, n)
     values, vectors = rank.leading_singular(blocks, count, gain, gaps, settings.rng)
     d = settings.rank or rank.paper_rank(values, (m, n), seen.n_observed)
     d = min(d, int(np.count_nonzero(values > 1e-7 * values[0])))
     top = float(values[0]) or 1.0
-    u_norms, v_norms = (np.sqrt(values[:d]),) * 2 if K("BAL", 1) else penalty.balance(values[:d])
+    u_norms, v_norms = penalty.balance(values[:d])
     lam, mu, dual = 0.0, K("MUC", 1e-2), 0.0
     if settings.robust:
         lam, mu = settings.lam or math.sqrt(max(m, n)), 1.25 / top
-        dual = K("DUAL", -1) / max(top, lam * peak * gain)  # as in Lin, Chen and Ma's inexact ALM
+        dual = -1 / max(top, lam * peak * gain)  # as in Lin, Chen and Ma's inexact ALM
     elif settings.lam:
         lam = settings.lam * gain ** (2 - penalty.p)
     # Mu must grow slowly when there are few observations for each unknown.
@@ -104,38 +104,43 @@ def _start(block: Block, problem: Problem) -> None:
     state, (m, n), dtype = block.state, block.shape, block.source.dtype
     state.next_U = np.empty((m, problem.V.shape[1]), dtype)
     state.Y = np.zeros_like(state.next_U)
-    state.entries = np.zeros((m, 3 if problem.robust else 1, n), dtype)
+    state.entries = np.zeros((3 if problem.robust else 1, m, n), dtype)
     for rows, tile in block.tiles():
         filled = DenseTile(tile.dense(), block.scratch).zero_filled(problem.gain, dtype, True)
         state.next_U[rows] = filled @ problem.to_U.astype(dtype)
         if problem.robust:
-            np.multiply(filled, problem.dual / problem.mu, out=state.entries[rows, 1])
+            np.multiply(filled, problem.dual / problem.mu, out=state.entries[1, rows])
+
+
+def threshold_constants(penalty: Penalty, cutoff: float) -> list[float]:
+    """How the compiled thresholding is told which penalty to apply."""
+    return [cutoff, round(1 / (1 - penalty.p)), float(penalty.slope(1.0, 1.0))]
 
 
 def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
     state, penalty, V = block.state, problem.penalty, step.V
     real = V.dtype.type
     U = U_hat = state.U = state.next_U
-    if not penalty.nuclear_u:
-        state.Y = -2 * penalty.u_weight * step.lam * U  # what the multiplier is at a solution
-    elif step.shrink is not None:
+    if penalty.nuclear_u and step.shrink is not None:
         U_hat = (U - state.Y / step.mu) @ step.shrink
         state.Y = state.Y + step.mu * (U_hat - U)
     shift = state.Y / step.next_mu
     next_U = U_hat + shift if penalty.nuclear_u else np.zeros_like(U)
 
     entries = state.entries = block.writable(state.entries)
-    level = penalty.cutoff(2 / step.mu) if problem.robust else 1 / (1 + step.mu)
-    numbers = real(problem.gain), real(level), real(step.mu / step.next_mu)
+    numbers = [problem.gain, step.mu / step.next_mu]
+    if problem.robust:
+        update = admm_kernels.split_step
+        numbers += threshold_constants(penalty, penalty.cutoff(2 / step.mu))
+    else:
+        update = admm_kernels.completion_step
+        numbers += [1 / (1 + step.mu)]
     pull, squares = np.zeros(V.T.shape), np.zeros(5)
     for rows, stored in block.tiles():
         tile = DenseTile(stored.dense(), block.scratch)
         M = tile.product(U[rows], V)
-        if step.shrink is not None and problem.robust:
-            cubic = penalty.name == "2/3"
-            squares[:3] += admm_kernels.split_step(tile.values, M, entries[rows], numbers, cubic)
-        elif step.shrink is not None:
-            squares[:3] += admm_kernels.completion_step(tile.values, M, entries[rows], numbers)
+        if step.shrink is not None:
+            squares[:3] += update(tile.values, M, tuple(entries[:, rows]), tuple(map(real, numbers)))
         next_U[rows] = (next_U[rows] + M @ V) @ step.inverse
         pull += next_U[rows].T @ M
     state.next_U = next_U
@@ -148,25 +153,20 @@ def _gram(*columns: NDArray) -> NDArray:
     return joined.T @ joined
 
 
-def _criterion(sums: _Sums, V: NDArray, V_hat: NDArray, Y: NDArray, norm: float) -> float:
-    """The stopping rule of appendix F, from d x d and n x d products alone."""
-    d = V.shape[1]
-    coupling, constraint, _, u_apart, u_size = np.sqrt(sums.squares)
-    # Y_U pinv(V-hat) - pinv(U-hat^T) Y_V^T is [Y_U, U-hat] times the transpose of `right`.
-    grams = np.array([V_hat.T @ V_hat, sums.dual_gram[d:, d:]])
+def _infeasibility(sums: _Sums, V: NDArray, V_hat: NDArray, norm: float) -> float:
+    """The terms of the stopping rule (appendix F) that measure the constraints."""
+    coupling, constraint, _, u_apart, u_size = np.sqrt(sums.squares).tolist()
+    v_apart = float(np.linalg.norm(V_hat - V) / max(np.linalg.norm(V), 1e-300))
+    return max(coupling / norm, constraint / norm, u_apart / max(u_size, 1e-300), v_apart)
+
+
+def _imbalance(dual_gram: NDArray, V_hat: NDArray, Y: NDArray) -> float:
+    """Its last term, `|Y_U pinv(V-hat) - pinv(U-hat^T) Y_V^T|`, from the Gram of [Y_U, U-hat]."""
+    d = Y.shape[1]
+    grams = np.array([V_hat.T @ V_hat, dual_gram[d:, d:]])
     v_inverse, u_inverse = np.linalg.pinv(grams, 1e-12, hermitian=True)
     right = np.concatenate([V_hat @ v_inverse, -Y @ u_inverse], axis=1)
-    stationarity = math.sqrt(max(np.sum(sums.dual_gram * (right.T @ right)), 0))
-    v_apart = np.linalg.norm(V_hat - V) / max(np.linalg.norm(V), 1e-300)
-    if K("DEBUG", 0):
-        print(
-            np.array(
-                [coupling / norm, constraint / norm, stationarity / norm, u_apart / u_size, v_apart]
-            )
-        )
-    return max(
-        max(coupling, constraint, stationarity) / norm, u_apart / max(u_size, 1e-300), v_apart
-    )
+    return math.sqrt(max(np.sum(dual_gram * (right.T @ right)), 0))
 
 
 def _final_gram(block: Block) -> NDArray:
@@ -188,11 +188,14 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     Y, identity = np.zeros_like(V), np.eye(d)
     edge = (math.sqrt(m) + math.sqrt(n)) * math.sqrt(seen.share)
 
+    tol = settings.tol or TOL
+    frozen = max(tol / 100, 4 * float(np.finfo(dtype).eps))
+
     def run(shrink: NDArray | None, next_mu: float) -> _Sums:
         ridge = 1 if penalty.nuclear_u else 2 * penalty.u_weight * lam / next_mu
         inverse = np.linalg.pinv(ridge * identity + V.T @ V, hermitian=True).astype(dtype)
         shrink = None if shrink is None else shrink.astype(dtype)
-        step = _Step(V.astype(dtype, order="F"), shrink, inverse, lam, mu, next_mu)
+        step = _Step(V.astype(dtype, order="F"), shrink, inverse, mu, next_mu)
         return blocks.run(_sweep, problem, step)
 
     sums, converged = run(None, mu), False
@@ -203,10 +206,13 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         last_mu, next_mu = mu, min(problem.rho * mu, _MU_MAX)
         sums = run(svt_multiplier(sums.shifted_gram, penalty.u_weight * lam / mu), next_mu)
         mu = next_mu
-        change = _criterion(sums, V, V_hat, Y, norm)
+        change = infeasibility = _infeasibility(sums, V, V_hat, norm)
+        if penalty.nuclear_u:
+            change = max(change, _imbalance(sums.dual_gram, V_hat, Y) / norm)
         misfit = math.sqrt(sums.squares[2] / seen.n_observed)
         settings.report(Iteration(iteration, d, misfit / problem.gain, change))
-        if converged := change < (settings.tol or TOL):
+        # Far inside the constraints, mu has frozen the iterates: the imbalance can fall no further.
+        if converged := change < tol or infeasibility < frozen:
             break
         if not settings.robust and not settings.lam:
             # Completion has no lambda in the paper. This one cuts off below the misfit's noise edge.
@@ -215,11 +221,11 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
             )
 
     to_U, values, to_V = balanced_svd(root(blocks.run(_final_gram)), root(V.T @ V))
-    kept = values > 10 * (settings.tol or TOL) * values.max(initial=0) * 1e-2
+    kept = values > min(tol, TOL) / 10 * values.max(initial=0)
     blocks.run(_finish, to_U[:, kept])
     unit = misfit or 1.0
     spectrum = Spectrum(problem.values / unit, edge)
-    floor = max(10 * (settings.tol or TOL), 1e-6) * norm / math.sqrt(seen.n_observed) / problem.gain
+    floor = max(100 * tol, 1e-5) * norm / math.sqrt(seen.n_observed) / problem.gain
     support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
     scale = np.full(n, unit / problem.gain)
     return Solution(
