@@ -121,9 +121,10 @@ def _figure(fit: Decomposition, digest: Digest, rows: Names, columns: Names) -> 
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = draw(fit, digest, rows, columns)
         figure.savefig(buffer := BytesIO(), format="svg", metadata={"Date": None})
+    encoded = b64encode(buffer.getvalue()).decode()
     return (
         '<figure><div class="scroll"><img alt="Heat maps of the data and its parts, the spectrum '
-        f'and the convergence" src="data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}">'
+        f'and the convergence" src="data:image/svg+xml;base64,{encoded}">'
         f"</div><figcaption>{escape(_caption(fit, digest))}</figcaption></figure>"
     )
 
