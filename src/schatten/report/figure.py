@@ -17,7 +17,7 @@ from schatten.result import Decomposition, details_of
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8a8f98"
 _GAP = "#d9d9d9"
-_MIXED_UNITS = 6  # columns whose spreads, or centres, differ by this factor get their own scales
+_MIXED_UNITS = 5  # a column this many times wider than is typical would wash out the others
 _CROWDED = 0.6  # with outliers in more of the pixels than this, their number says more than size
 _RINGED = 5
 _ALL_NAMED = 24
@@ -35,8 +35,8 @@ def has_mixed_units(digest: Digest) -> bool:
     centre, spread = digest.centre, digest.spread
     if len(centre) < 8:
         return False
-    apart = np.ptp(centre) > _MIXED_UNITS * np.median(spread)
-    return bool(apart or spread.max() > _MIXED_UNITS * spread.min())
+    typical, widest = np.median(spread), max(np.ptp(centre), spread.max())
+    return bool(widest > _MIXED_UNITS * typical or typical > _MIXED_UNITS**2 * spread.min())
 
 
 def is_crowded(digest: Digest) -> bool:

@@ -103,7 +103,8 @@ def _caption(fit: Decomposition, digest: Digest) -> str:
     if digest.counts.shape != fit.shape:
         (m, n), (height, width) = fit.shape, digest.counts.shape
         block = f"{_counted(-(-m // height), 'row')} and {_counted(-(-n // width), 'column')}"
-        notes.append(f"A pixel covers up to {block}, and shows one of those cells.")
+        stored = ", a stored one if there is any" * details_of(fit).data.unstored
+        notes.append(f"A pixel covers up to {block}, and shows one of those cells{stored}.")
         if robust and digest.n_flagged:
             what = "the number of outliers" if is_crowded(digest) else "the worst outlier"
             notes.append(f"On the right it shows {what} among them all.")

@@ -1,0 +1,31 @@
+"""`schatten demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from schatten.cli.common import Force, Quiet, say, show_progress
+from schatten.io.output import new_folder
+
+_PICTURES = "table", "video", "align", "inpaint", "remove-text"
+_FILES = [*(f"{name}.png" for name in _PICTURES), "damaged.csv", "cleaned.csv", "report.html"]
+
+
+def command(
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ] = Path("schatten-demo"),
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Damage a real table, repair it, and draw the result. Needs no files and no network.
+
+    With the extra `vision`, it also runs the four jobs on images.
+    """
+    show_progress(quiet)
+    with new_folder(output, _FILES, force=force) as folder:
+        from schatten.demo.table import repair_table
+
+        say(f"table: {repair_table(folder)}", quiet)
+    say(f"Open {output / 'table.png'} and {output / 'report.html'}.", quiet)
