@@ -11,6 +11,7 @@ from schatten.engine.jit import inline, kernel
 
 # Rows of the statistics that the residual kernels keep for each row and column of the data.
 WEIGHT, ENERGY, CLIPPED = range(3)
+COUNTED = 3  # for rows alone: the entries that have any weight
 
 # An entry this many cut-offs away gets no weight at all, or clumps of outliers would pull together.
 REJECTION = 4.0
@@ -32,14 +33,14 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
 
 
 @inline
-def _weigh(z, cutoff, clip, tail, real):  # type: ignore[no-untyped-def]
+def _weigh(z, cutoff, tail, real):  # type: ignore[no-untyped-def]
     """For a residual z: what thresholding leaves of it, that as a share of z, and clipped |z|."""
     zero, size = real(0), abs(z)
     u = cutoff / size
-    share = tail[0] + u * (tail[1] + u * (tail[2] + u * (tail[3] + u * (tail[4] + u * tail[5]))))
+    share = tail[0] + u * (tail[1] + u * (tail[2] + u * tail[3]))
     share = real(1) if size <= cutoff else share
     counted = size < cutoff * real(REJECTION)  # false for a gap
-    clipped = clip if size > clip else size
+    clipped = real(1) if size > real(1) else size
     return z * share if counted else zero, share if counted else zero, clipped if z == z else zero
 
 
@@ -60,24 +61,26 @@ def dense_residual(
     `weights` has the shape of the data, or a single row if the caller has no use for them.
     """
     real = fitted.dtype.type
-    cutoff, clip, tail = loss
+    cutoff, tail = loss
     column_weight, column_energy = column_stats[WEIGHT], column_stats[ENERGY]
     column_clipped = column_stats[CLIPPED]
     for i in range(data.shape[0]):
         row, out, gain = data[i], fitted[i], row_gain[i]
         row_weights = weights[i if len(weights) > 1 else 0]
-        weight = energy = clipped = real(0)
+        weight = energy = clipped = counted = real(0)
         for j in range(len(row)):
             z = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
-            e, w, c = _weigh(z, cutoff, clip, tail, real)
+            e, w, c = _weigh(z, cutoff, tail, real)
             out[j], row_weights[j] = e, w
             weight += w
             energy += e * e
             clipped += c
+            counted += real(1) if w > real(0) else real(0)
             column_weight[j] += w
             column_energy[j] += e * e
             column_clipped[j] += c
         row_stats[i, WEIGHT], row_stats[i, ENERGY], row_stats[i, CLIPPED] = weight, energy, clipped
+        row_stats[i, COUNTED] = counted
 
 
 @kernel
@@ -96,21 +99,23 @@ def sparse_residual(
 ) -> None:
     """`dense_residual` for the stored entries of compressed rows."""
     real = fitted.dtype.type
-    cutoff, clip, tail = loss
+    cutoff, tail = loss
     for i in range(len(starts) - 1):
-        weight = energy = clipped = real(0)
+        weight = energy = clipped = counted = real(0)
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             z = real((data[k] - centre[j]) * column_gain[j]) * row_gain[i] - fitted[k]
-            e, w, c = _weigh(z, cutoff, clip, tail, real)
+            e, w, c = _weigh(z, cutoff, tail, real)
             fitted[k], weights[k] = e, w
             weight += w
             energy += e * e
             clipped += c
+            counted += real(1) if w > real(0) else real(0)
             column_stats[WEIGHT, j] += w
             column_stats[ENERGY, j] += e * e
             column_stats[CLIPPED, j] += c
         row_stats[i, WEIGHT], row_stats[i, ENERGY], row_stats[i, CLIPPED] = weight, energy, clipped
+        row_stats[i, COUNTED] = counted
 
 
 @kernel

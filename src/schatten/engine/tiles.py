@@ -35,7 +35,7 @@ class Whitening(NamedTuple):
     centre: NDArray
     column_gain: NDArray
     loss: (
-        tuple  # cut-off, the clip for scale estimates, and the weight's polynomial past the cut-off
+        tuple  # cut-off, and the weight's polynomial past the cut-off
     )
 
 

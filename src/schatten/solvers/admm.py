@@ -6,7 +6,6 @@ once. Multipliers carry the signs of Algorithm 1 throughout.
 """
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -22,12 +21,11 @@ from schatten.solvers.linalg import balanced_svd, root
 from schatten.solvers.survey import Survey
 
 
-def K(name, default):
-    return float(os.environ.get(name, default))
 
 
 MAX_ITER, TOL = 500, 1e-5
 _MU_MAX = 1e20
+_COMPLETION_MU = 1e-2  # the paper's 1e-4 takes half as long again, and can shrink 2/3 to nothing
 _RMS = 64.0  # of the normalised data: about that of the images for which the paper set its rule
 
 
@@ -84,7 +82,7 @@ def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Pr
     d = min(d, int(np.count_nonzero(values > 1e-7 * values[0])))
     top = float(values[0]) or 1.0
     u_norms, v_norms = penalty.balance(values[:d])
-    lam, mu, dual = 0.0, K("MUC", 1e-2), 0.0
+    lam, mu, dual = 0.0, _COMPLETION_MU, 0.0
     if settings.robust:
         lam, mu = settings.lam or math.sqrt(max(m, n)), 1.25 / top
         dual = -1 / max(top, lam * peak * gain)  # as in Lin, Chen and Ma's inexact ALM
@@ -216,7 +214,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
             break
         if not settings.robust and not settings.lam:
             # Completion has no lambda in the paper. This one cuts off below the misfit's noise edge.
-            lam = seen.share * (K("CUT", 0.4) * misfit * edge / seen.share / penalty.cutoff(2)) ** (
+            lam = seen.share * (0.8 * misfit * edge / seen.share / penalty.cutoff(2)) ** (
                 2 - penalty.p
             )
 
@@ -229,5 +227,5 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
     scale = np.full(n, unit / problem.gain)
     return Solution(
-        V @ to_V[:, kept] / problem.gain, scale, bool(converged), spectrum, floor, support
+        V @ to_V[:, kept] / problem.gain, scale, bool(converged), spectrum, floor, sparse_cutoff=support
     )

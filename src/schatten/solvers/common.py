@@ -47,6 +47,7 @@ class Settings:
     rho: float | None
     rng: np.random.Generator
     report: Callable[[Iteration], object]
+    ordered: bool = True  # whether neighbouring rows and columns may resemble each other
 
 
 class Spectrum(NamedTuple):
@@ -68,4 +69,6 @@ class Solution:
     converged: bool
     spectrum: Spectrum
     resolution: Any = 0.0  # residuals below this are the solver's own error, in each column
+    measured: bool = False  # the scales are robust estimates, not only units
+    n_borrowed: int = 0  # the last components of V, if they were inferred from neighbours
     sparse_cutoff: float | None = None  # where S has a support of its own, apart from the outliers

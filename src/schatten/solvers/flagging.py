@@ -37,13 +37,19 @@ def noise_and_cutoff(
     strictest = max(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / n_observed), 3.5)
     if not len(sizes):
         return 1.0, strictest
-    (m, n), d = blocks.shape, solution.V.shape[1]
-    unfitted = math.sqrt(max(1 - d * (m + n - d) / n_observed, 0.1))
-    sigma, floor, inliers = sizes[len(sizes) // 2] / 0.6745, 0.0, float(len(sizes))
+    (m, n), d = blocks.shape, solution.V.shape[1] - solution.n_borrowed
+    taken = min(d * (m + n - d) / n_observed, 0.9)
+    if solution.sparse_cutoff is None:
+        unfitted = math.sqrt(1 - taken)
+    else:  # without a noise term, the fit passes through one entry for each unknown
+        unfitted, sizes = 1.0, sizes[int(taken * len(sizes)) :]
+    # Entries that fit exactly, such as the zeros of counts, must not make all others outliers.
+    least = 0.7 * unfitted * solution.measured
+    sigma, floor, inliers = max(sizes[len(sizes) // 2] / 0.6745, least), 0.0, float(len(sizes))
     for _ in range(3):
         near, far = np.searchsorted(sizes, np.array([_NEAR, _FAR]) * sigma / unfitted, "right")
         floor = max(far - near - 2e-4 * near - 1, 0) / (_FAR - _NEAR)  # per standard deviation
         inliers = max(near - floor * _NEAR, near / 2)
-        sigma = sizes[min(int(inliers / 2 + 0.6745 * floor), len(sizes) - 1)] / 0.6745
+        sigma = max(sizes[min(int(inliers / 2 + 0.6745 * floor), len(sizes) - 1)] / 0.6745, least)
     even = math.sqrt(2 * math.log(max(0.8 * inliers / floor, 15))) if floor else math.inf
     return float(sigma / unfitted), min(even, strictest)

@@ -38,8 +38,11 @@ def paper_rank(values: NDArray, shape: tuple[int, int], n_observed: int) -> int:
     m, n = shape
     if values[0] == 0 or len(values) == 1:
         return int(values[0] > 0)
+    by_gap = int(np.argmax(values[:-1] - values[1:])) + 1
     if n_observed == m * n:
-        return int(np.argmax(values[:-1] - values[1:])) + 1
+        return by_gap
     per_line = n_observed / math.sqrt(m * n)
     allowance = values[0] * np.sqrt(np.arange(1, len(values)) / per_line)
-    return int(np.argmin((values[1:] + allowance) / np.maximum(values[:-1], 1e-30))) + 1
+    by_ratio = int(np.argmin((values[1:] + allowance) / np.maximum(values[:-1], 1e-30))) + 1
+    # With few entries a row the ratio rule answers 1, and too small a rank is the worse mistake.
+    return max(by_gap, by_ratio)

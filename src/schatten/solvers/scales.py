@@ -9,6 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.kernels import CLIPPED, ENERGY
+
 _STEPS = 2048
 _LEAST_RATIO, _GREATEST_RATIO = 0.02, 10.0
 
@@ -24,13 +26,16 @@ def _tabulate() -> NDArray:
 _LOG_SCALE = _tabulate().astype(np.float32)
 
 
-def log_misfit(clipped_sums: NDArray, counts: NDArray, clip: float) -> NDArray:
-    """The log of the residuals' scale, from the sum of their magnitudes clipped at `clip`.
+def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
+    """The log of the residuals' scale, from the residual kernels' sums.
 
-    At a clip of 1 it withstands 63% of outliers, and unlike a median it adds up over blocks.
+    The robust estimate uses magnitudes clipped at 1. It withstands 63% of outliers, and unlike a
+    median it adds up over blocks.
     """
-    index = (clipped_sums * (_STEPS / clip) / np.maximum(counts, 1)).astype(np.intp)
-    return _LOG_SCALE.take(index, mode="clip") + math.log(clip)
+    if not robust:
+        return np.log(np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2), dtype="f") / 2
+    index = (stats[CLIPPED] * _STEPS / np.maximum(counts, 1)).astype(np.intp)
+    return _LOG_SCALE.take(index, mode="clip")
 
 
 def sampling_variance(freedom: NDArray) -> NDArray:

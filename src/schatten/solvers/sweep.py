@@ -5,6 +5,7 @@ row (the factor that goes with the columns' centres), U, and the images of the p
 sends a small `rotation` that turns the last basis into the next U.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +13,21 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.blocks import Block
-from schatten.engine.kernels import CLIPPED, ENERGY, WEIGHT
+from schatten.engine.kernels import COUNTED, ENERGY, WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.solvers import scales
 from schatten.solvers.linalg import outer_products, solve_each
 from schatten.solvers.survey import centre_and_spread
 
 
+_LEAST_ROW_SCALE = 0.4  # or a few quiet rows would outweigh the rest
+import os
+def K(name, default): return float(os.environ.get(name, default))
 class RowPool(NamedTuple):
     """How the log scales that the rows measured in the last pass become their next ones."""
 
     mean: float
     variance: float
-    least: float
     pace: float
 
 
@@ -37,6 +40,7 @@ class Step(NamedTuple):
     ridge: NDArray
     whitening: Whitening
     row_pool: RowPool
+    robust: bool
     exact: bool
     caution: float
 
@@ -48,6 +52,7 @@ class Sums(NamedTuple):
     column_grams: NDArray | None  # exact steps: each column's weighted Gram matrix, packed
     overlap: NDArray  # diagonal steps: the part of `pull` that the step in U has already used
     moved: float  # squared change of the fit where it is observed
+    doubtful: float  # the weight lost by entries past the cut-off, but not far past it
     scale_moments: NDArray
     row_peaks: list[tuple[float, float, float]]  # of weight, energy and growth of scale
 
@@ -67,7 +72,7 @@ def start_centred(block: Block) -> None:
     state, m = block.state, block.shape[0]
     state.basis = np.ones((m, 1), np.float32)
     state.log_scale = state.measured = np.zeros(m, np.float32)
-    state.variance = np.ones(m, np.float32)
+    state.variance, state.least = np.ones(m, np.float32), math.log(_LEAST_ROW_SCALE)
 
 
 def start_from_rows(block: Block, unit: float) -> NDArray:
@@ -90,16 +95,17 @@ def _scale_moments(measured: NDArray, variance: NDArray) -> NDArray:
     return np.array([len(measured), precision.sum(), weighted.sum(), weighted @ measured], float)
 
 
-def row_pool(moments: NDArray, least: float, pace: float) -> RowPool:
+def row_pool(moments: NDArray, pace: float) -> RowPool:
     count, precision, first, second = moments[:4].tolist()
     mean = first / precision
-    return RowPool(mean, max((second - count) / precision - mean * mean, 0), least, pace)
+    return RowPool(mean, max((second - count) / precision - mean * mean, 0), pace)
 
 
 def _next_log_scales(block: Block, pool: RowPool) -> NDArray:
     state = block.state
     target = scales.pool(state.measured - pool.mean, state.variance, pool.variance)
-    return state.log_scale + pool.pace * (np.maximum(target, pool.least) - state.log_scale)
+    target -= np.clip(target * K("B1", 0.25), 0, K("B2", 0.5))
+    return state.log_scale + pool.pace * (np.maximum(target, state.least) - state.log_scale)
 
 
 def sweep(block: Block, step: Step) -> Sums:
@@ -113,7 +119,7 @@ def sweep(block: Block, step: Step) -> Sums:
     regain = (gain / state.basis[:, 0]).astype(dtype)
     basis = np.empty((m, width), dtype)
     basis[:, 0] = gain
-    row_stats, column_stats = np.empty((m, 3), dtype), np.zeros((3, n))
+    row_stats, column_stats = np.empty((m, 4), dtype), np.zeros((3, n))
     pull, gram = np.zeros((width, n), dtype), np.zeros((width, width))
     overlap, moved = np.zeros((width, d)), 0.0
     products = outer_products(V) if step.exact else None
@@ -143,7 +149,7 @@ def sweep(block: Block, step: Step) -> Sums:
     # A row's own d coefficients take up part of its noise.
     weights = np.maximum(row_stats[:, WEIGHT], 1).astype(np.float32)
     unfitted = np.maximum(1 - d / weights, np.where(2 * weights < state.counts, 1, 0.1), dtype="f")
-    misfit = scales.log_misfit(row_stats[:, CLIPPED], state.counts, float(step.whitening.loss[1]))
+    misfit = scales.log_misfit(row_stats.T, state.counts, step.robust)
     state.measured = log_scale + misfit - np.log(unfitted) / 2
     state.variance = scales.sampling_variance(state.counts * unfitted)
     if (idle := state.counts <= d).any():
@@ -152,15 +158,38 @@ def sweep(block: Block, step: Step) -> Sums:
     state.basis, state.log_scale = basis, log_scale
     peaks = float(weights.max()), float(row_stats[:, ENERGY].max()), growth
     moments = _scale_moments(state.measured, state.variance)
-    return Sums(pull, gram, column_stats, column_grams, overlap, moved, moments, [peaks])
+    doubtful = float(np.sum(row_stats[:, COUNTED] - row_stats[:, WEIGHT]))
+    return Sums(pull, gram, column_stats, column_grams, overlap, moved, doubtful, moments, [peaks])
 
 
-def finish(block: Block, rotation: NDArray, most_log_scale: float) -> None:
+def bound_row_scales(block: Block, typical: float) -> None:
+    """Rows in their own units have their bound relative to their own spread."""
+    block.state.least = np.minimum(block.state.log_scale - typical + math.log(0.1), block.state.least)
+
+
+def save(block: Block) -> None:
+    block.state.saved = vars(block.state).copy()
+
+
+def restore(block: Block) -> None:
+    vars(block.state).update(block.state.saved)
+
+
+def finish(
+    block: Block, rotation: NDArray, values: NDArray, to_U: NDArray, usual_log_scale: float
+) -> None:
     """Leave `U` and `row_scale`, in the data's units."""
     state = block.state
-    gain = state.basis[:, :1]
-    state.U = state.basis @ rotation
-    state.U /= gain
-    # A row that is wrong throughout is weighted as a noisy one, but reported as outliers.
-    state.row_scale = np.exp(np.minimum(state.log_scale, most_log_scale))
+    basis = state.basis
+    # A row that is wrong throughout was weighted as a noisy one. Unless it fits the components
+    # better than chance, it gets the centres, and its entries are judged as any other row's.
+    if len(odd := np.flatnonzero(state.log_scale > usual_log_scale)):
+        explained = (basis[odd] @ rotation) ** 2 @ values * (state.counts[odd] / block.shape[1])
+        basis = basis.copy()
+        noisy = state.measured[odd] > usual_log_scale
+        chance = (3 * len(values) + 15) * np.exp(2 * (state.measured - state.log_scale)[odd])
+        basis[odd[noisy & (explained < chance)], 1:] = 0
+    state.U = basis @ to_U.astype(np.promote_types(basis.dtype, block.source.dtype))
+    state.U /= basis[:, :1]
+    state.row_scale = np.exp(np.minimum(state.log_scale, usual_log_scale))
     del state.basis

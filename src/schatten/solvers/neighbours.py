@@ -1,0 +1,130 @@
+"""Weak components that no single row reveals, found through the order of the rows and columns.
+
+In a time series or an image, what the fit leaves at one entry resembles what it leaves next door.
+That is worth a tenth or more of the error in the gaps. So the residual is predicted from its
+neighbours, and the leading components of that prediction join the fit. Where order means nothing,
+or there are no gaps to fill, nothing is added.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block, Blocks
+from schatten.solvers.common import Settings, Solution
+from schatten.solvers.survey import Survey
+from schatten.solvers.sweep import K
+
+_WORTHWHILE = K("WW", 4e-4)  # a component's share of the residual, times the share of gaps
+_MOST_COLUMNS = 1024  # past this, no single component has such a share
+_TRUSTED = K("TR", 7.0)  # standard deviations from its prediction, within which a residual is a witness
+_FIRST_LOOK = 2**15  # entries
+_KERNELS = np.array([1.0, 0, 1]), np.exp(-np.abs(np.arange(-12, 13)) / 4) * (np.arange(25) != 12)
+
+
+class _Fitted(NamedTuple):
+    V: NDArray
+    scale: NDArray
+    trusted: float
+
+
+def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray]]:
+    """In units of the noise, for the leading `share` of each tile's rows."""
+    state = block.state
+    for rows, tile in block.tiles():
+        values = tile.dense()[: max(int(share * tile.shape[0]), 32)]
+        rows = slice(rows.start, rows.start + len(values))
+        residual = (values - state.U[rows] @ fit.V.T) / fit.scale / state.row_scale[rows, None]
+        yield rows, residual.astype(np.float32)
+
+
+def _correlations(block: Block, fit: _Fitted, entries: int) -> NDArray:
+    """Sums of products with the next row and the next column, their counts, and of squares."""
+    _, residual = next(_residuals(block, fit, 1.0))
+    residual = residual[: max(entries // block.shape[1], 16)]
+    known = np.abs(residual) < 3
+    z = np.where(known, residual, 0)
+    down, across = np.sum(z[1:] * z[:-1]), np.sum(z[:, 1:] * z[:, :-1])
+    pairs = np.sum(known[1:] & known[:-1]), np.sum(known[:, 1:] & known[:, :-1])
+    return np.array([[down, across, np.sum(z * z)], [*pairs, known.sum()]], float)
+
+
+def _features(residual: NDArray, known: NDArray, axes: list[int]) -> NDArray:
+    """Weighted means of each entry's known neighbours, near and far, along each axis."""
+    from scipy.ndimage import correlate1d
+
+    both = np.array([np.where(known, residual, 0), known], np.float32)
+    sums = [correlate1d(both, k, axis + 1, mode="constant") for axis in axes for k in _KERNELS]
+    return np.array([total / (weight + 0.5) for total, weight in sums])
+
+
+def _witnesses(residual: NDArray, fit: _Fitted, axes: list[int]) -> tuple[NDArray, NDArray]:
+    """Which residuals to learn from, and their features. A large one counts if it rose gradually."""
+    known = np.abs(residual) < fit.trusted
+    features = _features(residual, known, axes)
+    for _ in range(int(K("CREEP", 2)) if fit.trusted < np.inf else 0):
+        known |= (np.abs(residual - features) < fit.trusted).any(axis=0)
+        features = _features(residual, known, axes)
+    return known, features
+
+
+def _normal_equations(block: Block, fit: _Fitted, axes: list[int], share: float) -> NDArray:
+    """For each column, the Gram matrix of [features, residual]."""
+    total = np.zeros((block.shape[1], 2 * len(axes) + 1, 2 * len(axes) + 1))
+    for _, residual in _residuals(block, fit, share):
+        known, features = _witnesses(residual, fit, axes)
+        terms = np.where(known, np.concatenate([features, residual[None]]), 0).transpose(2, 0, 1)
+        terms = np.ascontiguousarray(terms)
+        total += terms @ terms.transpose(0, 2, 1)
+    return total
+
+
+def _predictions(
+    block: Block, fit: _Fitted, axes: list[int], share: float, weights: NDArray
+) -> Iterator[tuple[slice, NDArray]]:
+    for rows, residual in _residuals(block, fit, share):
+        yield rows, np.einsum("kij,jk->ij", _witnesses(residual, fit, axes)[1], weights)
+
+
+def _prediction_gram(block: Block, *arguments: object) -> NDArray:
+    gram = np.zeros((block.shape[1],) * 2)
+    for _, predicted in _predictions(block, *arguments):  # type: ignore[arg-type]
+        gram += predicted.T @ predicted
+    return gram
+
+
+def _extend(block: Block, fit: _Fitted, axes: list[int], weights: NDArray, basis: NDArray) -> None:
+    state = block.state
+    extra = np.concatenate([p @ basis for _, p in _predictions(block, fit, axes, 1.0, weights)])
+    state.U = np.concatenate([state.U, extra * state.row_scale[:, None]], axis=1)
+
+
+def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings, unfitted: NDArray) -> NDArray:
+    """Add the components that are worth it to the blocks' U, and return the V that goes with it."""
+    (m, n), V, gaps = blocks.shape, solution.V, 1 - seen.share
+    room = min(settings.rank or n, m // 2, n // 2) - V.shape[1]
+    if room <= 0 or gaps < 25 * _WORTHWHILE or n > _MOST_COLUMNS or blocks.density < 1:
+        return V
+    fit = _Fitted(V, solution.column_scale, _TRUSTED if settings.robust else np.inf)
+    sums, counts = blocks.run(_correlations, fit, _FIRST_LOOK)
+    means = sums / np.maximum(counts, 1)
+    needed = np.maximum(4 / np.sqrt(np.maximum(counts, 1)), 0.05) * means[2]
+    if not (axes := [axis for axis in (0, 1) if means[axis] > needed[axis]]):
+        return V
+
+    share = min((4096 + 4 * n) / m, 1.0)
+    grams = blocks.run(_normal_equations, fit, axes, share)
+    # Each column learns its own weights, leaning on those of all columns as on 100 more rows.
+    leaning = grams + grams.mean(axis=0) * (K("LEAN", 100) / (share * m * seen.share))
+    weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
+    # An observed entry has drawn the fit towards itself; a gap has not.
+    weights = (weights / np.maximum(unfitted, K("UN", 0.5))[:, None]).astype(np.float32)
+    squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, fit, axes, share, weights))
+    worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
+    if not (count := min(int(np.count_nonzero(worth)), room)):
+        return V
+    basis = vectors[:, ::-1][:, :count]
+    blocks.run(_extend, fit, axes, weights, basis)
+    return np.concatenate([V, basis * fit.scale[:, None]], axis=1)
