@@ -1,0 +1,113 @@
+"""Robust regression on known factors: how a low-rank model reaches pixels and frames it never saw.
+
+Minimising `|S|_p^p + (mu / 2) |y - A x - S|^2` over S leaves a least-squares problem in which each
+residual is weighted by the share of it that thresholding does not take for an outlier.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.jit import kernel
+from schatten.penalties import Penalty
+
+_STEPS, _REACH = 16, 4  # table entries to a cut-off, and the cut-offs past which the weight is 0
+
+
+@cache
+def _table(penalty: Penalty) -> NDArray:
+    ratios = (np.arange(_STEPS * _REACH) + 0.5) / _STEPS
+    return np.append(1 - penalty.threshold(ratios, 1.0) / ratios, 0).astype(np.float32)
+
+
+def weights(residuals: NDArray, cutoff: float, penalty: Penalty) -> NDArray:
+    """1 up to the cut-off, then falling to 0. A NaN residual gets 0."""
+    steps = np.fmin(np.abs(residuals) * np.float32(_STEPS / cutoff), _STEPS * _REACH)
+    return _table(penalty).take(steps.astype(np.intp))
+
+
+@kernel
+def _weigh(
+    values: NDArray, fitted: NDArray, trust: NDArray, gains: NDArray, table: NDArray, out: NDArray
+) -> None:
+    """Put the weights in `out`, and the weighted values in place of `fitted`."""
+    last = np.float32(len(table) - 1)
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            steps = abs(values[i, j] - fitted[i, j]) * gains[j]
+            weight = trust[i, j] * table[np.uint32(steps if steps < last else last)]
+            out[i, j] = weight
+            fitted[i, j] = weight * values[i, j]
+
+
+@kernel
+def _solve(grams: NDArray, sides: NDArray) -> None:
+    """Solve in place the positive definite systems that lie side by side along the last axis."""
+    size, n = sides.shape
+    ratio = np.empty(n, sides.dtype)
+    for pivot in range(size):
+        for row in range(size):
+            if row != pivot:
+                for j in range(n):
+                    ratio[j] = grams[row, pivot, j] / grams[pivot, pivot, j]
+                for column in range(pivot + 1, size):
+                    target, source = grams[row, column], grams[pivot, column]
+                    for j in range(n):
+                        target[j] -= ratio[j] * source[j]
+                target, source = sides[row], sides[pivot]
+                for j in range(n):
+                    target[j] -= ratio[j] * source[j]
+    for row in range(size):
+        for j in range(n):
+            sides[row, j] /= grams[row, row, j]
+
+
+def regress(
+    factors: NDArray,
+    values: NDArray,
+    trust: NDArray,
+    cutoffs: Sequence[NDArray | float],
+    penalty: Penalty,
+    ridge: NDArray,
+    centre: NDArray | None = None,
+    guess: NDArray | None = None,
+) -> NDArray:
+    """The x for which `factors @ x` fits `values`, each column by itself, in float32.
+
+    `trust` is each value's weight beforehand, 0 for a gap. There is a round of reweighting for each
+    of `cutoffs`, a number or one for each column; the first judges `guess`, or else `centre`.
+    `ridge` draws each row of x towards `centre`, by default 0.
+    """
+    (m, size), n = factors.shape, values.shape[1]
+    products = (factors[:, :, None] * factors[:, None, :]).reshape(m, -1).T
+    centre = np.zeros((size, n), np.float32) if centre is None else centre
+    x = centre if guess is None else guess
+    weight, ridge = np.empty((m, n), np.float32), ridge.astype(np.float32)[:, None]
+    for cutoff in cutoffs:
+        fitted, gains = np.dot(factors, x), np.full(n, _STEPS / cutoff, np.float32)
+        _weigh(values, fitted, trust, gains, _table(penalty), weight)
+        grams, x = products @ weight, factors.T @ fitted + ridge * centre
+        grams[:: size + 1] = grams[:: size + 1] * np.float32(1 + 1e-6) + ridge
+        _solve(grams.reshape(size, size, n), x)
+    return x
+
+
+@kernel
+def _mean_distance(values: NDArray, fitted: NDArray, trust: NDArray, caps: NDArray) -> NDArray:
+    sums, totals = np.zeros_like(caps), np.full_like(caps, 1e-20)
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            distance = abs(values[i, j] - fitted[i, j])
+            sums[j] += trust[i, j] * (distance if distance < caps[j] else caps[j])
+            totals[j] += trust[i, j]
+    return sums / totals
+
+
+def spread(
+    factors: NDArray, values: NDArray, trust: NDArray, x: NDArray, cap: NDArray | float = np.inf
+) -> NDArray:
+    """Each column's standard deviation about its fit, from distances of at most `cap`."""
+    caps = np.full(values.shape[1], cap, np.float32)
+    return 1.25 * _mean_distance(values, np.dot(factors, x), trust, caps)
