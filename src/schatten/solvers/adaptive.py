@@ -24,7 +24,6 @@ from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
 from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each
 from schatten.solvers.noise import Noise, loss
 from schatten.solvers.survey import Survey, centre_and_spread
-from schatten.solvers.sweep import K
 
 MAX_ITER = 500
 _SINGLE_PRECISION_RANGE = 1e4  # signal over noise, up to which float32 arithmetic loses nothing
@@ -49,7 +48,7 @@ class _Fit:
         self.dtype, self.exact, self.caution = np.dtype(np.float32), False, 0.0
         self.changes: list[float] = []
         self.steady = 0  # iterations since the rank changed
-        self.highest_rank, self.dropped = 0, 0
+        self.highest_rank, self.dropped, self.top = 0, 0, 0.0
         self._start()
         self._aim_probes(np.zeros((n, 0)), probes.first_count(blocks.shape))
 
@@ -65,11 +64,13 @@ class _Fit:
         spread = np.where(spread > 0, spread, width / np.maximum(seen.counts, 1))
         level = np.maximum(spread, np.abs(centre))
         unit = scales.median(level[level > 0]) if level.any() else 1.0
-        rounding = 4 * float(np.finfo(self.blocks.dtype).eps)
+        rounding = 16 * float(np.finfo(self.blocks.dtype).eps)
         if self.centred:
             self.blocks.run(sweep.start_centred)
             level = np.where(level > 0, level, unit)
-            self.noise = Noise(seen, self.settings, np.where(spread > 0, spread, level), level, rounding)
+            self.noise = Noise(
+                seen, self.settings, np.where(spread > 0, spread, level), level, rounding
+            )
             self.centre, self.values = centre, np.zeros(0)
             self.V, self.rotation = np.zeros((n, 0)), np.zeros((1, 0))
             return
@@ -100,7 +101,7 @@ class _Fit:
 
         change, moved, strengths = self._column_step(sums, pull, ridge)
         unfitted = self.unfitted = self._unfitted(ridge)
-        edge = probes.noise_edge(sums, unfitted)
+        edge = probes.noise_edge(sums, unfitted, m)
         found = probes.candidates(pull, sums.gram, self.V, self.values, self.centred)
         if noise.at_floor:  # below it lies rounding, which has structure but no meaning
             edge = edge._replace(value=max(edge.value, math.sqrt(total / m) + math.sqrt(total / n)))
@@ -121,14 +122,15 @@ class _Fit:
         self._aim_probes(found.right[:, ~entering], count)
 
         rescaled, rank = math.exp(noise.fall), len(self.values)
-        self.edge, self.leftover = max(edge.value * rescaled, 1e-6), found.values[~entering] * rescaled
+        self.edge, self.leftover = (
+            max(edge.value * rescaled, 1e-6),
+            found.values[~entering] * rescaled,
+        )
         unknowns = rank * (m + n - rank)
         noise.schedule(sums.doubtful, rank > self.highest_rank)
         self.highest_rank = max(self.highest_rank, rank)
         size = math.sqrt(self.share * (self.values @ self.values) + total)
         self.changes.append(moved * rescaled / size)
-        if K("DEBUG", 0):
-            print(f"{len(self.changes):3d} d={rank} x={int(self.exact)} q={len(found.values)} s={noise.typical:.3g} [{noise.scale.min():.2g},{noise.scale.max():.2g}] t={noise.cutoff:.2f} sh={self.share:.3f} rms={edge.rms:.2f} mv={moved / math.sqrt(unknowns+n):.3f} top={found.values.max(initial=0) / max(edge.value, 1e-300):.2f} e={edge.lone/edge.value:.2f} low={self.values.min(initial=1e99) * self.share / self.edge:.3g} rv={noise.row_pool.variance:.3f} pace={noise.row_pool.pace:.2f} {noise.settled} {waiting}")
         return bool(self.steady and noise.settled and not waiting and self._close(moved, unknowns))
 
     def ridge(self) -> NDArray:
@@ -138,7 +140,7 @@ class _Fit:
         """
         strengths = np.maximum(self.share * self.values, self.edge)
         weakest = strengths[-1] if len(strengths) else self.edge
-        slope = (self.settings.lam or 1.0) * self.edge**2 / (2 * weakest) * K("SHR", 1)
+        slope = (self.settings.lam or 1.0) * self.edge**2 / (2 * weakest)
         return slope * (weakest / strengths) ** (1 - self.settings.penalty.p)
 
     def _step(self, ridge: NDArray) -> sweep.Step:
@@ -166,7 +168,7 @@ class _Fit:
         m, n, d, changes = self.m, self.n, len(self.values), self.changes
         if d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n):
             self.dtype = self.blocks.dtype
-        crowded = d * min(1, 5 * (1 - self.share)) > K("CR", 0.08) * self.share * min(m, n)
+        crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
         stalled = len(changes) >= 8 and self.steady >= 4 and changes[-1] > 0.3 * changes[-4]
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, self.seen.n_observed // 8)
         self.exact = affordable and (self.exact or crowded or stalled)
@@ -201,7 +203,7 @@ class _Fit:
     def _unfitted(self, ridge: NDArray) -> NDArray:
         """For each column, the share of its noise that the rows' coefficients do not take up."""
         leverage = np.minimum(self.V**2 @ (self.share / (self.share * self.values + ridge)), 1)
-        return np.maximum(1 - leverage / (leverage + self.share * (1 - leverage)), K("UF", 0.02))
+        return np.maximum(1 - leverage / (leverage + self.share * (1 - leverage)), 0.02)
 
     def _select(
         self, strengths: NDArray, found: probes.Candidates, edge: probes.Edge, moved: float
@@ -218,12 +220,22 @@ class _Fit:
         # What the last step was about to remove can leak through the gaps and look like structure.
         leak = 0.5 * moved * math.sqrt(self.share / d) if d else 0.0
         weakest = self.share * self.values[-1] if d else None
-        entering = probes.admissible(found, max(bar, leak), weakest, self.noise.fall > K("WAIT", 0.29), self.noise.steepest > K("STE", 0.2))
+        entering = probes.admissible(
+            found, max(bar, leak), weakest, self.noise.fall > 0.29, self.noise.steepest > 0.2
+        )
         entering &= np.cumsum(entering) <= room
         admitted = int(np.count_nonzero(entering))
         self.steady = self.steady + 1 if n_kept == d and not admitted else 0
-        count = probes.next_count(len(found.values), significant, admitted) if room > admitted else 2
-        return kept, entering, significant > admitted, count
+        count = (
+            probes.next_count(len(found.values), significant, admitted) if room > admitted else 2
+        )
+        # The probes' estimate grows towards the truth: wait if it may yet cross the bar.
+        top = found.values.max(initial=0) / max(bar, 1e-300)
+        rising = bool(room and self.steady and top < 1 < top + 4 * (top - self.top))
+        self.top = top
+        if rising and not d:
+            count = len(found.values)
+        return kept, entering, significant > admitted or rising, count
 
     def _aim_probes(self, directions: NDArray, count: int) -> None:
         count = min(count, self.full_rank - len(self.values))
@@ -237,7 +249,9 @@ class _Fit:
             return self.changes[-1] < self.settings.tol
         rate = min(self.changes[-1] / max(self.changes[-2], 1e-300), 0.8)
         remaining = moved * max(rate / (1 - rate), 0.3)
-        return remaining < (K("AF", 0.3) if self.noise.at_floor else K("STOP", _NEGLIGIBLE)) * math.sqrt(unknowns + self.n)
+        return remaining < (0.5 if self.noise.at_floor else _NEGLIGIBLE) * math.sqrt(
+            unknowns + self.n
+        )
 
     def solution(self, converged: bool) -> Solution:
         """Fold the centres into the factors, and return to the data's units."""
@@ -256,7 +270,9 @@ class _Fit:
         self.blocks.run(sweep.finish, self.rotation, self.values, left @ to_U[:, :d], usual)
         spectrum = Spectrum(np.concatenate([self.values * self.share, self.leftover]), self.edge)
         V = V @ to_V[:, :d] * noise.scale[:, None]
-        return Solution(V, noise.scale, converged, spectrum, 10 * noise.floor, measured=not noise.at_floor)
+        return Solution(
+            V, noise.scale, converged, spectrum, 10 * noise.floor, measured=not noise.at_floor
+        )
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool) -> Solution:
@@ -282,12 +298,15 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool)
         trial.noise, trial.changes = copy.copy(fit.noise), fit.changes.copy()
         trial.noise.press(freedom)
         blocks.run(sweep.save)
-        if run(trial, lambda: not trial.noise.pressure and trial.noise.typical > goal) and trial.noise.typical <= goal:
+        if (
+            run(trial, lambda: not trial.noise.pressure and trial.noise.typical > goal)
+            and trial.noise.typical <= goal
+        ):
             fit = trial
         else:
             blocks.run(sweep.restore)
     solution = fit.solution(converged)
-    if settings.ordered and not fit.noise.at_floor and K("NB", 1):
+    if settings.ordered and not fit.noise.at_floor:
         V = neighbours.refine(blocks, seen, solution, settings, fit.unfitted)
         solution.V, solution.n_borrowed = V, V.shape[1] - solution.V.shape[1]
     return solution

@@ -21,8 +21,6 @@ from schatten.solvers.linalg import balanced_svd, root
 from schatten.solvers.survey import Survey
 
 
-
-
 MAX_ITER, TOL = 500, 1e-5
 _MU_MAX = 1e20
 _COMPLETION_MU = 1e-2  # the paper's 1e-4 takes half as long again, and can shrink 2/3 to nothing
@@ -138,7 +136,9 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
         tile = DenseTile(stored.dense(), block.scratch)
         M = tile.product(U[rows], V)
         if step.shrink is not None:
-            squares[:3] += update(tile.values, M, tuple(entries[:, rows]), tuple(map(real, numbers)))
+            squares[:3] += update(
+                tile.values, M, tuple(entries[:, rows]), tuple(map(real, numbers))
+            )
         next_U[rows] = (next_U[rows] + M @ V) @ step.inverse
         pull += next_U[rows].T @ M
     state.next_U = next_U
@@ -227,5 +227,10 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
     scale = np.full(n, unit / problem.gain)
     return Solution(
-        V @ to_V[:, kept] / problem.gain, scale, bool(converged), spectrum, floor, sparse_cutoff=support
+        V @ to_V[:, kept] / problem.gain,
+        scale,
+        bool(converged),
+        spectrum,
+        floor,
+        sparse_cutoff=support,
     )

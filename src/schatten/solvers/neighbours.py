@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, Blocks
 from schatten.solvers.common import Settings, Solution
 from schatten.solvers.survey import Survey
-from schatten.solvers.sweep import K
 
-_WORTHWHILE = K("WW", 4e-4)  # a component's share of the residual, times the share of gaps
+_WORTHWHILE = 4e-4  # a component's share of the residual, times the share of gaps
 _MOST_COLUMNS = 1024  # past this, no single component has such a share
-_TRUSTED = K("TR", 7.0)  # standard deviations from its prediction, within which a residual is a witness
+_TRUSTED = 7.0  # standard deviations from its prediction, within which a residual is a witness
 _FIRST_LOOK = 2**15  # entries
 _KERNELS = np.array([1.0, 0, 1]), np.exp(-np.abs(np.arange(-12, 13)) / 4) * (np.arange(25) != 12)
 
@@ -64,7 +63,7 @@ def _witnesses(residual: NDArray, fit: _Fitted, axes: list[int]) -> tuple[NDArra
     """Which residuals to learn from, and their features. A large one counts if it rose gradually."""
     known = np.abs(residual) < fit.trusted
     features = _features(residual, known, axes)
-    for _ in range(int(K("CREEP", 2)) if fit.trusted < np.inf else 0):
+    for _ in range(2 if fit.trusted < np.inf else 0):
         known |= (np.abs(residual - features) < fit.trusted).any(axis=0)
         features = _features(residual, known, axes)
     return known, features
@@ -101,7 +100,9 @@ def _extend(block: Block, fit: _Fitted, axes: list[int], weights: NDArray, basis
     state.U = np.concatenate([state.U, extra * state.row_scale[:, None]], axis=1)
 
 
-def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings, unfitted: NDArray) -> NDArray:
+def refine(
+    blocks: Blocks, seen: Survey, solution: Solution, settings: Settings, unfitted: NDArray
+) -> NDArray:
     """Add the components that are worth it to the blocks' U, and return the V that goes with it."""
     (m, n), V, gaps = blocks.shape, solution.V, 1 - seen.share
     room = min(settings.rank or n, m // 2, n // 2) - V.shape[1]
@@ -117,10 +118,10 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings,
     share = min((4096 + 4 * n) / m, 1.0)
     grams = blocks.run(_normal_equations, fit, axes, share)
     # Each column learns its own weights, leaning on those of all columns as on 100 more rows.
-    leaning = grams + grams.mean(axis=0) * (K("LEAN", 100) / (share * m * seen.share))
+    leaning = grams + grams.mean(axis=0) * (100 / (share * m * seen.share))
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
     # An observed entry has drawn the fit towards itself; a gap has not.
-    weights = (weights / np.maximum(unfitted, K("UN", 0.5))[:, None]).astype(np.float32)
+    weights = (weights / np.maximum(unfitted, 0.5)[:, None]).astype(np.float32)
     squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, fit, axes, share, weights))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
     if not (count := min(int(np.count_nonzero(worth)), room)):

@@ -11,7 +11,6 @@ from schatten.penalties import Penalty
 from schatten.solvers import scales, sweep
 from schatten.solvers.common import Settings
 from schatten.solvers.survey import Survey
-from schatten.solvers.sweep import K
 
 _LOW_CUTOFF = 2.4
 _LEAST_COLUMN_NOISE = 0.1  # for its spread, beside a typical column; or the fit bends to it alone
@@ -48,11 +47,12 @@ class Noise:
         self._usable = np.flatnonzero(varying if varying.any() else seen.counts)
         self.floor = np.maximum(rounding * level, min(settings.tol or 1, _EXACT) * spread)
         self.scale = self._pooled(np.log(spread), np.minimum(seen.counts, len(seen.sample)))
-        self.cutoff = K("T1", _LOW_CUTOFF) if settings.robust else math.inf
+        self.cutoff = _LOW_CUTOFF if settings.robust else math.inf
         self.row_pool = sweep.RowPool(0.0, 0.0, 0.0)
         self.fall = self.steepest = 0.0  # of the log scales in the last pass: median, and most
         self.at_floor, self.settled = False, False
         self.pressure, self._grace = 0.0, 0
+        self._change = np.zeros(len(spread))  # one that reverses the last is halved
         self._stalls, self._lowest = 0, math.inf
 
     @property
@@ -74,14 +74,15 @@ class Noise:
         misfit = scales.log_misfit(sums.column_stats, counts, self._robust)
         target = self._pooled(np.log(self.scale / np.sqrt(unfitted)) + misfit, counts * unfitted)
         usual = scales.median((target / self._spread)[usable]) * self._spread
-        target = np.where(self._constant, usual, np.maximum(target, K("CFL", _LEAST_COLUMN_NOISE) * usual))
+        target = np.where(self._constant, usual, np.maximum(target, _LEAST_COLUMN_NOISE * usual))
         self.at_floor = scales.median((target / self.floor)[usable]) < 2
         # Scales and weights feed back on each other. Slowing the scales lets the pair settle.
         pace = 1 / (1 + max(self._stalls - 3, 0) ** 2 / 8)
         change = pace * np.log(np.maximum(target, self.floor) / self.scale)
         self.fall, self.steepest = -scales.median(change[usable]), -change[usable].min()
         # A column that the fit already follows would look ever cleaner.
-        change = np.where(unfitted < K("HEY", 0.15), np.maximum(change, -max(self.fall, 0)), change)
+        change = np.where(unfitted < 0.15, np.maximum(change, -max(self.fall, 0)), change)
+        self._change = change = np.where(change * self._change < 0, change / 2, change)
         factor = np.exp(change)
         self.scale = self.scale * factor
         self.row_pool = sweep.row_pool(sums.scale_moments, pace)
@@ -107,7 +108,7 @@ class Noise:
         self.settled &= not descending
         if self._robust:
             share = max(doubtful / self._seen.n_observed, 1e-4)
-            wanted = min(max(K("TA", 2.15) + K("TB", 0.7) * math.log(0.11 / share), K("TMIN", 2.05)), K("TMAX", 4.2))
-            change = (min(wanted, K("T1", _LOW_CUTOFF)) if descending else wanted) - self.cutoff
-            self.settled &= abs(change * self.row_pool.pace) < K("TS", 0.25)
+            wanted = min(max(2.15 + 0.7 * math.log(0.11 / share), 2.05), 4.2)
+            change = (min(wanted, _LOW_CUTOFF) if descending else wanted) - self.cutoff
+            self.settled &= abs(change * self.row_pool.pace) < 0.25
             self.cutoff += change * self.row_pool.pace

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels import ENERGY, WEIGHT
 from schatten.solvers.linalg import orthonormaliser
-from schatten.solvers.sweep import K, Sums
+from schatten.solvers.sweep import Sums
 
-ADMIT, KEEP = K("ADMIT", 1.12), K("KEEP", 1.04)  # times the noise edge; the gap between them prevents cycles
+ADMIT, KEEP = 1.12, 1.04  # times the noise edge; the gap between them prevents cycles
 _FEWEST, _MOST = 4, 128
 
 
@@ -30,12 +30,19 @@ class Edge(NamedTuple):
     rms: float
 
 
-def noise_edge(sums: Sums, unfitted: NDArray) -> Edge:
+def _fullest(greatest: float, mean: float, length: int) -> float:
+    """The weight of the fullest rows, less what gaps at random would add by chance."""
+    return max(greatest - 2.5 * math.sqrt(max(mean * (1 - mean / length), 0)), mean)
+
+
+def noise_edge(sums: Sums, unfitted: NDArray, m: int) -> Edge:
     weights, energies = sums.column_stats[WEIGHT], sums.column_stats[ENERGY]
     rms = math.sqrt(energies.sum() / max(weights @ unfitted, 1.0))
     row_weight, row_energy, _ = map(max, zip(*sums.row_peaks, strict=True))
-    row_weight *= unfitted.sum() / len(unfitted)
-    span = math.sqrt(max(weights.max() - 0.5, 0.5)) + math.sqrt(max(row_weight - 0.5, 0.5))
+    total, n = float(weights.sum()), len(weights)
+    height = _fullest(weights.max(), total / n, m)
+    width = _fullest(row_weight, total / m, n) * unfitted.sum() / n
+    span = math.sqrt(max(height - 0.5, 0.5)) + math.sqrt(max(width - 0.5, 0.5))
     lone = math.sqrt(max((energies / unfitted).max(), row_energy))
     # In a tiny matrix the formula exceeds the residual's whole norm.
     return Edge(min(rms * span, 0.86 * math.sqrt(energies.sum())), lone, rms)
@@ -45,7 +52,9 @@ def off_span(vectors: NDArray, V: NDArray, squared_norms: NDArray) -> NDArray:
     return vectors - V @ (V.T @ vectors / squared_norms[:, None])
 
 
-def candidates(pull: NDArray, gram: NDArray, V: NDArray, values: NDArray, centred: bool) -> Candidates:
+def candidates(
+    pull: NDArray, gram: NDArray, V: NDArray, values: NDArray, centred: bool
+) -> Candidates:
     """Rayleigh-Ritz on the probes' images, with the fitted components projected out."""
     first, k = 1 - centred, len(values) + 1
     left = np.eye(len(gram), len(gram) - k, -k)
@@ -60,19 +69,21 @@ def candidates(pull: NDArray, gram: NDArray, V: NDArray, values: NDArray, centre
     return Candidates(left @ vectors, found, right @ (vectors / found))
 
 
-def admissible(found: Candidates, bar: float, weakest: float | None, falling: bool, some_falling: bool) -> NDArray:
+def admissible(
+    found: Candidates, bar: float, weakest: float | None, falling: bool, some_falling: bool
+) -> NDArray:
     """Which candidates enter now, of those above `bar`.
 
     A clump of outliers is a component too, if a weak and narrow one. So the strong and broad go
     first, and the rest wait while the noise scale is `falling`: by then a clump has been rejected.
     """
-    ready = found.values > max(bar, K("REL", 0.45) * found.values.max(initial=0))
+    ready = found.values > max(bar, 0.45 * found.values.max(initial=0))
     if not ready.any():
         return ready
     squares = found.right**2
-    broad = ready & (len(squares) * np.einsum("ij,ij->j", squares, squares) < K("KUR", 4.5))
+    broad = ready & (len(squares) * np.einsum("ij,ij->j", squares, squares) < 4.5)
     if falling and weakest is not None:
-        return broad & (found.values > K("GROUP", 0.6) * weakest)
+        return broad & (found.values > 0.6 * weakest)
     return broad if broad[0] or (some_falling and weakest is not None) else ready
 
 

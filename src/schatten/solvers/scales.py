@@ -33,7 +33,10 @@ def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
     median it adds up over blocks.
     """
     if not robust:
-        return np.log(np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2), dtype="f") / 2
+        return (
+            np.log(np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2), dtype="f")
+            / 2
+        )
     index = (stats[CLIPPED] * _STEPS / np.maximum(counts, 1)).astype(np.intp)
     return _LOG_SCALE.take(index, mode="clip")
 

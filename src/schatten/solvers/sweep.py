@@ -21,8 +21,8 @@ from schatten.solvers.survey import centre_and_spread
 
 
 _LEAST_ROW_SCALE = 0.4  # or a few quiet rows would outweigh the rest
-import os
-def K(name, default): return float(os.environ.get(name, default))
+
+
 class RowPool(NamedTuple):
     """How the log scales that the rows measured in the last pass become their next ones."""
 
@@ -104,7 +104,7 @@ def row_pool(moments: NDArray, pace: float) -> RowPool:
 def _next_log_scales(block: Block, pool: RowPool) -> NDArray:
     state = block.state
     target = scales.pool(state.measured - pool.mean, state.variance, pool.variance)
-    target -= np.clip(target * K("B1", 0.25), 0, K("B2", 0.5))
+    target -= np.clip(target * 0.25, 0, 0.8)
     return state.log_scale + pool.pace * (np.maximum(target, state.least) - state.log_scale)
 
 
@@ -164,7 +164,9 @@ def sweep(block: Block, step: Step) -> Sums:
 
 def bound_row_scales(block: Block, typical: float) -> None:
     """Rows in their own units have their bound relative to their own spread."""
-    block.state.least = np.minimum(block.state.log_scale - typical + math.log(0.1), block.state.least)
+    block.state.least = np.minimum(
+        block.state.log_scale - typical + math.log(0.1), block.state.least
+    )
 
 
 def save(block: Block) -> None:
