@@ -1,16 +1,39 @@
 """Robust PCA: split a matrix with gaps and gross errors into low rank and sparse outliers."""
 
+from typing import TYPE_CHECKING, Any
+
 from schatten.api import complete, decompose, estimate_rank
 from schatten.errors import ConvergenceWarning
 from schatten.result import Decomposition
 from schatten.solvers.common import Iteration
+
+if TYPE_CHECKING:
+    from schatten.estimators import LowRankImputer, RobustPCA, load
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "Decomposition",
     "Iteration",
+    "LowRankImputer",
+    "RobustPCA",
     "complete",
     "decompose",
     "estimate_rank",
+    "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """scikit-learn and the imaging libraries load only when something needs them."""
+    from importlib import import_module
+
+    if name in __all__:
+        return getattr(import_module("schatten.estimators"), name)
+    if name == "vision":
+        return import_module("schatten.vision")
+    raise AttributeError(f"module 'schatten' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

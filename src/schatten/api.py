@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
 from schatten.result import Decomposition
 from schatten.solvers.common import Iteration, Settings
+
+if TYPE_CHECKING:
+    from schatten.inputs import Data
 
 SolverName = Literal["adaptive", "admm"]
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -121,15 +124,17 @@ def estimate_rank(
 ) -> int:
     """The rank of the low-rank part of X, which may have gaps, outliers and noise.
 
-    By default this is the rank that `decompose` finds. `solver="admm"` gives the paper's estimate:
+    By default this is the rank that `decompose` finds, before it borrows any weak components from
+    neighbouring rows to fill gaps. `solver="admm"` gives the paper's estimate:
     the widest gap among the first 100 singular values, or a ratio rule if entries are missing.
     """
     _check_solver(solver)
-    if solver == "adaptive":
-        return decompose(X, missing=missing, random_state=random_state, n_jobs=n_jobs).rank
     from schatten import fitting, inputs
 
-    return fitting.paper_rank(inputs.check_data(X, missing), make_rng(random_state), n_jobs)
+    data = inputs.check_data(X, missing)
+    if solver == "admm":
+        return fitting.paper_rank(data, make_rng(random_state), n_jobs)
+    return fit_data(data, robust=True, ordered=False, random_state=random_state, n_jobs=n_jobs).rank
 
 
 def _check_solver(solver: object) -> None:
@@ -157,30 +162,36 @@ def make_rng(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(0 if seed is None else seed)
 
 
-def _fit(
-    X: Any,
-    robust: bool,
-    solver: str,
-    missing: Any,
-    n_jobs: int | None,
-    progress: bool,
-    callback: Callable[[Iteration], object] | None,
-    **options: Any,
-) -> Decomposition:
-    from schatten import fitting, inputs  # these load Numba
+def _fit(X: Any, missing: Any, robust: bool, **options: Any) -> Decomposition:
+    from schatten import inputs  # loads Numba
 
-    _check_solver(solver)
-    if solver != "admm" and (options["mu"], options["rho"]) != (None, None):
-        raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of threads, or -1 for all, not {n_jobs!r}.")
     if not robust and missing is None and inputs.is_sparse(X):
         raise ValueError(
             "The unstored entries of a sparse matrix are zeros, so there is nothing to complete. "
             'Pass missing="unstored" to treat them as gaps.'
         )
-    data, rank = inputs.check_data(X, missing), check_count("rank", options["rank"])
-    if rank and rank > min(data.shape):
+    return fit_data(inputs.check_data(X, missing), robust=robust, **options)
+
+
+def fit_data(
+    data: "Data",
+    *,
+    robust: bool,
+    solver: str = "adaptive",
+    n_jobs: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Iteration], object] | None = None,
+    ordered: bool = True,
+    reserved: int = 0,
+    **options: Any,
+) -> Decomposition:
+    """Check the options, and fit. `ordered` and `reserved` are those of `Settings`."""
+    from schatten import fitting
+
+    _check_solver(solver)
+    if solver != "admm" and (options.get("mu"), options.get("rho")) != (None, None):
+        raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
+    if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
         m, n = data.shape
         raise ValueError(f"rank is {rank}, but a {m} x {n} matrix has rank at most {min(m, n)}.")
     history: list[Iteration] = []
@@ -192,16 +203,18 @@ def _fit(
             callback(step)
 
     settings = Settings(
-        penalty=get_penalty(options["penalty"]),
+        penalty=get_penalty(options.get("penalty", "1/2")),
         robust=robust,
         rank=rank,
-        lam=_number("lam", options["lam"]),
-        tol=_number("tol", options["tol"]),
-        max_iter=check_count("max_iter", options["max_iter"]),
-        mu=_number("mu", options["mu"]),
-        rho=_number("rho", options["rho"], above=1),
+        lam=_number("lam", options.get("lam")),
+        tol=_number("tol", options.get("tol")),
+        max_iter=check_count("max_iter", options.get("max_iter")),
+        mu=_number("mu", options.get("mu")),
+        rho=_number("rho", options.get("rho"), above=1),
         rng=make_rng(options["random_state"]),
         report=report,
+        ordered=ordered,
+        reserved=reserved,
     )
     with show_progress(progress) as show:
         return fitting.fit(data, solver, settings, history, n_jobs)

@@ -9,6 +9,10 @@ class ConvergenceWarning(UserWarning):
     """A solver ran out of iterations before it met its stopping rule."""
 
 
+class NotNumericError(TypeError, ValueError):
+    """The data holds text, dates or complex values. Callers may fairly expect either base."""
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

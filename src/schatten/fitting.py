@@ -69,7 +69,7 @@ def checked_survey(
             value = "the average of the other fitted rows" if kind == "row" else "0"
             where = _named(kind, positions, count, names[kind])
             message = f"Nothing is observed in {where}. The low-rank part there is {value}."
-            warnings.warn(message, UserWarning, stacklevel=5)
+            warnings.warn(message, UserWarning, stacklevel=6)
     return seen
 
 
@@ -109,7 +109,7 @@ def fit(
             U = U * observed[:, None] if transposed else _with_average_rows(U, observed)
     if not solution.converged:
         message = f"No convergence in {len(history)} iterations. Raise max_iter, or loosen tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
     found, noise = V.shape[1], sigma * float(np.median(solution.column_scale))
     least = np.maximum(solution.resolution / cutoff, np.finfo(data.dtype).tiny)

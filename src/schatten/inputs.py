@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from schatten.engine.sources import ArraySource, ObservationSource, Source, float_type
+from schatten.errors import NotNumericError
 from schatten.labels import Labels, is_instance, strip_labels
 
 
@@ -37,14 +38,14 @@ def is_sparse(X: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
 
 
-def _is_stored_array(X: Any) -> bool:
+def is_stored_array(X: Any) -> bool:
     """Whether X slices like an array without being in memory: HDF5, Zarr, Dask and their kin."""
     typed = isinstance(getattr(X, "dtype", None), np.dtype)
     return typed and hasattr(X, "chunks") and not hasattr(X, "dims")
 
 
 def _as_array(X: Any) -> Any:
-    if is_sparse(X) or _is_stored_array(X):
+    if is_sparse(X) or is_stored_array(X):
         return X
     try:
         array = np.asarray(X)
@@ -52,11 +53,11 @@ def _as_array(X: Any) -> Any:
         raise ValueError("X is not a matrix: its rows have different lengths.") from error
     if array.dtype == object and array.ndim == 2:
         if (text := next((x for x in array.flat if isinstance(x, str | bytes)), None)) is not None:
-            raise TypeError(f"X holds text, such as {text!r}. Convert it, with NaN for gaps.")
+            raise NotNumericError(f"X holds text, such as {text!r}. Convert it, with NaN for gaps.")
         try:
             return array.astype(float)
         except TypeError as error:
-            raise TypeError(f"X holds values that are not real numbers: {error}") from error
+            raise NotNumericError(f"X holds values that are not real numbers: {error}") from error
     return array
 
 
@@ -71,10 +72,12 @@ def _check_matrix(X: Any) -> None:
     if 0 in X.shape:
         raise ValueError(f"X is empty: its shape is {X.shape}. It needs a row and a column.")
     if X.dtype.kind == "c":
-        raise TypeError("X is complex. Pass its real part, its magnitude, or both parts stacked.")
+        raise NotNumericError(
+            "X is complex. Pass its real part, its magnitude, or both parts stacked."
+        )
     if X.dtype.kind not in "biuf":
         what = "text" if X.dtype.kind in "SUT" else f"values of type {X.dtype}"
-        raise TypeError(f"X holds {what}. Convert it to numbers, with NaN for gaps.")
+        raise NotNumericError(f"X holds {what}. Convert it to numbers, with NaN for gaps.")
 
 
 def _checked_mask(missing: Any, shape: tuple[int, int]) -> Any:
@@ -83,7 +86,7 @@ def _checked_mask(missing: Any, shape: tuple[int, int]) -> Any:
             f'missing must be a boolean array of X\'s shape, or "unstored" if X is sparse, not '
             f"{missing!r}. To treat a value as a gap, pass missing=(X == value)."
         )
-    mask = missing if is_sparse(missing) or _is_stored_array(missing) else np.asarray(missing)
+    mask = missing if is_sparse(missing) or is_stored_array(missing) else np.asarray(missing)
     if mask.shape != shape:
         raise ValueError(
             f"missing has shape {mask.shape}, but X has shape {shape}: they must match."

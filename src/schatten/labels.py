@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.errors import NotNumericError
+
 
 def is_instance(value: object, module: str, name: str) -> bool:
     """`isinstance`, without importing a library that the caller has not."""
@@ -37,7 +39,7 @@ class Labels:
 
 def _refuse(names: list[Any]) -> None:
     if names:
-        raise TypeError(
+        raise NotNumericError(
             f"X has columns that are not real numbers (text, dates or complex): {names[:5]}. "
             "Drop them, convert them, or make them the index."
         )

@@ -210,9 +210,12 @@ class Decomposition:
         if counted is None and m * n <= 2**24 and not self._details.data.lazy:
             counted = self.n_outliers
         facts = [f"{m} x {n}", f"rank {self.rank}", f"noise {self.noise:.3g}"]
-        facts += [f"{counted:,} outlier{'s' * (counted != 1)}"] if counted is not None else []
-        facts += [f"{self.n_missing:,} missing"] * bool(self.n_missing)
-        facts += [f"{'converged' if self.converged else 'NOT converged'} in {self.n_iter} passes"]
+        if counted is not None and self._details.robust:
+            facts.append(f"{counted:,} outlier{'' if counted == 1 else 's'}")
+        if self.n_missing:
+            facts.append(f"{self.n_missing:,} missing")
+        if self.n_iter:
+            facts.append(f"{'' if self.converged else 'NOT '}converged in {self.n_iter} passes")
         return f"<Decomposition: {', '.join(facts)}>"
 
     def _form(self, part: str) -> Any:

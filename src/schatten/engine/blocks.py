@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, reduce
 from itertools import pairwise
+from numbers import Integral
 from types import SimpleNamespace
 from typing import Any, Protocol, TypeVar
 
@@ -78,6 +79,8 @@ def add_sums(left: Any, right: Any) -> Any:
 
 def count_threads(n_jobs: int | None) -> int:
     """None and -1 mean every core that this process may use; -2 all but one, and so on."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of threads, or -1 for all, not {n_jobs!r}.")
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

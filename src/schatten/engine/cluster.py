@@ -102,15 +102,12 @@ class DaskBlocks:
     def gather(self, name: str) -> da.Array:
         parts = [dask.delayed(getattr)(state, name) for state in self._states]
         like = dask.delayed(np.array)(parts[0][:0]).compute()
-        pieces = [
-            da.from_delayed(part, (height, *like.shape[1:]), meta=like)
-            for part, height in zip(parts, self.array.chunks[0], strict=True)
-        ]
-        return (
-            da.concatenate(pieces).persist()
-            if like.size or like.shape[1:] != (0,)
-            else da.zeros((self.shape[0], 0), chunks=(self.array.chunks[0], (0,)))
-        )
+        heights, rest = self.array.chunks[0], like.shape[1:]
+        if rest == (0,):  # Dask mishandles an axis of length zero, so rank 0 has one zero column
+            return da.zeros((self.shape[0], 1), chunks=(heights, 1), dtype=like.dtype)
+        pieces = zip(parts, heights, strict=True)
+        arrays = [da.from_delayed(part, (height, *rest), meta=like) for part, height in pieces]
+        return da.concatenate(arrays).persist()
 
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         if not (client := _client()):

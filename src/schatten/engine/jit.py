@@ -26,7 +26,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """A scalar helper that becomes part of the loop that calls it.
 
-    Keep it in the file of its callers: Numba's cache does not notice changes in other files.
+    Numba's cache watches only the kernel's own file: clear it after changing a helper elsewhere.
     """
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 

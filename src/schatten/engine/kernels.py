@@ -33,7 +33,7 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
 
 
 @inline
-def _weigh(z, cutoff, tail, real):  # type: ignore[no-untyped-def]
+def weigh(z, cutoff, tail, real):  # type: ignore[no-untyped-def]
     """For a residual z: what thresholding leaves of it, that as a share of z, and clipped |z|."""
     zero, size = real(0), abs(z)
     u = cutoff / size
@@ -70,7 +70,7 @@ def dense_residual(
         weight = energy = clipped = counted = real(0)
         for j in range(len(row)):
             z = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
-            e, w, c = _weigh(z, cutoff, tail, real)
+            e, w, c = weigh(z, cutoff, tail, real)
             out[j], row_weights[j] = e, w
             weight += w
             energy += e * e
@@ -105,7 +105,7 @@ def sparse_residual(
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             z = real((data[k] - centre[j]) * column_gain[j]) * row_gain[i] - fitted[k]
-            e, w, c = _weigh(z, cutoff, tail, real)
+            e, w, c = weigh(z, cutoff, tail, real)
             fitted[k], weights[k] = e, w
             weight += w
             energy += e * e

@@ -42,6 +42,8 @@ class _Fit:
         self.blocks, self.seen, self.settings, self.centred = blocks, seen, settings, centred
         self.m, self.n = m, n = blocks.shape
         self.full_rank = min(m - centred, n)
+        bound = settings.rank - settings.reserved * centred if settings.rank else n
+        self.most = min(self.full_rank, bound)
         self.share = seen.share  # of the entries, weighted: observed and not outliers
         self.stiffness = (settings.lam or 1.0) ** (1 / (2 - settings.penalty.p))
         self.edge = math.sqrt(seen.share) * (math.sqrt(m) + math.sqrt(n))
@@ -214,7 +216,7 @@ class _Fit:
         kept = strengths > probes.KEEP * self.stiffness * edge.value / max(edge.rms, 1)
         n_kept = int(np.count_nonzero(kept))
         self.dropped += n_kept < d
-        room = min(self.full_rank, self.settings.rank or self.n) - n_kept
+        room = self.most - n_kept
         bar = (probes.ADMIT + 0.02 * self.dropped) * self.stiffness * max(edge.value, edge.lone)
         significant = int(np.count_nonzero(found.values > bar)) if room else 0
         # What the last step was about to remove can leak through the gaps and look like structure.
@@ -266,7 +268,7 @@ class _Fit:
         if d > len(self.values) and values[-1] ** 2 * self.share < 3 * (self.n - d) + 8:
             d -= 1
         d = min(d, self.settings.rank or d)
-        usual = 3 * math.sqrt(noise.row_pool.variance) + 0.5 if self.centred else math.inf
+        usual = scales.usual_log_scale(noise.row_pool.variance) if self.centred else math.inf
         self.blocks.run(sweep.finish, self.rotation, self.values, left @ to_U[:, :d], usual)
         spectrum = Spectrum(np.concatenate([self.values * self.share, self.leftover]), self.edge)
         V = V @ to_V[:, :d] * noise.scale[:, None]

@@ -47,6 +47,7 @@ class Settings:
     rho: float | None
     rng: np.random.Generator
     report: Callable[[Iteration], object]
+    reserved: int = 0  # how much of `rank` is held for the columns' centres
     ordered: bool = True  # whether neighbouring rows and columns may resemble each other
 
 

@@ -12,7 +12,6 @@ from schatten.solvers import scales, sweep
 from schatten.solvers.common import Settings
 from schatten.solvers.survey import Survey
 
-_LOW_CUTOFF = 2.4
 _LEAST_COLUMN_NOISE = 0.1  # for its spread, beside a typical column; or the fit bends to it alone
 _EXACT = 1e-9  # noise below this share of a column's spread counts as none
 
@@ -47,7 +46,7 @@ class Noise:
         self._usable = np.flatnonzero(varying if varying.any() else seen.counts)
         self.floor = np.maximum(rounding * level, min(settings.tol or 1, _EXACT) * spread)
         self.scale = self._pooled(np.log(spread), np.minimum(seen.counts, len(seen.sample)))
-        self.cutoff = _LOW_CUTOFF if settings.robust else math.inf
+        self.cutoff = scales.LOW_CUTOFF if settings.robust else math.inf
         self.row_pool = sweep.RowPool(0.0, 0.0, 0.0)
         self.fall = self.steepest = 0.0  # of the log scales in the last pass: median, and most
         self.at_floor, self.settled = False, False
@@ -93,7 +92,7 @@ class Noise:
     def press(self, freedom: float) -> None:
         """Lower the cut-off for as long as that makes the scales fall, however slowly."""
         self.pressure, self._grace, self._stalls = freedom, 3, 0
-        self.cutoff = _LOW_CUTOFF * freedom**1.2
+        self.cutoff = scales.LOW_CUTOFF * freedom**1.2
 
     def schedule(self, doubtful: float, grown: bool) -> None:
         """Choose the next cut-off, given the weight that entries just past it have lost."""
@@ -109,6 +108,6 @@ class Noise:
         if self._robust:
             share = max(doubtful / self._seen.n_observed, 1e-4)
             wanted = min(max(2.15 + 0.7 * math.log(0.11 / share), 2.05), 4.2)
-            change = (min(wanted, _LOW_CUTOFF) if descending else wanted) - self.cutoff
+            change = (min(wanted, scales.LOW_CUTOFF) if descending else wanted) - self.cutoff
             self.settled &= abs(change * self.row_pool.pace) < 0.25
             self.cutoff += change * self.row_pool.pace

@@ -5,12 +5,15 @@ what frees a row or column that was taken for outliers: its scale grows until it
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import CLIPPED, ENERGY
 
+LOW_CUTOFF = 2.4  # in standard deviations, while the scales are still falling
 _STEPS = 2048
 _LEAST_RATIO, _GREATEST_RATIO = 0.02, 10.0
 
@@ -23,7 +26,7 @@ def _tabulate() -> NDArray:
     return np.interp((np.arange(_STEPS + 1) + 0.5) / _STEPS, means, np.log(sizes))
 
 
-_LOG_SCALE = _tabulate().astype(np.float32)
+LOG_SCALE = _tabulate().astype(np.float32)
 
 
 def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
@@ -38,14 +41,16 @@ def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
             / 2
         )
     index = (stats[CLIPPED] * _STEPS / np.maximum(counts, 1)).astype(np.intp)
-    return _LOG_SCALE.take(index, mode="clip")
+    return LOG_SCALE.take(index, mode="clip")
 
 
+@register_jitable
 def sampling_variance(freedom: NDArray) -> NDArray:
     """Of `log_misfit`, given the residuals' degrees of freedom."""
     return 1.2 / np.maximum(freedom, 0.5)
 
 
+@register_jitable
 def pool(deviations: NDArray, variances: NDArray, true_variance: float) -> NDArray:
     """Shrink noisy log scales towards their mean, but keep those far beyond chance.
 
@@ -54,6 +59,36 @@ def pool(deviations: NDArray, variances: NDArray, true_variance: float) -> NDArr
     usual = true_variance / (true_variance + variances)
     exceptional = 1 - 7 * variances / (deviations * deviations + 1e-12)
     return deviations * np.maximum(usual, exceptional)
+
+
+@register_jitable
+def unfitted_share(weights: Any, counts: Any, d: int) -> Any:
+    """The share of a row's noise that its own d coefficients do not take up.
+
+    A row that is mostly rejected has not been fitted at all.
+    """
+    return np.maximum(1 - d / np.maximum(weights, 1), 0.1 + 0.9 * (2 * weights < counts))
+
+
+@register_jitable
+def row_log_scale(measured: Any, freedom: Any, true_variance: float) -> Any:
+    """The pooled log scale of a row, set low if it is high.
+
+    A row that has let its outliers in looks noisy, and would stay so. A tight cut-off pushes them
+    out, and costs a truly noisy row little.
+    """
+    pooled = pool(measured, sampling_variance(freedom), true_variance)
+    return pooled - np.minimum(np.maximum(pooled / 4, 0), 0.8)
+
+
+def usual_log_scale(true_variance: float) -> float:
+    """Past this a row is not noisy but wrong, and is judged as if its scale were this."""
+    return 3 * math.sqrt(true_variance) + 0.5
+
+
+def by_chance(explained: NDArray, d: int) -> NDArray:
+    """Whether a row's fitted energy, in units of its noise, could come from garbage alone."""
+    return explained < 5 * (3 * d + 15)  # 5 makes up for the low scale
 
 
 def median(values: NDArray) -> float:

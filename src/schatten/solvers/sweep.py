@@ -72,7 +72,7 @@ def start_centred(block: Block) -> None:
     state, m = block.state, block.shape[0]
     state.basis = np.ones((m, 1), np.float32)
     state.log_scale = state.measured = np.zeros(m, np.float32)
-    state.variance, state.least = np.ones(m, np.float32), math.log(_LEAST_ROW_SCALE)
+    state.freedom, state.least = np.ones(m, np.float32), math.log(_LEAST_ROW_SCALE)
 
 
 def start_from_rows(block: Block, unit: float) -> NDArray:
@@ -84,13 +84,13 @@ def start_from_rows(block: Block, unit: float) -> NDArray:
         centres[rows], spreads[rows] = centre_and_spread(tile.dense()[:, :: max(n // 128, 1)])
     spreads = np.where(spreads > 0, spreads, np.where(centres != 0, np.abs(centres) / 100, unit))
     state.log_scale = state.measured = np.log(spreads / unit).astype(np.float32)
-    state.variance = scales.sampling_variance(np.minimum(state.counts, 128))
+    state.freedom = np.minimum(state.counts, 128)
     state.basis = np.column_stack([unit / spreads, centres / spreads])
-    return np.append(_scale_moments(state.measured, state.variance), np.sum(state.basis[:, 1] ** 2))
+    return np.append(_scale_moments(state.measured, state.freedom), np.sum(state.basis[:, 1] ** 2))
 
 
-def _scale_moments(measured: NDArray, variance: NDArray) -> NDArray:
-    precision = 1 / variance
+def _scale_moments(measured: NDArray, freedom: NDArray) -> NDArray:
+    precision = 1 / scales.sampling_variance(freedom)
     weighted = precision * measured
     return np.array([len(measured), precision.sum(), weighted.sum(), weighted @ measured], float)
 
@@ -103,8 +103,7 @@ def row_pool(moments: NDArray, pace: float) -> RowPool:
 
 def _next_log_scales(block: Block, pool: RowPool) -> NDArray:
     state = block.state
-    target = scales.pool(state.measured - pool.mean, state.variance, pool.variance)
-    target -= np.clip(target * 0.25, 0, 0.8)
+    target = scales.row_log_scale(state.measured - pool.mean, state.freedom, pool.variance)
     return state.log_scale + pool.pace * (np.maximum(target, state.least) - state.log_scale)
 
 
@@ -146,18 +145,17 @@ def sweep(block: Block, step: Step) -> Sums:
         gram += new.T @ new
         column_stats += tile_stats
 
-    # A row's own d coefficients take up part of its noise.
-    weights = np.maximum(row_stats[:, WEIGHT], 1).astype(np.float32)
-    unfitted = np.maximum(1 - d / weights, np.where(2 * weights < state.counts, 1, 0.1), dtype="f")
+    weights = row_stats[:, WEIGHT]
+    unfitted = scales.unfitted_share(weights, state.counts, d).astype(np.float32)
     misfit = scales.log_misfit(row_stats.T, state.counts, step.robust)
     state.measured = log_scale + misfit - np.log(unfitted) / 2
-    state.variance = scales.sampling_variance(state.counts * unfitted)
+    state.freedom = state.counts * unfitted
     if (idle := state.counts <= d).any():
-        state.measured[idle], state.variance[idle] = step.row_pool.mean, 1e3
+        state.measured[idle], state.freedom[idle] = step.row_pool.mean, 0
     growth = float((log_scale - state.log_scale).max())
     state.basis, state.log_scale = basis, log_scale
     peaks = float(weights.max()), float(row_stats[:, ENERGY].max()), growth
-    moments = _scale_moments(state.measured, state.variance)
+    moments = _scale_moments(state.measured, state.freedom)
     doubtful = float(np.sum(row_stats[:, COUNTED] - row_stats[:, WEIGHT]))
     return Sums(pull, gram, column_stats, column_grams, overlap, moved, doubtful, moments, [peaks])
 
@@ -189,8 +187,7 @@ def finish(
         explained = (basis[odd] @ rotation) ** 2 @ values * (state.counts[odd] / block.shape[1])
         basis = basis.copy()
         noisy = state.measured[odd] > usual_log_scale
-        chance = (3 * len(values) + 15) * np.exp(2 * (state.measured - state.log_scale)[odd])
-        basis[odd[noisy & (explained < chance)], 1:] = 0
+        basis[odd[noisy & scales.by_chance(explained, len(values))], 1:] = 0
     state.U = basis @ to_U.astype(np.promote_types(basis.dtype, block.source.dtype))
     state.U /= basis[:, :1]
     state.row_scale = np.exp(np.minimum(state.log_scale, usual_log_scale))

@@ -1,0 +1,137 @@
+"""What the two estimators share: fitting, checking input, and saving."""
+
+import os
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from schatten import api
+from schatten.estimators import storage
+from schatten.estimators.stream import Stream
+from schatten.estimators.subspace import Rows, Subspace, subspace_of
+from schatten.inputs import Data, check_data, is_stored_array
+from schatten.penalties import PenaltyName
+from schatten.result import Decomposition
+
+
+class LowRankEstimator(TransformerMixin, BaseEstimator):
+    n_components: int | None
+    penalty: PenaltyName
+    solver: api.SolverName
+    tol: float | None
+    max_iter: int | None
+    random_state: api.Seed
+    n_jobs: int | None
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Learn the components from X, which may have NaN and outliers. `y` is ignored."""
+        subspace = self._fit_subspace(self._checked(X, reset=True), self.n_components)
+        self._stream: Stream | None = None
+        return self._adopt(subspace)
+
+    def partial_fit(self, X: Any, y: None = None) -> Self:
+        """Learn from one more batch of rows, in bounded memory. Continues after `fit` or `load`."""
+        fitted = hasattr(self, "_subspace")
+        data = self._checked(X, reset=not fitted)
+        batch = data.source.read(0, data.shape[0])
+        if np.isinf(batch).any():
+            raise ValueError("X holds infinity. Replace it with NaN to make it a gap.")
+        stream = self._stream if fitted else None
+        if stream is None:
+            earlier = self._subspace if fitted else None
+            stream = Stream(data.shape[1], earlier, api.make_rng(self.random_state))
+
+        def fit(rows: Any) -> Subspace:
+            return self._fit_subspace(check_data(rows, None), self.n_components)
+
+        def clean(guide: Subspace, rows: Any) -> Any:
+            return guide.decompose(check_data(rows, None), self.penalty, self.n_jobs).cleaned
+
+        subspace = stream.add(batch, fit, clean)
+        self._stream = stream
+        return self._adopt(subspace)
+
+    def decompose(self, X: Any) -> Decomposition:
+        """Split new rows into the model's low-rank part, outliers and noise.
+
+        U holds the rows' coordinates and a column of ones; V holds the components and the mean.
+        """
+        data = self._checked(X, reset=False)
+        return self._subspace.decompose(data, self.penalty, self.n_jobs)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one versioned file, without pickle. `schatten.load` reads it."""
+        check_is_fitted(self)
+        parameters = {name: np.asarray(value).item() for name, value in self.get_params().items()}
+        if not isinstance(parameters["random_state"], Integral):
+            parameters["random_state"] = None
+        names = getattr(self, "feature_names_in_", None)
+        header = {
+            "estimator": self._stored_name,
+            "parameters": parameters,
+            "feature_names": None if names is None else list(names),
+            "n_iter": self.n_iter_,
+        }
+        storage.write(path, self._subspace, header)
+
+    _stored_name: str
+
+    def _fit_subspace(self, data: Data, count: int | None) -> Subspace:
+        most = min(data.shape)
+        if (count := api.check_count("n_components", count)) and count > most:
+            raise ValueError(
+                f"n_components={count} must be at most min(n_samples, n_features)={most}."
+            )
+        shared = "penalty", "solver", "tol", "max_iter", "random_state", "n_jobs"
+        options = {name: getattr(self, name) for name in shared}
+        # The mean is no component, and samples come in no meaningful order.
+        rank = count and min(count + 1, most)
+        reserved = int(rank != count)
+        fit = api.fit_data(
+            data, robust=True, rank=rank, ordered=False, reserved=reserved, **options
+        )
+        self.n_iter_ = fit.n_iter
+        return subspace_of(fit, count)
+
+    def _adopt(self, subspace: Subspace) -> Self:
+        self._subspace = subspace
+        self.mean_, self.components_ = subspace.mean, subspace.components
+        self.explained_variance_, self.n_components_ = subspace.variances, len(subspace.variances)
+        self.noise_, self.n_samples_seen_ = subspace.noise, subspace.n_samples
+        return self
+
+    def _restore(self, subspace: Subspace, names: Any, n_iter: int) -> Self:
+        self.n_features_in_, self.n_iter_, self._stream = len(subspace.mean), n_iter, None
+        if names is not None:
+            self.feature_names_in_ = np.array([str(name) for name in names], object)
+            if len(names) != self.n_features_in_:
+                raise ValueError(f"{len(names)} names for {self.n_features_in_} features")
+        return self._adopt(subspace)
+
+    def _checked(self, X: Any, reset: bool) -> Data:
+        if not reset:
+            check_is_fitted(self)
+        # scikit-learn's conversion would drop masks and labels, and read whole files.
+        native = isinstance(X, np.ma.MaskedArray) or is_stored_array(X) or hasattr(X, "columns")
+        if native:
+            data = check_data(X, None)
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return data
+        checks = {"accept_sparse": "csr", "ensure_all_finite": False}
+        return check_data(validate_data(self, X, reset=reset, **checks), None)
+
+    def _solve(self, X: Any) -> Rows:
+        data = self._checked(X, reset=False)
+        return self._subspace.solve(data, self.penalty, self.n_jobs)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_subspace")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,86 @@
+"""`RobustPCA`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import ClassNamePrefixFeaturesOutMixin
+from sklearn.utils.validation import check_array, check_is_fitted
+
+from schatten.api import Seed, SolverName
+from schatten.estimators.base import LowRankEstimator
+from schatten.penalties import PenaltyName
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankEstimator):
+    """Principal components of data with gaps and gross errors.
+
+    `fit` runs `schatten.decompose`, and takes the principal components of the low-rank part.
+    `transform` solves each row by the same objective with the components fixed, so that an outlier
+    or a gap does not move its coordinates.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        By default, as many as stand out from the noise, and at least one.
+    penalty, solver, tol, max_iter, random_state, n_jobs
+        As for `schatten.decompose`.
+
+    Attributes
+    ----------
+    components_ : array of shape (n_components_, n_features)
+        Orthonormal, by falling variance.
+    mean_ : array of shape (n_features,)
+        The mean of the low-rank part, which outliers do not move.
+    explained_variance_ : array of shape (n_components_,)
+    noise_ : array of shape (n_features,)
+        The standard deviation of the noise in each feature.
+    n_components_, n_samples_seen_, n_iter_, n_features_in_, feature_names_in_
+    """
+
+    _stored_name = "RobustPCA"
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        penalty: PenaltyName = "1/2",
+        solver: SolverName = "adaptive",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        random_state: Seed = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_components, self.penalty, self.solver = n_components, penalty, solver
+        self.tol, self.max_iter = tol, max_iter
+        self.random_state, self.n_jobs = random_state, n_jobs
+
+    def transform(self, X: Any) -> NDArray:
+        """Each row's coordinates along the components. NaN marks a gap."""
+        return np.asarray(self._solve(X).scores)
+
+    def inverse_transform(self, X: Any) -> NDArray:
+        """The low-rank rows that have these coordinates."""
+        check_is_fitted(self)
+        scores = check_array(X, dtype=[np.float64, np.float32])
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(
+                f"X has {scores.shape[1]} columns, for {self.n_components_} components."
+            )
+        return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
+
+    def score_samples(self, X: Any) -> NDArray:
+        """Minus each row's distance from the model: about -1 if normal, and lower if abnormal.
+
+        The distance is the root mean square, over the observed entries, of the residuals in
+        standard deviations of the noise, with the row's standardised coordinates added in.
+        """
+        return -np.asarray(self._solve(X).distance)
+
+    def score(self, X: Any, y: None = None) -> float:
+        """The mean log-likelihood of the rows, with each outlier's cost capped. For model choice."""
+        return float(self._solve(X).log_likelihood.mean())
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_

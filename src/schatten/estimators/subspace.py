@@ -1,0 +1,146 @@
+"""A fitted model as plain arrays: made from a decomposition, and applied to new rows."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.sources import ArraySource
+from schatten.engine.tiles import Whitening
+from schatten.fitting import open_blocks
+from schatten.inputs import Data
+from schatten.penalties import get_penalty
+from schatten.result import Decomposition, Details, Rule, details_of
+from schatten.solvers import projection
+from schatten.solvers.common import Spectrum
+from schatten.solvers.noise import loss
+
+_SAMPLE_ENTRIES = 2**20
+
+
+class Rows(NamedTuple):
+    """New rows, solved. The arrays are lazy if the data is."""
+
+    scores: Any  # coordinates along the components
+    row_scale: Any
+    distance: Any
+    log_likelihood: Any
+    n_observed: int
+    data: Data
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """A row is `mean + scores @ components`, plus noise and outliers."""
+
+    mean: NDArray
+    components: NDArray  # orthonormal rows
+    variances: NDArray  # of the scores
+    noise: NDArray  # the standard deviation in each column
+    row_variance: float  # of the log of each row's factor on that noise
+    cutoff: float  # for outliers, in standard deviations
+    n_samples: int
+
+    def with_spread(self, spread: NDArray, count: int | None = None) -> "Subspace":
+        """The same, with the leading components of the covariance `spread.T @ spread`.
+
+        What is cut off counts as noise from then on.
+        """
+        _, deviations, components = np.linalg.svd(spread, full_matrices=False)
+        peaks = components[np.arange(len(components)), np.abs(components).argmax(axis=1)]
+        components *= np.sign(peaks)[:, None]
+        cut = components[count:] * deviations[count:, None] if count else components[:0]
+        noise = self.noise * np.sqrt(1 + np.sum((cut / self.noise) ** 2, axis=0))
+        return replace(
+            self, components=components[:count], variances=deviations[:count] ** 2, noise=noise
+        )
+
+    @property
+    def spread(self) -> NDArray:
+        return self.components * np.sqrt(self.variances)[:, None]
+
+    def _floored_noise(self, data: Data) -> NDArray:
+        level = np.abs(self.mean) + np.linalg.norm(self.spread, axis=0)
+        return np.maximum(self.noise, 40 * np.finfo(data.dtype).eps * level)
+
+    def solve(self, data: Data, penalty: str, n_jobs: int | None) -> Rows:
+        noise = self._floored_noise(data)
+        whitened = self.spread / noise
+        turn, sizes, axes = np.linalg.svd(whitened, full_matrices=False)
+        model = projection.Components(
+            Whitening(
+                self.mean, 1 / noise, loss(get_penalty(penalty), self.cutoff, np.dtype(float))
+            ),
+            np.ascontiguousarray(axes * sizes[:, None]),
+            sizes**2,
+            math.sqrt(1 + np.sum(sizes**2) / len(noise)),
+            float(self.row_variance),
+        )
+        with open_blocks(data, False, n_jobs) as blocks:
+            n_observed, n_infinite = blocks.run(projection.project, model)
+            if n_infinite:
+                raise ValueError("X holds infinity. Replace it with NaN to make it a gap.")
+            U, *others = map(blocks.gather, ("U", "row_scale", "distance", "log_likelihood"))
+            if data.lazy:
+                data = replace(data, source=ArraySource(blocks.array))
+            scores = U @ (turn.T * np.sqrt(self.variances))
+        return Rows(
+            scores.astype(data.dtype, copy=False), others[0], others[1], others[2], n_observed, data
+        )
+
+    def decompose(
+        self, data: Data, penalty: str, n_jobs: int | None, flag: bool = True
+    ) -> Decomposition:
+        rows, (m, n), noise = (
+            self.solve(data, penalty, n_jobs),
+            data.shape,
+            self._floored_noise(data),
+        )
+        U = np.concatenate([rows.scores, np.ones((m, 1), data.dtype)], axis=1)
+        V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
+        rule = Rule(rows.row_scale, noise.astype(data.dtype), self.cutoff if flag else math.inf)
+        sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
+        spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n))
+        return Decomposition(
+            Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty),
+            rank=min(V.shape[1], n),
+            noise=float(np.median(noise)),
+            n_missing=m * n - rows.n_observed,
+            converged=True,
+            history=[],
+        )
+
+
+def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
+    """The principal components of a fit's low-rank part: `n_components` of them, or at least one."""
+    details, (m, n) = details_of(fit), fit.shape
+    U, V = np.asarray(fit.U, float), np.asarray(fit.V, float)
+    log_rows = np.log(np.asarray(details.rule.row_scale, float))
+    noise = np.asarray(details.rule.column_scale, float) * np.exp(np.median(log_rows))
+    centre = U.mean(axis=0)
+    spread = np.linalg.qr(U - centre, "r") @ V.T / math.sqrt(max(m - 1, 1))
+    # Centring leaves of the columns' offsets a direction with only noise in it.
+    _, sizes, axes = np.linalg.svd(spread / noise, full_matrices=False)
+    real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
+    spread = axes[real] * sizes[real, None] * noise
+    if (lacking := (n_components or 1) - len(spread)) > 0:
+        spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
+    cutoff = min(details.rule.cutoff, 6.0)
+    bare = Subspace(V @ centre, spread, np.zeros(0), noise, float(log_rows.var()), cutoff, m)
+    return bare.with_spread(spread, n_components)
+
+
+def _residual_spread(details: Details, spread: NDArray, count: int) -> NDArray:
+    """More components than stand out from the noise: the leading ones of what the fit left."""
+    m, n = details.data.shape
+    height = min(max(_SAMPLE_ENTRIES // n, 4 * count), m)
+    stretches = 1 if height == m else 8
+    starts = np.linspace(0, m - height // stretches, stretches).astype(int).tolist()
+    parts = [details.parts(start, start + max(height // stretches, 1)) for start in starts]
+    residual = np.concatenate([part.cleaned - part.low_rank for part in parts], dtype=float)
+    basis = np.linalg.qr(spread.T)[0]
+    residual -= residual @ basis @ basis.T
+    _, sizes, axes = np.linalg.svd(residual, full_matrices=False)
+    return (axes * sizes[:, None])[:count] / math.sqrt(max(len(residual) - 1, 1))

@@ -1,0 +1,101 @@
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from schatten.engine import admm_kernels, kernels
+from schatten.engine.tiles import DenseTile, Scratch, Whitening
+from schatten.penalties import get_penalty
+from schatten.solvers.admm import threshold_constants
+from schatten.solvers.linalg import outer_products, solve_each
+from schatten.solvers.noise import loss
+
+both = pytest.mark.parametrize("name", ["1/2", "2/3"])
+
+
+def compiled_threshold(penalty, values, cutoff):
+    """With everything else zero, ADMM's step sets L to D / 2 and thresholds the other half."""
+    data = DenseTile(2 * values[None], Scratch()).values
+    state = tuple(np.zeros((3, *data.shape), data.dtype))
+    numbers = tuple(map(data.dtype.type, [1, 1, *threshold_constants(penalty, cutoff)]))
+    admm_kernels.split_step(data, np.zeros_like(data), state, numbers)
+    return state[2][0]
+
+
+def assert_thresholding_is_right(name, dtype=np.float64, cutoff=1.0):
+    penalty = get_penalty(name)
+    sizes = np.concatenate([np.linspace(0, 0.999, 50), np.geomspace(1.001, 1e18, 3000)])
+    values = (cutoff * np.concatenate([sizes, -sizes])).astype(dtype)
+    found, expected = compiled_threshold(penalty, values, cutoff), penalty.threshold(values, cutoff)
+    np.testing.assert_allclose(found, expected, rtol=1e-9 if dtype == np.float64 else 2e-5)
+
+
+def assert_residual_is_right(name):
+    penalty, rng = get_penalty(name), np.random.default_rng(0)
+    data = rng.normal(0, 4, (9, 131))
+    data[rng.random(data.shape) < 0.2] = np.nan
+    U, V = np.zeros((9, 2), np.float32), np.zeros((131, 2), np.float32)
+    whitening = Whitening(np.zeros(131), np.ones(131), loss(penalty, 2.0, U.dtype))
+    rows, columns = np.zeros((9, 4), np.float32), np.zeros((3, 131), np.float32)
+    tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
+    E, W = tile.residual(U, V, whitening, gain, rows, columns, True)
+    known = np.where(np.abs(data) < 2 * kernels.REJECTION, data, 0)
+    np.testing.assert_allclose(E, known - penalty.threshold(known, 2.0), atol=0.01)
+    np.testing.assert_allclose(W * known, E, atol=1e-6)
+    np.testing.assert_allclose(rows[:, kernels.ENERGY], (E * E).sum(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(columns[kernels.WEIGHT], W.sum(axis=0), rtol=1e-5)
+    clipped = np.nansum(np.minimum(np.abs(data), 1), axis=0)
+    np.testing.assert_allclose(columns[kernels.CLIPPED], clipped, rtol=1e-5)
+
+
+@both
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@given(cutoff=st.floats(1e-9, 1e9))
+def test_newton_thresholding_matches_the_closed_form(name, dtype, cutoff):
+    assert_thresholding_is_right(name, dtype, cutoff)
+
+
+@both
+def test_residual_is_what_thresholding_leaves(name):
+    assert_residual_is_right(name)
+
+
+@given(d=st.integers(1, 12), count=st.integers(1, 150), seed=st.integers(0, 1000))
+def test_small_systems_are_solved(d, count, seed):
+    rng = np.random.default_rng(seed)
+    V, W = rng.normal(size=(20, d)), rng.random((count, 20))
+    ridge, sides = rng.random(d) + 0.1, rng.normal(size=(count, d))
+    grams = np.einsum("ij,ja,jb->iab", W, V, V) + np.diag(ridge)
+    expected = np.linalg.solve(grams, sides[..., None])[..., 0]
+    np.testing.assert_allclose(
+        solve_each(outer_products(V) @ W.T, ridge, sides), expected, atol=1e-9
+    )
+
+
+def check_on_this_target():
+    for name in "1/2", "2/3":
+        assert_thresholding_is_right(name)
+        assert_residual_is_right(name)
+    for compiled in admm_kernels.split_step, kernels.dense_residual:
+        (assembly,) = compiled.inspect_asm().values()
+        assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"
+        assert "%zmm" not in assembly
+
+
+def test_kernels_are_vectorised_and_right_without_avx512(tmp_path):
+    from llvmlite.binding import get_host_cpu_features
+
+    if not get_host_cpu_features().get("avx2"):
+        pytest.skip("needs an x86 processor with AVX2")
+    target = {
+        "NUMBA_CPU_NAME": "haswell",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    code = f"import runpy; runpy.run_path({__file__!r})['check_on_this_target']()"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | target, check=True)

@@ -1,0 +1,74 @@
+import contextlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import schatten
+from benchmarks.common import planted
+
+# Fitted to rows (t, 2 t + 10, 5 - t, 3 t, t + 1) with noise 0.01. Never regenerate it.
+VERSION_1 = Path(__file__).with_name("model-v1.npz")
+
+
+@pytest.mark.parametrize("model", [schatten.RobustPCA(np.int64(2)), schatten.LowRankImputer()])
+def test_round_trip(model, tmp_path):
+    X = pd.DataFrame(planted(80, 8, 2, noise=0.1, missing=0.1).data, columns=list("abcdéfgh"))
+    model.fit(X).save(tmp_path / "model")
+    loaded = schatten.load(tmp_path / "model")
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+    assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
+    np.testing.assert_array_equal(loaded.transform(X), model.transform(X))
+    assert loaded.partial_fit(X).n_samples_seen_ == 160
+
+
+def test_a_file_of_version_1_still_opens():
+    model = schatten.load(VERSION_1)
+    fit = model.decompose(pd.DataFrame([[2, 14, 99, np.nan, 3]], columns=list("abcde")))
+    np.testing.assert_allclose(fit.low_rank, [[2, 14, 3, 6, 3]], atol=0.02)
+    assert fit.outliers.to_numpy().tolist() == [[False, False, True, False, False]]
+
+
+def rewritten(folder, arrays=(), **changes):
+    stored = dict(np.load(VERSION_1)) | dict(arrays)
+    header = json.dumps(json.loads(stored["header"].tobytes()) | changes)
+    np.savez(
+        folder / "changed.npz", **stored | {"header": np.frombuffer(header.encode(), np.uint8)}
+    )
+    return folder / "changed.npz"
+
+
+def test_a_newer_file_says_so(tmp_path):
+    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+        schatten.load(rewritten(tmp_path, version=2))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"estimator": "Other"},
+        {"feature_names": ["a"]},
+        {"arrays": {"noise": np.zeros(5)}},
+        {"arrays": {"mean": np.zeros(4)}},
+        {"arrays": {"mean": np.array([print] * 5)}},
+    ],
+)
+def test_inconsistent_files_are_refused(tmp_path, changes):
+    with pytest.raises(ValueError, match="damaged"):
+        schatten.load(rewritten(tmp_path, **changes))
+
+
+@given(place=st.integers(0, VERSION_1.stat().st_size - 1))
+def test_damage_is_refused_or_harmless(tmp_path_factory, place):
+    path, content = tmp_path_factory.getbasetemp() / "damaged", bytearray(VERSION_1.read_bytes())
+    path.write_bytes(content[:place])
+    with pytest.raises(ValueError, match="damaged"):
+        schatten.load(path)
+    content[place] ^= 0xFF
+    path.write_bytes(content)
+    with contextlib.suppress(ValueError):
+        np.testing.assert_array_equal(schatten.load(path).mean_, schatten.load(VERSION_1).mean_)

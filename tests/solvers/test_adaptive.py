@@ -1,0 +1,131 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from sklearn import datasets
+
+import schatten
+from benchmarks.common import f_measure, planted, rse
+from benchmarks.hard_cases import CASES
+
+BOUNDS = {
+    "mixed units, large offsets": 0.02,
+    "the same, wide": 0.035,
+    "condition number 1000": 3e-5,
+    "the same, no noise": 1e-8,
+    "the same, half missing": 5e-5,
+    "gaps in blocks": 0.02,
+    "gaps outside a band": 0.025,
+    "clumps of outliers": 0.012,
+    "faint clumps": 0.012,
+    "outliers 1000 times the signal": 0.012,
+    "rows of uneven level": 0.02,
+    "rows of garbage": 0.02,
+    "tall, 5000 x 20": 0.03,
+    "tall, no noise": 0.005,
+    "narrow, 1000 x 8": 0.05,
+    "wide, 20 x 3000": 0.035,
+    "small, 30 x 20": 0.05,
+    "small, no noise": 1e-8,
+    "tiny, 12 x 8": 1e-8,
+    "rank 120 of 600": 0.007,
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_hard_cases(name):
+    case = CASES[name](1)
+    fit = schatten.decompose(case.data)
+    assert fit.rank == case.rank
+    assert case.error(fit.low_rank) < BOUNDS[name]
+
+
+@pytest.mark.parametrize("penalty", ["1/2", "2/3"])
+def test_the_papers_problem(penalty):
+    problem = planted(500, 500, 10, outliers=0.2, noise=0.5, seed=1)
+    fit = schatten.decompose(problem.data, penalty=penalty)
+    assert fit.rank == 10
+    assert fit.noise == pytest.approx(0.5, rel=0.05)
+    assert rse(fit.low_rank, problem.low_rank) < 0.0415
+    assert f_measure(fit.outliers, problem.outliers) > 0.82
+
+
+@pytest.mark.parametrize(("dtype", "bound"), [(np.float64, 1e-8), (np.float32, 1e-6)])
+def test_exact_recovery(dtype, bound):
+    problem = planted(200, 150, 8, outliers=0.1, missing=0.1)
+    fit = schatten.decompose(problem.data.astype(dtype))
+    assert rse(fit.low_rank, problem.low_rank) < bound
+    assert f_measure(fit.outliers, problem.outliers) > 0.999
+
+
+def test_dense_outliers_at_high_rank_are_pressed_out():
+    problem = planted(200, 200, 40, outliers=0.25)
+    assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 1e-6
+
+
+def test_few_observations_for_each_unknown():
+    problem = planted(200, 200, 10, outliers=0.05, noise=0.2, missing=0.8, seed=1)
+    assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.1
+
+
+def test_gaussian_noise_is_not_flagged():
+    assert schatten.decompose(planted(300, 200, 5, noise=0.3).data).n_outliers <= 2
+
+
+def test_rows_of_garbage_are_flagged():
+    outliers = schatten.decompose(CASES["rows of garbage"](0).data).outliers
+    assert outliers[:5].mean() > 0.95
+
+
+def test_lam_tol_and_rank_have_their_effect():
+    X = planted(200, 100, 6, outliers=0.05, noise=1.0).data
+    fit = schatten.decompose(X)
+    assert np.linalg.norm(schatten.decompose(X, lam=3).low_rank) < np.linalg.norm(fit.low_rank)
+    tight = schatten.decompose(X, tol=1e-5)
+    assert tight.history[-1].change < 1e-5 < fit.history[-1].change
+    assert schatten.decompose(X + 10, rank=2).rank == 2
+
+
+def test_order_helps_to_fill_gaps_only_where_it_means_something():
+    rng = np.random.default_rng(0)
+    problem = planted(1500, 30, 3, noise=0.05)
+    truth = problem.data.copy()
+    truth[:, :2] += 0.5 * np.sin(np.arange(1500)[:, None] / [9, 23])
+    hidden = rng.random(truth.shape) < 0.3
+    X, shuffle = np.where(hidden, np.nan, truth), rng.permutation(1500)
+    ordered, shuffled = schatten.complete(X), schatten.complete(X[shuffle])
+    assert shuffled.rank == schatten.estimate_rank(X) == 3 < ordered.rank
+    error = np.std((ordered.low_rank - truth)[hidden])
+    assert error < 0.7 * np.std((shuffled.low_rank - truth[shuffle])[hidden[shuffle]])
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes", "digits"])
+def test_real_tables(name):
+    truth, rng = getattr(datasets, f"load_{name}")().data, np.random.default_rng(0)
+    spread = truth.std() if name == "digits" else truth.std(axis=0)
+    hidden, hit = rng.random(truth.shape) < 0.15, rng.random(truth.shape) < 0.03
+    fit = schatten.decompose(np.where(hidden, np.nan, truth + hit * 8 * spread))
+    by_mean = ((truth - truth.mean(axis=0)) / spread)[hidden].std()
+    assert ((fit.low_rank - truth) / spread)[hidden].std() < 0.85 * by_mean
+    assert fit.outliers[hit & ~hidden].mean() > 0.95
+    assert fit.outliers[~hit].mean() < 0.04
+
+
+def test_a_wide_matrix_with_constant_columns():
+    problem = planted(40, 900, 2, outliers=0.05, noise=0.05)
+    problem.data[:, ::3] = problem.low_rank[:, ::3] = 0
+    assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.03
+
+
+@pytest.mark.parametrize(("shape", "share"), [((20000, 500), 0.25), ((50000, 20), 4)])
+def test_nothing_of_the_matrixs_size_is_allocated(shape, share):
+    X = planted(*shape, 3, outliers=0.05, noise=0.1).data.astype(np.float32)
+    schatten.decompose(X[:500])
+    tracemalloc.start()
+    try:
+        fit = schatten.decompose(X)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert fit.rank == 3
+    assert peak < share * X.nbytes
