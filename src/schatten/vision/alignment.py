@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from schatten.api import SolverName
 from schatten.errors import require_memory
 from schatten.penalties import PenaltyName, get_penalty
-from schatten.vision import warps, workers
-from schatten.vision.batch import Batch, decompose_stack
+from schatten.vision import robust, warps, workers
+from schatten.vision.batch import Batch
 from schatten.vision.warps import Pyramid, Shape, TransformName
 
 _WORKING_PIXELS = 640**2  # finer levels than this cost much, and add little precision
@@ -119,7 +119,9 @@ def align(
         )
         if np.isnan(aligned).all():
             raise ValueError("No pixel of the images falls inside the output. Check initial.")
-        fit = decompose_stack(aligned, min(max(len(stack) // 4, 1), 20), rule, solver, n_jobs)
+        fit = robust.decompose_stack(
+            aligned, min(max(len(stack) // 4, 1), 20), rule, solver, n_jobs
+        )
 
     failed = tuple(np.setdiff1d(np.arange(len(stack)), batch.members).tolist())
     if failed:
@@ -130,13 +132,28 @@ def align(
     return Alignment(transforms, aligned, low_rank, sparse, failed)
 
 
+def mean_images(
+    images: Sequence[NDArray], initial: NDArray | None, result: Alignment
+) -> tuple[NDArray, NDArray]:
+    """The mean of the images that aligned, before and after; of them all if none did."""
+    numbers = [k for k in range(len(images)) if k not in result.failed] or range(len(images))
+    start, shape = _check_initial(initial, len(images)), result.aligned.shape[1:]
+    sums, counts = np.zeros((2, *shape)), np.zeros((2, *shape), np.int32)
+    for k in numbers:
+        pair = np.stack([_warped(images[k], start[k], shape[:2]).reshape(shape), result.aligned[k]])
+        sums += np.nan_to_num(pair)
+        counts += ~np.isnan(pair)
+    before, after = sums / np.where(counts, counts, np.nan)
+    return before, after
+
+
 def _pixels(image: NDArray) -> tuple[NDArray, NDArray | None]:
     """The values in float32 without alpha, zero in the gaps; and the gaps, if there are any."""
     pixels = np.ma.filled(image.astype(np.float32), np.nan)
     gaps = ~np.isfinite(np.atleast_3d(pixels)).all(axis=2)
     if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
         gaps |= pixels[..., -1] == 0
-        pixels = pixels[..., 0] if pixels.shape[2] == 2 else pixels[..., :3]
+        pixels = pixels[..., :-1]
     pixels[gaps] = 0
     return np.ascontiguousarray(pixels), gaps if gaps.any() else None
 

@@ -9,21 +9,20 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy.ndimage import gaussian_filter
 from numpy.typing import NDArray
 
 from schatten.api import SolverName
 from schatten.penalties import Penalty
-from schatten.vision import robust, warps
-from schatten.vision.batch import K, decompose_stack, nanmedian
+from schatten.vision import occlusion, robust, warps
 from schatten.vision.samples import Samples
 from schatten.vision.workers import Map
 
-_MOST_FACTORS = int(K("MF", 4))
+_MOST_FACTORS = 4
 _DECOMPOSED = 1500  # values of each thumbnail
 _PROBES = 1024  # values of each frame that its factors are fitted to
+_GAUGES = 256  # of those, the ones on which its misfit is measured
 _STRIP = 512  # pixels regressed at a time, which then stay in the cache
-_DOUBT = K("DOUBT", 0.003)  # the weight of a sample in which something seems to cover the pixel
+_READ = 16 * _STRIP
 
 
 @dataclass
@@ -32,21 +31,21 @@ class Background:
 
     basis: NDArray  # (rank, H, W, C)
     noise: NDArray  # (H, W): each pixel's usual distance from it, such as in leaves or water
-    typical: NDArray  # the factors of a usual frame
+    typical: NDArray  # the factors of a well-lit frame
     unknown: NDArray  # (H, W): pixels that no sample showed
     penalty: Penalty
 
     def __post_init__(self) -> None:
-        known = np.flatnonzero(~self.unknown)
-        rng, channels = np.random.default_rng(0), self.basis.shape[3]
-        self.probes = np.sort(rng.choice(known, _PROBES)) * channels + np.arange(_PROBES) % channels
-        self.probes = rng.permutation(self.probes)
-        self._design = np.ascontiguousarray(
-            self.basis.reshape(len(self.basis), -1)[:, self.probes].T
-        )
-        noise = self.noise.ravel()[self.probes // channels]
+        rank, channels = len(self.basis), self.basis.shape[3]
+        pixels = np.random.default_rng(0).choice(np.flatnonzero(~self.unknown), _PROBES)
+        self.probes = pixels * channels + np.arange(_PROBES) % channels
+        self._design = np.ascontiguousarray(self.basis.reshape(rank, -1)[:, self.probes].T)
+        noise = self.noise.ravel()[pixels]
         self._unit = float(np.median(noise))
         self._trust = np.minimum(2 * self._unit / noise, 1)[:, None] ** 2
+        usual = self._design[:_GAUGES] @ self.typical
+        self._bright = np.argsort(-np.abs(usual))[: 3 * _GAUGES // 4]
+        self._usual = np.where(usual, usual, np.nan)[self._bright]
 
     def image(self, factors: NDArray) -> NDArray:
         return np.tensordot(factors, self.basis, 1)
@@ -56,105 +55,89 @@ class Background:
 
         Returns their factors, and for each its misfit, contrast and black level.
         """
-        values = np.ascontiguousarray(values.T, np.float32)
-        trust = self._trust * np.isfinite(values)
-        filled = np.where(trust > 0, values, 0)
-        factors = np.repeat(self.typical[:, None], values.shape[1], axis=1)
-        ridge, cutoff = np.full(len(factors), self._unit**2), math.inf
-        for _ in range(5):
-            factors = robust.regress(
-                self._design, filled, trust, [cutoff], self.penalty, ridge, factors
-            )
-            fitted = self._design[:192] @ factors
-            misfit = 1.4826 * np.nan_to_num(nanmedian(np.abs(values[:192] - fitted)))
-            cutoff = 2 * np.maximum(misfit, 0.5 * self._unit)
-        contrast, darkest = fitted.std(axis=0), fitted.min(axis=0)
+        values = values.astype(np.float32, copy=False)
+        seen = np.ascontiguousarray(np.isfinite(values).T)
+        filled, trust = np.where(seen, np.ascontiguousarray(values.T), 0), self._trust * seen
+        # The commonest change of brightness is a start that a large object does not move.
+        factors = centre = np.outer(self.typical, _mode(values[:, self._bright] / self._usual))
+        for remaining in range(4, -1, -1):
+            fitted = factors.T @ self._design[:_GAUGES].T
+            misfit = robust.scale(values[:, :_GAUGES] - fitted)
+            if remaining:
+                # Until the outliers are told apart, the weak factors could bend to them.
+                ridge = self._unit**2 + misfit[None] ** 2 * _PROBES / 100
+                cutoff = 2 * np.maximum(misfit, self._unit)
+                factors = robust.regress(
+                    self._design, filled, trust, cutoff, self.penalty, ridge, centre, factors
+                )
+        contrast, darkest = fitted.std(axis=1), fitted.min(axis=1)
         # Zero is black in ordinary video, but not where the values lie far above it, or below.
         black = darkest - darkest.clip(0, contrast)
-        return np.ascontiguousarray(factors.T), np.column_stack([misfit, contrast, black])
+        return np.ascontiguousarray(factors.T), np.column_stack([0.7 * misfit, contrast, black])
+
+
+def _mode(values: NDArray) -> NDArray:
+    """The middle of the densest third of each row's numbers; 1 if it has few."""
+    ordered, third = np.sort(values), values.shape[1] // 3
+    widths = np.fmin(ordered[:, third:] - ordered[:, :-third], np.inf)
+    modes = ordered[np.arange(len(values)), widths.argmin(axis=1) + third // 2]
+    return np.where(np.isfinite(modes), modes, 1)
 
 
 def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> Background:
     thumbnails = np.stack(samples.thumbnails)
     count, (height, width, channels) = len(thumbnails), samples.shape
     if np.isnan(thumbnails).all():
-        raise ValueError("Too few pixels are observed to learn a background.")
-    least = _resolution(thumbnails, samples.dtype)
-    moving = _moving(thumbnails, least)
+        raise ValueError("Every pixel is missing, so there is no background to learn.")
+    # Clean or compressed video may repeat values exactly, and so show no noise at all.
+    span, peak = np.nanmax(thumbnails) - np.nanmin(thumbnails), np.nanmax(np.abs(thumbnails))
+    least = float(max(span / 400, peak * 1e-5, 0.5 * (samples.dtype.kind == "u"))) or 1.0
+    moving = occlusion.moving(thumbnails, least)
     factors, ridge = _light(thumbnails, moving, least, penalty, solver)
-    trust, contrast = _uncovered(thumbnails, moving, factors, ridge, least, penalty)
-    cells = samples.cells()
+    trust = occlusion.trust(moving, factors[:, 0])
+    covered = occlusion.covered(thumbnails, trust, factors, ridge, least, penalty)
+    trust, cells = occlusion.trust(covered, factors[:, 0]), samples.cells()
+
     basis = np.empty((factors.shape[1], height * width, channels), np.float32)
     noise, unknown = np.empty(height * width, np.float32), np.zeros(height * width, bool)
 
-    def fit_strips(first: int) -> None:
-        all_values, all_gaps = samples.pixels(first, min(first + 16 * _STRIP, len(cells)))
-        for start in range(0, all_values.shape[1], _STRIP):
-            part, some = slice(start, start + _STRIP), slice(first + start, first + start + _STRIP)
-            values = all_values[:, part].astype(np.float32).reshape(count, -1)
-            weights = trust.take(np.repeat(cells[some], channels), axis=1)
-            if all_gaps is not None:
-                weights *= ~np.repeat(all_gaps[:, part], channels, axis=1)
-                unknown[some] = all_gaps[:, part].all(axis=0)
-            found = robust.regress(factors, values, weights, [math.inf], penalty, ridge)
-            spread = robust.spread(factors, values, weights, found)
-            cutoff = np.maximum(K("PC", 1.5) * spread, 2 * least)
-            found = robust.regress(factors, values, weights, [cutoff], penalty, ridge, guess=found)
-            spread = robust.spread(factors, values, weights, found, 2 * cutoff)
-            basis[:, some] = found.reshape(len(found), -1, channels)
-            noise[some] = spread.reshape(-1, channels).mean(axis=1)
+    def fit_pixels(first: int) -> None:
+        stored, gaps = samples.pixels(first, min(first + _READ, len(cells)))
+        for start in range(0, stored.shape[1], _STRIP):
+            part, own = slice(start, start + _STRIP), slice(first + start, first + start + _STRIP)
+            values = stored[:, part].astype(np.float32).reshape(count, -1)
+            weights = trust.take(np.repeat(cells[own], channels), axis=1)
+            if gaps is not None:
+                weights *= ~np.repeat(gaps[:, part], channels, axis=1)
+                unknown[own] = gaps[:, part].all(axis=0)
+            found, spread = _responses(factors, values, weights, ridge, least, penalty)
+            basis[:, own] = found.reshape(len(found), -1, channels)
+            noise[own] = spread.reshape(-1, channels).mean(axis=1)
 
-    each(fit_strips, range(0, len(cells), 16 * _STRIP))
+    each(fit_pixels, range(0, len(cells), _READ))
     basis, noise = basis.reshape(-1, height, width, channels), noise.reshape(height, width)
     unknown = unknown.reshape(height, width)
     if unknown.any():
         basis = np.stack([warps.fill_gaps(image, unknown) for image in basis])
         noise = warps.fill_gaps(noise, unknown)
     noise = np.maximum(cv2.blur(noise, (3, 3)), least)
-    usual = np.argsort(factors[:, 0])[count // 2]
-    return Background(basis, noise, factors[usual], unknown, penalty)
+    well_lit = np.argsort(factors[:, 0])[3 * count // 4]
+    return Background(basis, noise, factors[well_lit], unknown, penalty)
 
 
-def _resolution(thumbnails: NDArray, dtype: np.dtype) -> float:
-    """The least noise to assume, since clean or compressed video may repeat values exactly."""
-    span = float(np.nanmax(thumbnails) - np.nanmin(thumbnails))
-    return max(span / 400, 0.5 if dtype.kind in "iu" else 0) or 1.0
-
-
-def _grown(masks: NDArray, size: int) -> NDArray:
-    square = np.ones((size, size), np.uint8)
-    return np.stack([cv2.dilate(mask.view(np.uint8), square) for mask in masks]).view(bool)
-
-
-def _distance(differences: NDArray) -> NDArray:
-    """The root mean square over the channels; 0 in the gaps."""
-    channels = differences.shape[-1]
-    squares = np.square(differences) @ np.full(channels, 1 / channels, np.float32)
-    return np.sqrt(np.fmax(squares, 0))
-
-
-def _moving(thumbnails: NDArray, least: float) -> NDArray:
-    """Where each sample differs from both the one before and the one after.
-
-    Even someone who stands in one place for most of the video stirs a little, and so is kept out of
-    the background, which no vote of the pixel's values could do.
-    """
-    before, after = thumbnails[:-1], thumbnails[1:]
-    some = thumbnails.reshape(len(thumbnails), -1)[:, ::7].T
-    levels, contrast = nanmedian(some), _contrast(thumbnails)
-    gains = np.nan_to_num((np.abs(levels[1:]) + least) / (np.abs(levels[:-1]) + least), nan=1)
-    change = _distance(after - before * gains[:, None, None, None])
-    usual = np.median(change.reshape(len(change), -1)[:, ::5], axis=1)
-    bar = np.maximum(K("MC", 0.15) * contrast[1:], 4 * np.maximum(usual, least))
-    restless = np.sort(change, axis=0)[len(change) // 5]
-    changed = change > np.maximum(bar[:, None, None], K("MR", 6) * restless)
-    changed = _grown(changed, int(K("MG", 5)))
-    return np.concatenate([changed[:1], changed[1:] & changed[:-1], changed[-1:]])
-
-
-def _contrast(thumbnails: NDArray) -> NDArray:
-    some = np.ma.masked_invalid(thumbnails.reshape(len(thumbnails), -1)[:, ::7])
-    return some.std(axis=1).filled(0).astype(np.float32)
+def _responses(
+    factors: NDArray,
+    values: NDArray,
+    weights: NDArray,
+    ridge: NDArray,
+    least: float,
+    penalty: Penalty,
+) -> tuple[NDArray, NDArray]:
+    """Each column's regression on the factors, and its noise."""
+    found = robust.regress(factors, values, weights, math.inf, penalty, ridge)
+    cutoff = np.maximum(1.5 * robust.spread(factors, values, weights, found), 2 * least)
+    found = robust.regress(factors, values, weights, cutoff, penalty, ridge, guess=found)
+    return found, robust.spread(factors, values, weights, found, 2 * cutoff)
 
 
 def _light(
@@ -168,82 +151,16 @@ def _light(
     hidden = moving.reshape(count, -1)[:, chosen // channels]
     hidden[hidden.mean(axis=1) > 0.7] = False
     hidden[:, hidden.mean(axis=0) > 0.9] = False
-    values = np.where(hidden, np.nan, values[:, chosen])
     rank = min(max(count // 8, 1 + (count >= 8)), _MOST_FACTORS)
-    fit = decompose_stack(values, rank, penalty, solver, n_jobs=1)
+    values = np.where(hidden, np.nan, values[:, chosen])
+    fit = robust.decompose_stack(values, rank, penalty, solver, n_jobs=1)
     if not fit.rank:
-        return np.ones((count, 1), np.float32), np.full(1, 1e-9)
-    left, strengths, right = np.linalg.svd(fit.low_rank, full_matrices=False) if 0 else _svd(fit)
-    factors = right * math.sqrt(count) * np.where(right.sum(axis=0) < 0, -1, 1)
+        return np.ones((count, 1), np.float32), np.full((1, 1), 1e-9)
+    left, right = robust.principal_axes(fit)
     # Light changes most pixels and an object few, so only light has a large median response.
-    responses = 1.4826 * np.median(np.abs(left), axis=0) * strengths / math.sqrt(count)
+    responses = 1.4826 * np.median(np.abs(left), axis=0) / math.sqrt(count)
     noise = max(fit.noise, least)
-    kept = responses > K("KEEP", 0.2) * noise
-    kept[0] = True
-    ridge = K("RID", 0.2) * count * (noise / np.maximum(responses, 1e-3 * noise)) ** 2
-    ridge[0] = 1e-9
-    if K("DBG", 0):
-        print(fit, responses, strengths / math.sqrt(count * len(left)), noise, ridge)
-    return np.ascontiguousarray(factors[:, kept], np.float32), ridge[kept]
-
-
-def _svd(fit):
-    (left, first), (right, second) = (
-        np.linalg.qr(f[:, : fit.rank].astype(float)) for f in (fit.U, fit.V)
-    )
-    a, strengths, b = np.linalg.svd(first @ second.T)
-    return left @ a, strengths, right @ b.T
-
-
-def _uncovered(
-    thumbnails: NDArray,
-    moving: NDArray,
-    factors: NDArray,
-    ridge: NDArray,
-    least: float,
-    penalty: Penalty,
-) -> tuple[NDArray, NDArray]:
-    """How far to trust each sample in each cell: little where an object covers it, or is near."""
-    count, channels = len(thumbnails), thumbnails.shape[3]
-    seen = np.isfinite(thumbnails).reshape(count, -1)
-    values = np.where(seen, thumbnails.reshape(count, -1), 0)
-    trust = _trust(moving)
-    weights = np.repeat(trust, channels, axis=1) * seen
-    contrast = _contrast(thumbnails)
-    scale = max(float(np.median(contrast)), 8 * least)
-    found = None
-    for share in math.inf, 0.4, 0.2, 0.1:
-        stiffness = max(min(share, 0.4) * K("ST", 10), 1) ** 2
-        found = robust.regress(
-            factors, values, weights, [share * scale], penalty, stiffness * ridge, guess=found
-        )
-    distance = _distance(thumbnails - (factors @ found).reshape(thumbnails.shape))
-    restless = np.sort(distance, axis=0)[count // 5]
-    bar = np.maximum(K("UC", 0.25) * contrast, 4 * least)[:, None, None]
-    covered = _grown(distance > np.maximum(bar, K("UR", 10) * restless), 3)
-    if K("DBG", 0):
-        cv2.imwrite(
-            f"/tmp/video/m{moving.shape[2]}.png",
-            np.vstack(
-                [
-                    np.hstack(z[::4][h])
-                    for h in (slice(0, 16), slice(16, 32))
-                    for z in (
-                        moving * 255.0,
-                        covered * 255.0,
-                        (factors @ found).reshape(thumbnails.shape).mean(-1),
-                        thumbnails.mean(-1),
-                    )
-                ]
-            ),
-        ) if count == 128 else 0
-    return _trust(covered), contrast
-
-
-def _trust(suspect: NDArray) -> NDArray:
-    count, reach = len(suspect), max(suspect.shape[1:]) / K("RE", 8)
-    nearby = gaussian_filter(suspect.astype(np.float32), (count / 128, reach, reach), truncate=3)
-    trust = (np.where(suspect, np.float32(_DOUBT), 1) / (nearby + K("A0", 0.02)) ** 2).reshape(
-        count, -1
-    )
-    return trust / trust.mean(axis=0)
+    kept = responses > 0.2 * noise
+    ridge = 0.2 * count * (noise / np.maximum(responses, 0.2 * noise)) ** 2
+    kept[0], ridge[0] = True, 1e-9
+    return np.ascontiguousarray(right[:, kept] * math.sqrt(count), np.float32), ridge[kept, None]

@@ -1,16 +1,13 @@
 """Aligns a batch with itself, coarse to fine: `D o tau = U V^T + S`, by turns in each side."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import SolverName, decompose
-from schatten.errors import ConvergenceWarning
+from schatten.api import SolverName
 from schatten.penalties import Penalty
-from schatten.result import Decomposition
-from schatten.vision import warps
+from schatten.vision import robust, warps
 from schatten.vision.registration import Target, likeness, search, texture
 from schatten.vision.warps import Pyramid, Shape, TransformName
 from schatten.vision.workers import Map, Report
@@ -23,32 +20,6 @@ import os
 
 def K(n, d):
     return float(os.environ.get(n, d))
-
-
-def nanmedian(stack: NDArray) -> NDArray:
-    """Along the first axis, far sooner than NumPy's, and with no warning where all is NaN."""
-    ordered = np.sort(stack, axis=0)
-    counts = np.count_nonzero(~np.isnan(stack), axis=0, keepdims=True)
-    middle = np.concatenate([np.maximum(counts - 1, 0) // 2, counts // 2])
-    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
-
-
-def decompose_stack(
-    stack: NDArray, rank: int, penalty: Penalty, solver: SolverName, n_jobs: int | None
-) -> Decomposition:
-    """Decompose with an image in each column. Pixels that no image covers are expected."""
-    columns = np.ascontiguousarray(stack.reshape(len(stack), -1).T)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Nothing is observed")
-        warnings.simplefilter("ignore", ConvergenceWarning)  # pictures settle long before tol
-        return decompose(
-            columns,
-            rank=min(rank, *columns.shape),
-            penalty=penalty.name,
-            solver=solver,
-            max_iter=None if solver == "admm" else 30,
-            n_jobs=n_jobs,
-        )
 
 
 def coarsest_level(shape: Shape) -> int:
@@ -99,10 +70,10 @@ class Batch:
         for done in range(rounds := int(K("RO", 5))):
             report("refining", 0.6 + 0.3 * done / rounds)
             views = self._views(level)
-            fit = decompose_stack(views, rank, self.penalty, solver, n_jobs)
+            fit = robust.decompose_stack(views, rank, self.penalty, solver, n_jobs)
             if not fit.rank:
                 return
-            basis = fit.U.T[: fit.rank].reshape(-1, *views.shape[1:]).copy()
+            basis = robust.principal_axes(fit)[0].T.reshape(-1, *views.shape[1:]).copy()
             basis[:, np.isfinite(views).sum(axis=0) < min(2 * fit.rank, len(views))] = np.nan
             if self._step(Target(basis, level, self.family, self.penalty), steps=3) < 0.03:
                 return
@@ -118,7 +89,7 @@ class Batch:
         spreads = np.sqrt(np.nansum((shared - means[:, None]) ** 2, axis=1) / counts)
         gains = np.median(spreads) / np.where(spreads > 0, spreads, np.inf)
         views = (views - means[:, None, None]) * gains[:, None, None] + np.median(means)
-        return nanmedian(views.astype(np.float32))
+        return robust.nanmedian(views.astype(np.float32))
 
     def _views(self, level: int) -> NDArray:
         shape = warps.level_shape(self.shape, level)

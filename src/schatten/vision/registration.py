@@ -5,8 +5,8 @@ import math
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
+from schatten.engine.jit import kernel
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
 from schatten.vision.warps import Pyramid, Shape, TransformName
@@ -35,7 +35,10 @@ class Target:
         self.level, self.penalty = level, penalty
         self.shape = height, width = basis.shape[1:]
         self.stride = stride = math.ceil(math.sqrt(height * width / n_points))
-        self.generators = warps.generators(family, self.shape)
+        generators = warps.generators(family, self.shape)
+        self.generators = (warps.zoom(2**level) @ generators @ warps.zoom(0.5**level)).reshape(
+            -1, 9
+        )
 
         images = np.stack([basis, *np.gradient(basis, axis=(2, 1))])[..., ::stride, ::stride]
         images = images.reshape(3, len(basis), -1)
@@ -44,15 +47,18 @@ class Target:
         images /= np.sqrt(np.mean(images[0] ** 2, axis=1, keepdims=True)) + 1e-30
 
         y, x = np.mgrid[:height:stride, :width:stride].reshape(2, -1)
-        moved = self.generators @ np.stack([x, y, np.ones_like(x)])
-        self.motion = (moved[:, :2] - moved[:, 2:] * [x, y]).swapaxes(0, 1).astype(np.float32)
+        moved = generators @ np.stack([x, y, np.ones_like(x)])
+        self.motion = (moved[:, :2] - moved[:, 2:] * [x, y]).swapaxes(0, 1).astype(np.float32, "C")
         u, v = 2 * x / width - 1, 2 * y / height - 1
         field = np.stack([u, v, u * v, u * u - 1 / 3, v * v - 1 / 3])
         offset = np.zeros((3, 1, len(x)))
         offset[0] = 1
         images = np.concatenate([images, offset, images[:, :1] * field], axis=1, dtype=np.float32)
-        self.images, self.slopes = images[0], images[1:]
-        self.is_field = np.arange(len(self.images)) > len(basis)
+        self.images, self.slopes = images[0].copy(), images[1:].copy()
+        # A smooth light can mimic a shift, so it is admitted only as the misfit falls. The steps
+        # are damped likewise, which holds an image still along the directions that it cannot tell.
+        spreads = [np.inf] * (len(basis) + 1) + [_FIELD] * len(field) + [8] * len(generators)
+        self.prior = 1 / np.square(spreads)
 
         # The misfit is measured where there is detail, since flat parts fit at any position.
         detail = np.cumsum(np.hypot(*self.slopes[:, 0]), dtype=float)
@@ -62,9 +68,6 @@ class Target:
         self, pyramid: Pyramid, transform: NDArray, steps: int, tol: float = 0.02
     ) -> tuple[NDArray, float]:
         """The improved transform, and the length of its first step in pixels of this level."""
-        n_light, to_level = len(self.images), warps.zoom(0.5**self.level)
-        design = np.empty((n_light + len(self.generators), self.images.shape[1]), np.float32)
-        design[:n_light] = self.images
         light, first = None, 0.0
         for _ in range(steps):
             values = pyramid.view(transform, self.level, self.shape, self.stride).ravel()
@@ -78,14 +81,12 @@ class Target:
             if light is None:
                 light = self._solve(self.images, values, seen.astype(np.float32), 0.1)
                 light = self._reweighted(self.images, values, seen, probes, light)
-            across, down = light.astype(np.float32) @ self.slopes
-            design[n_light:] = across * self.motion[0] + down * self.motion[1]
+            design = _design(self.images, self.slopes, self.motion, light)
             solution = self._reweighted(design, values, seen, probes, light)
-            light, step = solution[:n_light], solution[n_light:]
-            length = float(np.linalg.norm(step))
-            step *= min(_LONGEST_STEP / max(length, 1e-30), 1)
-            update = expm(-np.tensordot(step, self.generators, 1))
-            transform = transform @ warps.zoom(2**self.level) @ update @ to_level
+            light, step = solution[: len(light)], solution[len(light) :]
+            length = math.sqrt(step @ step)
+            step *= -min(_LONGEST_STEP / max(length, 1e-30), 1)
+            transform = transform @ warps.small_exp((step @ self.generators).reshape(3, 3))
             first = first or length
             if length < tol:
                 break
@@ -94,20 +95,57 @@ class Target:
     def _reweighted(
         self, design: NDArray, values: NDArray, seen: NDArray, probes: NDArray, light: NDArray
     ) -> NDArray:
-        residuals = values - light.astype(np.float32) @ self.images
-        misfit = 1.4826 * float(np.sort(np.abs(residuals[probes]))[len(probes) // 2]) + 1e-5
-        weights = robust.weights(residuals, 2.5 * misfit, self.penalty) * seen
+        residuals = values - light @ self.images
+        misfit = float(robust.scale(residuals[probes])) + 1e-5
+        weights = robust.weights(residuals, 1.7 * misfit, self.penalty) * seen
         return self._solve(design, values, weights, misfit)
 
     def _solve(self, design: NDArray, values: NDArray, weights: NDArray, misfit: float) -> NDArray:
-        weighted = design * weights
-        gram = (weighted @ design.T).astype(float)
-        # A smooth light can mimic a shift, so it is admitted only as the misfit falls. The steps
-        # are damped likewise, which holds an image still along the directions that it cannot tell.
-        prior = np.full(len(design), 1 / 8**2)
-        prior[: len(self.images)] = self.is_field / _FIELD**2
-        ridge = prior * misfit**2 * len(values) / _PATCHES + 1e-6 * gram.diagonal() + 1e-7
-        return np.linalg.solve(gram + np.diag(ridge), weighted @ values)
+        ridge = self.prior[: len(design)] * (misfit**2 * len(values) / _PATCHES)
+        return _least_squares(design, values, weights, ridge)
+
+
+@kernel
+def _design(images: NDArray, slopes: NDArray, motion: NDArray, light: NDArray) -> NDArray:
+    """The model's images, and below them the change of their mix along each generator."""
+    count, n = images.shape
+    design = np.empty((count + motion.shape[1], n), np.float32)
+    across, down = np.zeros(n, np.float32), np.zeros(n, np.float32)
+    for k in range(count):
+        for j in range(n):
+            design[k, j] = images[k, j]
+            across[j] += light[k] * slopes[0, k, j]
+            down[j] += light[k] * slopes[1, k, j]
+    for k in range(motion.shape[1]):
+        for j in range(n):
+            design[count + k, j] = across[j] * motion[0, k, j] + down[j] * motion[1, k, j]
+    return design
+
+
+@kernel
+def _normal_equations(
+    design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray
+) -> NDArray:
+    """The Gram matrix with the right-hand side as a last column."""
+    size, n = design.shape
+    system, weighted = np.zeros((size, size + 1)), np.empty(n, np.float32)
+    for row in range(size):
+        for j in range(n):
+            weighted[j] = design[row, j] * weights[j]
+        for column in range(row, size + 1):
+            other, total = design[column] if column < size else values, np.float32(0)
+            for j in range(n):
+                total += weighted[j] * other[j]
+            system[row, column] = total
+            if column < size:
+                system[column, row] = total
+        system[row, row] += ridge[row] + 1e-6 * system[row, row] + 1e-7
+    return system
+
+
+def _least_squares(design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray) -> NDArray:
+    system = _normal_equations(design, values, weights, ridge)
+    return np.linalg.solve(system[:, :-1], system[:, -1]).astype(np.float32)
 
 
 def texture(view: NDArray) -> NDArray:

@@ -4,22 +4,72 @@ Minimising `|S|_p^p + (mu / 2) |y - A x - S|^2` over S leaves a least-squares pr
 residual is weighted by the share of it that thresholding does not take for an outlier.
 """
 
-from collections.abc import Sequence
+import warnings
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.api import SolverName, decompose
 from schatten.engine.jit import kernel
+from schatten.errors import ConvergenceWarning
 from schatten.penalties import Penalty
+from schatten.result import Decomposition
 
 _STEPS, _REACH = 16, 4  # table entries to a cut-off, and the cut-offs past which the weight is 0
+_THIRD_TO_SIGMA = 2.32
+
+
+def nanmedian(stack: NDArray) -> NDArray:
+    """Along the first axis, far sooner than NumPy's, and with no warning where all is NaN."""
+    ordered = np.sort(stack, axis=0)
+    counts = np.count_nonzero(~np.isnan(stack), axis=0, keepdims=True)
+    middle = np.concatenate([np.maximum(counts - 1, 0) // 2, counts // 2])
+    return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
+
+
+def decompose_stack(
+    stack: NDArray, rank: int, penalty: Penalty, solver: SolverName, n_jobs: int | None
+) -> Decomposition:
+    """Decompose with an image in each column. Pixels that no image covers are expected."""
+    columns = np.ascontiguousarray(stack.reshape(len(stack), -1).T)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing is observed")
+        warnings.simplefilter("ignore", ConvergenceWarning)  # pictures settle long before tol
+        return decompose(
+            columns,
+            rank=min(rank, *columns.shape),
+            penalty=penalty.name,
+            solver=solver,
+            max_iter=None if solver == "admm" else 30,
+            n_jobs=n_jobs,
+        )
+
+
+def principal_axes(fit: Decomposition) -> tuple[NDArray, NDArray]:
+    """The fit's factors by falling strength, with orthonormal columns of positive sum on the right."""
+    (U, first), (V, second) = (np.linalg.qr(F[:, : fit.rank].astype(float)) for F in (fit.U, fit.V))
+    left, strengths, right = np.linalg.svd(first @ second.T)
+    signs = np.where(V.sum(axis=0) @ right.T < 0, -1, 1)
+    return U @ left * (strengths * signs), V @ right.T * signs
 
 
 @cache
 def _table(penalty: Penalty) -> NDArray:
     ratios = (np.arange(_STEPS * _REACH) + 0.5) / _STEPS
     return np.append(1 - penalty.threshold(ratios, 1.0) / ratios, 0).astype(np.float32)
+
+
+def scale(residuals: NDArray) -> NDArray:
+    """The standard deviation along the last axis, from the least third: most may be outliers.
+
+    NaN is left out. If all is NaN the result is 0.
+    """
+    ordered = np.sort(np.abs(residuals))
+    if ordered.ndim == 1 and ordered[-1] >= 0:
+        return _THIRD_TO_SIGMA * ordered[len(ordered) // 3]
+    thirds = np.count_nonzero(ordered >= 0, axis=-1, keepdims=True) // 3
+    return _THIRD_TO_SIGMA * np.fmax(np.take_along_axis(ordered, thirds, -1)[..., 0], 0)
 
 
 def weights(residuals: NDArray, cutoff: float, penalty: Penalty) -> NDArray:
@@ -68,29 +118,28 @@ def regress(
     factors: NDArray,
     values: NDArray,
     trust: NDArray,
-    cutoffs: Sequence[NDArray | float],
+    cutoff: NDArray | float,
     penalty: Penalty,
     ridge: NDArray,
     centre: NDArray | None = None,
     guess: NDArray | None = None,
 ) -> NDArray:
-    """The x for which `factors @ x` fits `values`, each column by itself, in float32.
+    """One round of reweighting towards the x for which `factors @ x` fits each column of `values`.
 
-    `trust` is each value's weight beforehand, 0 for a gap. There is a round of reweighting for each
-    of `cutoffs`, a number or one for each column; the first judges `guess`, or else `centre`.
-    `ridge` draws each row of x towards `centre`, by default 0.
+    All are float32. `trust` is each value's weight beforehand, 0 for a gap. The residuals of `guess`
+    are judged by `cutoff`, a number or one for each column; without a guess it must be infinite.
+    `ridge`, which broadcasts against x, draws x towards `centre` or else 0.
     """
     (m, size), n = factors.shape, values.shape[1]
-    products = (factors[:, :, None] * factors[:, None, :]).reshape(m, -1).T
-    centre = np.zeros((size, n), np.float32) if centre is None else centre
-    x = centre if guess is None else guess
-    weight, ridge = np.empty((m, n), np.float32), ridge.astype(np.float32)[:, None]
-    for cutoff in cutoffs:
-        fitted, gains = np.dot(factors, x), np.full(n, _STEPS / cutoff, np.float32)
-        _weigh(values, fitted, trust, gains, _table(penalty), weight)
-        grams, x = products @ weight, factors.T @ fitted + ridge * centre
-        grams[:: size + 1] = grams[:: size + 1] * np.float32(1 + 1e-6) + ridge
-        _solve(grams.reshape(size, size, n), x)
+    fitted = np.zeros((m, n), np.float32) if guess is None else np.dot(factors, guess)
+    weight, ridge = np.empty((m, n), np.float32), ridge.astype(np.float32)
+    _weigh(values, fitted, trust, np.full(n, _STEPS / cutoff, np.float32), _table(penalty), weight)
+    products = (factors[:, :, None] * factors[:, None, :]).reshape(m, -1)
+    grams, x = products.T @ weight, factors.T @ fitted
+    if centre is not None:
+        x += ridge * centre
+    grams[:: size + 1] = grams[:: size + 1] * np.float32(1 + 1e-6) + ridge
+    _solve(grams.reshape(size, size, n), x)
     return x
 
 

@@ -59,6 +59,8 @@ class Samples:
                 self._frames = _Stack((height * width, channels), frame.dtype, file)
                 self._gaps = _Stack((height * width,), np.dtype(bool), file)
             self._append(frame, gaps)
+        if len(self) < 2:
+            raise ValueError("The video has too few frames that can be decoded. Export it again.")
 
     def __len__(self) -> int:
         return len(self.thumbnails)

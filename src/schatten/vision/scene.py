@@ -26,7 +26,8 @@ def plan(n_frames: int) -> list[tuple[range, list[int]]]:
     count, rng = -(-n_frames // _LONGEST_STRETCH), np.random.default_rng(0)
     stretches = []
     for start, stop in pairwise(n_frames * k // count for k in range(count + 1)):
-        edges = np.linspace(start, stop, min(stop - start, _SAMPLES) + 1).round().astype(int)
+        n_samples = min(max((stop - start) // 4, _SAMPLES // 2), _SAMPLES, stop - start)
+        edges = np.linspace(start, stop, n_samples + 1).round().astype(int)
         # One at random from each interval: a fixed stride could keep step with a flicker.
         stretches.append((range(start, stop), rng.integers(edges[:-1], edges[1:]).tolist()))
     return stretches

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 TransformName = Literal["translation", "euclidean", "similarity", "affine", "projective"]
 Shape = tuple[int, int]
 
+_IDENTITY = np.eye(3)
 _N_PARAMETERS = {"translation": 2, "euclidean": 3, "similarity": 4, "affine": 6, "projective": 8}
 # Each family is spanned by the first few of these, in coordinates centred on the frame.
 _GENERATORS = np.array(
@@ -49,6 +50,14 @@ def generators(family: TransformName, shape: Shape) -> NDArray:
     radius = max(shape) / 2
     to_pixels = shift((shape[1] - 1) / 2, (shape[0] - 1) / 2) @ zoom(radius)
     return to_pixels @ _GENERATORS[: _N_PARAMETERS[family]] @ np.linalg.inv(to_pixels) / radius
+
+
+def small_exp(matrix: NDArray) -> NDArray:
+    """The exponential of a step of a pixel or two, far sooner than SciPy's."""
+    result = _IDENTITY + matrix / 6
+    for power in range(5, 0, -1):
+        result = _IDENTITY + matrix @ result / power
+    return result
 
 
 def rotation(degrees: float, shape: Shape) -> NDArray:

@@ -1,0 +1,94 @@
+"""`schatten video`: the background and the moving objects of a video of any length."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from schatten.cli.common import Force, Jobs, Penalty, Quiet, Solver, say, show_progress
+from schatten.errors import import_extra
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_DEFAULT_RATE = Fraction(25)
+
+
+def command(
+    source: Annotated[
+        Path,
+        typer.Argument(metavar="INPUT", help="A video file, a folder of frames or a TIFF stack."),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write to.")
+    ],
+    stabilize: Annotated[
+        bool, typer.Option("--stabilize", help="Undo the camera's shake first.")
+    ] = False,
+    mask: Annotated[
+        Path | None,
+        typer.Option("--mask", metavar="IMAGE", help="White marks pixels missing in every frame."),
+    ] = None,
+    fps: Annotated[
+        float | None,
+        typer.Option(
+            "--fps",
+            min=0.001,
+            max=10000,
+            metavar="RATE",
+            help="Frames a second in the output. By default the input's, or else 25.",
+        ),
+    ] = None,
+    penalty: Penalty = "1/2",
+    solver: Solver = "adaptive",
+    jobs: Jobs = None,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Split a video into its background and its moving objects.
+
+    Writes background.mp4, foreground.mp4, preview.mp4, still.png and a mask for each frame.
+    """
+    progress = show_progress(quiet)
+    import_extra("cv2", "vision", "schatten video")
+    from schatten.io import video, video_output
+    from schatten.io.output import new_folder
+    from schatten.penalties import get_penalty
+    from schatten.vision import scene, streaming, workers
+
+    clip = video.open_video(source)
+    height, width = next((frame.shape[:2] for _, frame in clip.frames({0})), (0, 0))
+    scene.check_video_shape(clip.n_frames if height else 0, height, width)
+    missing = None if mask is None else _read_mask(mask, (height, width))
+    rate = Fraction(fps or clip.rate or _DEFAULT_RATE).limit_denominator(1001)
+    inputs = [*clip.files, *filter(None, [mask])]
+    with (
+        new_folder(output, video_output.NAMES, force=force, inputs=inputs) as folder,
+        workers.threads(jobs) as each,
+        workers.reporter(progress) as report,
+        video_output.SeparationWriter(folder, rate, clip.pixel_aspect) as writer,
+    ):
+        separator = streaming.Separator(stabilize, get_penalty(penalty), solver, each, report)
+        for part in separator.run(clip.frames, clip.n_frames, missing, scratch=folder.parent):
+            writer.write(*part, each)
+    share = writer.n_foreground / (writer.count * height * width)
+    say(f"{writer.count:,} frames of {width} x {height}: {share:.1%} foreground.", quiet)
+    say(f"Watch {output / 'preview.mp4'}.", quiet)
+
+
+def _read_mask(path: Path, shape: tuple[int, int]) -> NDArray:
+    import numpy as np
+
+    from schatten.io.images import read_image
+
+    image = np.atleast_3d(read_image(path))
+    if image.shape[:2] != shape:
+        raise ValueError(
+            f"The mask {path} is {image.shape[1]} x {image.shape[0]} pixels, and the frames are "
+            f"{shape[1]} x {shape[0]}. Give it their size."
+        )
+    grey = image[..., : 3 if image.shape[2] > 2 else 1].mean(axis=2)
+    return grey > grey.max() / 2

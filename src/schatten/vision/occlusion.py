@@ -1,0 +1,103 @@
+"""How far each sampled frame can be trusted to show the background, judged on thumbnails.
+
+Thumbnails are (K, h, w, C) with NaN in the gaps. `least` is the least noise to assume.
+"""
+
+import math
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.penalties import Penalty
+from schatten.vision import robust
+
+_DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
+
+
+def moving(thumbnails: NDArray, least: float) -> NDArray:
+    """Where each sample differs from both the one before and the one after.
+
+    Even someone who stands in one place for most of the video stirs a little, and so is kept out of
+    the background, which no vote among the pixel's values could do.
+    """
+    levels = np.abs(robust.nanmedian(_some(thumbnails).T)) + least
+    gains = np.nan_to_num(levels[1:] / levels[:-1], nan=1)
+    change = _distance(thumbnails[1:] - thumbnails[:-1] * gains[:, None, None, None])
+    usual = robust.scale(_some(change))
+    bar = np.maximum(0.15 * _contrast(thumbnails)[1:], 3 * np.maximum(usual, least))
+    changed = _grown(change > np.maximum(bar[:, None, None], 6 * _restlessness(change)), 5)
+    return np.concatenate([changed[:1], changed[1:] & changed[:-1], changed[-1:]])
+
+
+def covered(
+    thumbnails: NDArray,
+    trusted: NDArray,
+    factors: NDArray,
+    ridge: NDArray,
+    least: float,
+    penalty: Penalty,
+) -> NDArray:
+    """Where each sample stands out from a first background, fitted with the weights `trusted`."""
+    count, channels = len(thumbnails), thumbnails.shape[3]
+    seen = np.isfinite(thumbnails).reshape(count, -1)
+    values = np.where(seen, thumbnails.reshape(count, -1), 0)
+    weights, contrast = np.repeat(trusted, channels, axis=1) * seen, _contrast(thumbnails)
+    scale, found = max(float(np.median(contrast)), 8 * least), None
+    # The ridge starts stiff: an object that also sets off the exposure must not pass for light.
+    for share, stiffness in (math.inf, 16), (0.4, 16), (0.2, 4), (0.1, 1):
+        found = robust.regress(
+            factors, values, weights, share * scale, penalty, stiffness * ridge, guess=found
+        )
+    # It cannot follow a lamp or a screen, so a supple fit is taken where that is far closer.
+    supple = robust.regress(factors, values, weights, math.inf, penalty, ridge)
+    supple = robust.regress(factors, values, weights, 0.4 * scale, penalty, ridge, guess=supple)
+    misses = [robust.spread(factors, values, weights, x, 0.4 * scale) for x in (found, supple)]
+    found = np.where(misses[1] < misses[0] - 0.08 * scale, supple, found)
+
+    distance = _distance(thumbnails - (factors @ found).reshape(thumbnails.shape))
+    bar = np.maximum(0.25 * contrast, 4 * least)[:, None, None]
+    return _grown(distance > np.maximum(bar, 10 * _restlessness(distance)), 3)
+
+
+def trust(suspect: NDArray, brightness: NDArray) -> NDArray:
+    """Weights (K, h * w): little in a suspect cell, and less near one than far from any."""
+    count, reach = len(suspect), max(suspect.shape[1:]) / 8
+    down, across = (_smoother(np.arange(side), reach) for side in suspect.shape[1:])
+    nearby = (down @ suspect.astype(np.float32) @ across.T).reshape(count, -1)
+    nearby = _smoother(np.arange(count), count / 128) @ nearby
+    weights = np.where(suspect.reshape(count, -1), np.float32(_DOUBT), 1) / (nearby + 0.02) ** 2
+    # Samples compete only with those in like light: a dark room says nothing of the lit one.
+    return weights / (_smoother(brightness, 0.15 * np.abs(brightness).max()) @ weights)
+
+
+def _smoother(positions: NDArray, width: float) -> NDArray:
+    """The matrix of Gaussian averages."""
+    apart = np.abs(positions[:, None] - positions) / width
+    matrix = np.exp(-0.5 * np.minimum(apart, 5) ** 2) * (apart < 5)
+    return (matrix / matrix.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+def _some(stack: NDArray) -> NDArray:
+    flat = stack.reshape(len(stack), -1)
+    return flat[:, :: 7 if flat.shape[1] > 1000 else 1]
+
+
+def _contrast(thumbnails: NDArray) -> NDArray:
+    return np.ma.masked_invalid(_some(thumbnails)).std(axis=1).filled(0).astype(np.float32)
+
+
+def _distance(differences: NDArray) -> NDArray:
+    """The root mean square over the channels; 0 in the gaps."""
+    squares = sum(np.square(channel) for channel in np.moveaxis(differences, -1, 0))
+    return np.sqrt(np.fmax(squares / differences.shape[-1], 0))
+
+
+def _restlessness(distances: NDArray) -> NDArray:
+    """What each cell shows even in its calm samples, as leaves and water do."""
+    return np.sort(distances, axis=0)[len(distances) // 5]
+
+
+def _grown(masks: NDArray, size: int) -> NDArray:
+    square = np.ones((size, size), np.uint8)
+    return np.stack([cv2.dilate(mask.view(np.uint8), square) for mask in masks]).view(bool)
