@@ -63,6 +63,7 @@ def progress_bar(title: str, total: int | None, quiet: bool) -> Iterator[Callabl
     with Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task(title, total=total)
         yield lambda steps: bar.advance(task, steps)
+        bar.update(task, total=1, completed=1)
 
 
 def _printable(text: str, stream: Any) -> str:

@@ -92,7 +92,7 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
     home = next(parent for parent in (folder, *folder.parents) if parent.exists())
     root = None
     try:
-        with _signals_held():
+        with signals_held():
             try:
                 root = Path(tempfile.mkdtemp(prefix=".schatten-", dir=home))
             except OSError as error:
@@ -108,7 +108,7 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
         ) from error
     finally:
         if root:
-            with _signals_held():
+            with signals_held():
                 shutil.rmtree(root, ignore_errors=True)
 
 
@@ -120,7 +120,7 @@ def _commit(moves: dict[Path, Path], obsolete: list[Path], staged: Path) -> None
     steps = [(path, staged.parent / f"old-{k}") for k, path in enumerate(old)]
     steps += [(new, target) for target, new in moves.items()]
     done: list[tuple[Path, Path]] = []
-    with _signals_held():
+    with signals_held():
         try:
             for source, target in steps:
                 target.parent.mkdir(parents=True, exist_ok=True)
@@ -133,7 +133,7 @@ def _commit(moves: dict[Path, Path], obsolete: list[Path], staged: Path) -> None
 
 
 @contextmanager
-def _signals_held() -> Iterator[None]:
+def signals_held() -> Iterator[None]:
     """Let Ctrl-C and SIGTERM take effect only once the block has ended."""
     if threading.current_thread() is not threading.main_thread():
         yield

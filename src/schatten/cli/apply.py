@@ -1,0 +1,64 @@
+"""`schatten apply`."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import schatten
+from schatten.cli import table_options as options
+from schatten.cli.common import Force, Jobs, Quiet, say
+from schatten.io import formats
+
+
+@options.reads_file
+def command(
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL", help="A file that --save-model or save() wrote.")
+    ],
+    file: options.File,
+    output: options.Folder,
+    *,
+    reading: Any,
+    period: options.Period = None,
+    format: options.Format = None,
+    jobs: Jobs = None,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Find the outliers and fill the gaps of new rows, with a saved model.
+
+    Columns are matched by name, in any order. DIR gets the same files as from decompose.
+    """
+    from schatten.cli.table_job import Job, result_folder
+    from schatten.inputs import check_data
+    from schatten.io.folding import unfolded_names
+
+    kind = format or formats.format_of(file)
+    with result_folder(output, kind, force, [file, model]) as folder:
+        estimator = schatten.load(model)
+        names, own_period = unfolded_names(list(getattr(estimator, "feature_names_in_", ())))
+        if period and names and period != own_period:
+            raise ValueError(f"{model} was not fitted with --period {period}. Leave it out.")
+        if names == [str(k) for k in range(len(names))] and own_period:
+            names = []  # the series had only positions
+        reading = replace(reading, model_columns=tuple(names))
+        job = Job(file, reading, period or own_period, quiet, written_as=format, fitting=False)
+        if (found := job.matrix.shape[1]) != (wanted := estimator.n_features_in_):
+            found, wanted = (count // (job.period or 1) for count in (found, wanted))
+            raise ValueError(
+                f"{file} has {found:,} columns of numbers, and the model has {wanted:,}. "
+                "Choose them, in the model's order, with --columns."
+            )
+        if bool(names) != job.data.names_columns:
+            unnamed = file if names else model
+            message = f"{unnamed} does not name its columns, so they are matched by position."
+            warnings.warn(message, stacklevel=1)
+        job.prepare_folder(folder, kind)
+        data = check_data(job.matrix, "unstored" if job.data.keys else None)
+        with job.in_own_words():
+            fit = job.unpadded(estimator._subspace.decompose(data, estimator.penalty, jobs))
+        job.write_folder(folder, kind, fit)
+    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

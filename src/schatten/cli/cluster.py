@@ -1,0 +1,66 @@
+"""`--scheduler`: fit on a Dask cluster, and bring back only the factors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from schatten.errors import import_extra
+from schatten.result import Decomposition, details_of
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+
+
+def _in_chunks(matrix: Any) -> Any:
+    import dask.array as da
+
+    (m, n), stored = matrix.shape, getattr(matrix, "chunks", (1, 1))
+    cuts = (-1, "auto") if n > 4 * m else ("auto", -1)
+    chunks = da.core.normalize_chunks(cuts, (m, n), 2**25, matrix.dtype, previous_chunks=stored)
+    # An array on disk travels as its address, and each worker reads its own blocks.
+    meta = np.empty((0, 0), matrix.dtype)
+    return da.from_array(matrix, chunks, name=False, fancy=False, meta=meta, inline_array=True)
+
+
+def _brought_home(fit: Decomposition, matrix: Any) -> Decomposition:
+    from schatten.inputs import check_data
+
+    details, rule = details_of(fit), details_of(fit).rule
+    U, V, rows, columns = map(np.asarray, (fit.U, fit.V, rule.row_scale, rule.column_scale))
+    rule = rule._replace(row_scale=rows, column_scale=columns)
+    return Decomposition(
+        replace(details, data=check_data(matrix, None), U=U, V=V, rule=rule),
+        rank=fit.rank,
+        noise=fit.noise,
+        n_missing=fit.n_missing,
+        converged=fit.converged,
+        history=fit.history,
+    )
+
+
+def fit_on_cluster(
+    solve: Callable[..., Decomposition], matrix: Any, address: str, options: dict[str, Any]
+) -> Decomposition:
+    if hasattr(matrix, "tocoo"):
+        raise ValueError("Sparse input is fitted on this machine. Leave out --scheduler.")
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Check --scheduler, as in tcp://HOST:8786."
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError as error:
+            raise ConnectionError(
+                f"The scheduler at {address} has no workers. Start some."
+            ) from error
+        try:
+            return _brought_home(solve(_in_chunks(matrix), **options), matrix)
+        except FileNotFoundError as error:
+            raise FileNotFoundError(
+                "A worker cannot find the input. It must be at the same path on every worker."
+            ) from error

@@ -1,0 +1,78 @@
+"""`schatten complete`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import schatten
+from schatten.cli import table_options as options
+from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, progress_bar, say
+from schatten.io import formats
+from schatten.io.output import new_file
+
+_MOST_ENTRIES = 20_000_000  # written out from sparse input, other than as a binary array
+
+
+@options.reads_file
+def command(
+    file: options.File,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="Its ending chooses the format."),
+    ],
+    *,
+    reading: Any,
+    rank: Rank = None,
+    period: options.Period = None,
+    at: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For sparse input: a table of the entries to write."),
+    ] = None,
+    penalty: Penalty = "1/2",
+    solver: Solver = "adaptive",
+    lam: options.Lam = None,
+    tol: options.Tol = None,
+    max_iter: options.MaxIter = None,
+    jobs: Jobs = None,
+    scheduler: options.Scheduler = None,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Fill the gaps of a table or an array, and leave its other values as they are.
+
+    If the data may also hold gross errors, use decompose, and its result cleaned.
+    """
+    from schatten.cli.table_job import Job
+    from schatten.io import results
+    from schatten.io.dataset import counted
+    from schatten.io.reading import read_positions
+
+    source = formats.format_of(file)
+    alike = output.suffix.lower() == file.suffix.lower() != ".gz"
+    kind = source if alike else formats.format_named(output)
+    results.check_library(kind)
+    with new_file(output, force=force, inputs=[file, at] if at else [file]) as path:
+        job = Job(file, reading, period, quiet, written_as=None if kind == source else kind)
+        data, (m, n) = job.data, job.data.values.shape
+        if at and not (data.keys and results.lists_entries(data, kind)):
+            raise ValueError("--at needs sparse input, and a table, MTX, NPZ or MAT as the output.")
+        chosen = read_positions(at, data.keys) if at and data.keys else None
+        count = len(chosen[0]) if chosen else m * n
+        if results.lists_entries(data, kind) and not chosen and count > _MOST_ENTRIES:
+            raise ValueError(
+                f"The filled {m:,} x {n:,} matrix has {count:,} entries. List those that you want "
+                "with --at FILE, or write them all as .npy, .h5 or .zarr."
+            )
+        job.prepare(path.parent, kind, count, copies=1)
+        settings = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter, "n_jobs": jobs}
+        fit = job.fit(schatten.complete, scheduler, penalty=penalty, solver=solver, **settings)
+        with progress_bar("Writing", count, quiet) as advance:
+            if chosen:
+                results.write_chosen(path, kind, data, fit, *chosen)
+            else:
+                results.write_completion(path, kind, data, fit, advance)
+    done = (
+        f"Wrote {count:,} of the entries" if chosen else f"Filled {counted(fit.n_missing, 'gap')}"
+    )
+    say(f"Rank {fit.rank}, noise {fit.noise:.3g}. {done} in {output}.", quiet)

@@ -1,0 +1,58 @@
+"""`schatten decompose`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import schatten
+from schatten.cli import table_options as options
+from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, say
+from schatten.io import formats
+from schatten.io.output import new_file
+
+
+@options.reads_file
+def command(
+    file: options.File,
+    output: options.Folder,
+    *,
+    reading: Any,
+    rank: Rank = None,
+    period: options.Period = None,
+    format: options.Format = None,
+    save_model: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also save the model, for schatten apply.")
+    ] = None,
+    penalty: Penalty = "1/2",
+    solver: Solver = "adaptive",
+    lam: options.Lam = None,
+    tol: options.Tol = None,
+    max_iter: options.MaxIter = None,
+    jobs: Jobs = None,
+    scheduler: options.Scheduler = None,
+    force: Force = False,
+    quiet: Quiet = False,
+) -> None:
+    """Split a table or an array into a low-rank part and outliers.
+
+    DIR gets low_rank, cleaned, outliers, summary.json and report.html.
+    """
+    from schatten.cli.table_job import Job, result_folder
+
+    kind = format or formats.format_of(file)
+    with ExitStack() as stack:
+        # The model is put in place last, so that it may be inside a folder that is still to come.
+        model = save_model and stack.enter_context(new_file(save_model, force=force, inputs=[file]))
+        folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
+        job = Job(file, reading, period, quiet, written_as=format)
+        job.prepare_folder(folder, kind)
+        settings = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter, "n_jobs": jobs}
+        fit = job.fit(schatten.decompose, scheduler, penalty=penalty, solver=solver, **settings)
+        if model:
+            from schatten.estimators import from_decomposition
+
+            from_decomposition(fit, job.feature_names).save(model)
+        job.write_folder(folder, kind, fit)
+    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

@@ -1,0 +1,129 @@
+"""The options of the commands that read a table or an array."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+
+def _reading(*names: str, **settings: Any) -> Any:
+    return typer.Option(*names, rich_help_panel="Reading", show_default=False, **settings)
+
+
+File = Annotated[
+    Path,
+    typer.Argument(
+        metavar="FILE", help="CSV, TSV, XLSX, Parquet, NPY, NPZ, MAT, HDF5, Zarr or Matrix Market."
+    ),
+]
+Folder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
+Format = Annotated[
+    Literal["csv", "tsv", "xlsx", "parquet", "npy", "npz", "mat", "h5", "zarr", "mtx"] | None,
+    typer.Option(
+        "--format",
+        metavar="NAME",
+        help="Write csv, tsv, xlsx, parquet, npy, npz, mat, h5, zarr or mtx, not FILE's format.",
+    ),
+]
+Period = Annotated[
+    int | None,
+    typer.Option(
+        min=2, metavar="N", help="Fit the columns as time series that repeat every N rows."
+    ),
+]
+Lam = Annotated[
+    float | None,
+    typer.Option("--lam", metavar="X", help="The weight of the low-rank penalty."),
+]
+Tol = Annotated[float | None, typer.Option("--tol", metavar="X", help="The stopping tolerance.")]
+MaxIter = Annotated[int | None, typer.Option(min=1, metavar="N", help="The most passes to make.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Fit on the Dask cluster at this address.")
+]
+
+
+def _read_options(
+    columns: Annotated[
+        list[str] | None,
+        _reading(metavar="A,B", help="Fit just these: names, or positions such as 2,5-9."),
+    ] = None,
+    labels: Annotated[
+        list[str] | None, _reading(metavar="A,B", help="Carry these columns through unfitted.")
+    ] = None,
+    na_values: Annotated[
+        list[str] | None, _reading(metavar="A,B", help="More words or numbers that mean a gap.")
+    ] = None,
+    member: Annotated[
+        str | None, _reading("--sheet", "--array", metavar="NAME", help="Which one to read.")
+    ] = None,
+    header: Annotated[
+        bool | None, _reading("--header/--no-header", help="Whether a row names the columns.")
+    ] = None,
+    skip_rows: Annotated[
+        int | None, _reading(min=0, metavar="N", help="Leave out the first N lines.")
+    ] = None,
+    skip_footer: Annotated[
+        int | None, _reading(min=0, metavar="N", help="Leave out the last N lines.")
+    ] = None,
+    delimiter: Annotated[
+        str | None, _reading(metavar="CHAR", help="The separator: a character, tab or space.")
+    ] = None,
+    decimal: Annotated[
+        Literal[".", ","] | None, _reading(metavar="CHAR", help="The decimal mark: . or ,")
+    ] = None,
+    encoding: Annotated[
+        str | None, _reading(metavar="NAME", help="The code page, such as cp1251.")
+    ] = None,
+    layout: Annotated[
+        Literal["wide", "long"] | None, _reading(help="long is a table of row, column, value.")
+    ] = None,
+    unstored: Annotated[
+        Literal["gap", "zero"], _reading(help="What a sparse file leaves out. By default, gaps.")
+    ] = "gap",
+) -> Any:
+    from schatten.io.dataset import ReadOptions
+    from schatten.io.numbers import split_na_values
+
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if delimiter is not None and not (len(delimiter.encode()) == 1 and delimiter not in '"\r\n'):
+        raise ValueError(
+            f"--delimiter must be one ASCII character, tab or space, not {delimiter!r}."
+        )
+    if columns and labels:
+        raise ValueError("--columns makes every other column a label. Leave out --labels.")
+    return ReadOptions(
+        member=member,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        skip_rows=skip_rows,
+        skip_footer=skip_footer,
+        na_values=split_na_values(na_values or ()),
+        columns=tuple(columns or ()),
+        labels=tuple(labels or ()),
+        layout=layout,
+        unstored=unstored,
+    )
+
+
+def reads_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reading options, which reach it as one argument, `reading`."""
+    shared = inspect.signature(_read_options).parameters
+    own = inspect.signature(command).parameters
+
+    @wraps(command)
+    def with_options(**given: Any) -> None:
+        reading = _read_options(**{name: given.pop(name) for name in shared})
+        command(reading=reading, **given)
+
+    every = [p.replace(kind=p.KEYWORD_ONLY) for p in {**own, **shared}.values()]
+    every = [parameter for parameter in every if parameter.name != "reading"]
+    with_options.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+    with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+    return with_options

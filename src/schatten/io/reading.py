@@ -1,0 +1,111 @@
+"""`read`: any supported file, as a matrix with its labels."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from schatten.errors import require_memory
+from schatten.io import formats, observations, tables
+from schatten.io.arrays import read_array
+from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text
+from schatten.io.delimited import read_delimited
+from schatten.io.encoding import TOO_LARGE
+from schatten.io.excel import read_sheet
+
+# Each option that only some formats can obey, with its flag.
+_SCOPES = {
+    "member": ("--sheet or --array", ("xlsx", "npz", "mat", "mat73", "h5", "zarr")),
+    "encoding": ("--encoding", formats.TEXT),
+    "delimiter": ("--delimiter", formats.TEXT),
+    "decimal": ("--decimal", formats.TABLES),
+    "header": ("--header or --no-header", (*formats.TEXT, "xlsx")),
+    "skip_rows": ("--skip-rows", (*formats.TEXT, "xlsx")),
+    "skip_footer": ("--skip-footer", (*formats.TEXT, "xlsx")),
+    "columns": ("--columns", formats.TABLES),
+    "labels": ("--labels", formats.TABLES),
+    "layout": ("--layout", formats.TABLES),
+}
+
+
+@contextmanager
+def _damage_reported(path: Path, kind: str) -> Iterator[None]:
+    """The libraries fail on a damaged file in many ways, few of which name it."""
+    try:
+        yield
+    except (MemoryError, ModuleNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        trace = error.__traceback__
+        while trace and trace.tb_next:
+            trace = trace.tb_next
+        ours = trace and trace.tb_frame.f_globals.get("__name__", "").startswith("schatten.")
+        if ours and type(error) in (ValueError, TypeError):
+            raise
+        name = formats.suffix_of(kind)[1:].upper()
+        raise ValueError(f"{path} is damaged, or is no {name} file: {error}") from error
+
+
+def _read_parquet(path: Path) -> Grid:
+    from pyarrow import parquet
+
+    with parquet.ParquetFile(path) as file:
+        size = file.metadata.num_rows * file.metadata.num_columns
+        if not size:
+            raise ValueError(f"{path} holds no rows.")
+        require_memory(16 * size, f"Reading {path}", TOO_LARGE)
+        table = file.read()
+    columns = [
+        Column(name, k, cells.cast(pa.large_string()) if pa.types.is_string(cells.type) else cells)
+        for k, (name, cells) in enumerate(zip(table.column_names, table.columns, strict=True))
+    ]
+    metadata = table.schema.pandas_metadata
+    return Grid(columns, lambda row: f"row {row + 1}", pandas_metadata=metadata, free_form=False)
+
+
+def _read_grid(path: Path, kind: str, options: ReadOptions) -> tuple[Grid, str | None]:
+    if kind == "xlsx":
+        grid, sheet = read_sheet(path, options)
+    else:
+        grid = _read_parquet(path) if kind == "parquet" else read_delimited(path, options)
+        sheet = None
+    tables.tidy(grid, options)
+    return grid, sheet
+
+
+def read(path: Path, options: ReadOptions | None = None) -> Dataset:
+    kind, options = formats.format_of(path), options or ReadOptions()
+    for name, (flag, kinds) in _SCOPES.items():
+        if getattr(options, name) not in (None, ()) and kind not in kinds:
+            raise ValueError(f"{flag} does not apply to a file such as {path}. Leave it out.")
+    with _damage_reported(path, kind), np.errstate(over="ignore", invalid="ignore"):
+        if kind not in formats.TABLES:
+            return read_array(path, kind, options)
+        grid, sheet = _read_grid(path, kind, options)
+        build = (
+            observations.long_table if observations.is_long(grid, options) else tables.wide_table
+        )
+        return replace(build(grid, options), member=sheet)
+
+
+def read_positions(path: Path, keys: Keys) -> tuple[NDArray, NDArray]:
+    """The entries that a table lists by their labels, with or without a header."""
+    if (kind := formats.format_of(path)) not in formats.TABLES:
+        raise ValueError(f"--at needs a CSV, XLSX or Parquet table, which {path} is not.")
+    options = ReadOptions(header=False, skip_rows=0, skip_footer=0, layout="long")
+    with _damage_reported(path, kind):
+        grid, _ = _read_grid(path, kind, options)
+    firsts = [as_text(column.cells[:1])[0] for column in grid.columns]
+    if all(
+        as_text(known).index(cell).as_py() < 0
+        for cell, known in zip(firsts, keys[:2], strict=False)
+    ):
+        locate = grid.locate
+        grid.locate = lambda row: locate(row + 1)
+        for column in grid.columns:
+            column.cells = column.cells[1:]
+    return observations.positions(grid, keys)

@@ -1,0 +1,262 @@
+"""Writes the parts of a fit so that they look like the file that it came from."""
+
+import math
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from schatten.errors import format_bytes, import_extra
+from schatten.io import formats
+from schatten.io.array_writers import array_writer, save_whole
+from schatten.io.dataset import Column, Dataset, Dialect, Keys, distinct
+from schatten.io.excel import MOST_CELLS
+from schatten.io.ranking import Ranking
+from schatten.io.table_writers import fits_in_sheet, table_writer
+from schatten.io.tiles import Tile, Tiles
+from schatten.result import Decomposition, details_of
+
+Advance = Callable[[int], None]  # told of the entries that have been written
+Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns and values
+
+_LIBRARIES = {"xlsx": "openpyxl", "h5": "h5py", "mat73": "h5py", "zarr": "zarr"}
+_ENTRY_FORMATS = (*formats.TABLES, "mtx", "npz", "mat", "mat73")
+_DELIMITERS = {"csv": ",", "tsv": "\t", "txt": " "}
+_MEASURES = "value", "expected", "score"
+_BATCH = 2**17
+
+
+def in_plain_dialect(dataset: Dataset, kind: str) -> Dataset:
+    """The dataset, to be written in a format that was asked for rather than as it was read."""
+    return replace(dataset, dialect=Dialect(_DELIMITERS.get(kind, ","), bom=dataset.dialect.bom))
+
+
+def list_format(kind: str) -> str:
+    """The format of the lists that go with results in the format `kind`."""
+    return kind if kind in formats.TABLES else "csv"
+
+
+def lists_entries(dataset: Dataset, kind: str) -> bool:
+    return dataset.keys is not None and kind in _ENTRY_FORMATS
+
+
+def check_library(kind: str) -> None:
+    if kind in _LIBRARIES:
+        import_extra(_LIBRARIES[kind], "files", f"Writing {formats.suffix_of(kind)} files")
+
+
+def check_room(folder: Path, kind: str, shape: tuple[int, int], n_bytes: float) -> None:
+    """Refuse, before the fit, results that the format or the disk cannot hold."""
+    if kind == "xlsx" and not fits_in_sheet(*shape):
+        raise ValueError(
+            f"{shape[0]:,} x {shape[1]:,} is past the limit for XLSX (1,048,575 rows, 16,384 "
+            f"columns, {MOST_CELLS:,} cells). Write CSV or Parquet instead."
+        )
+    if n_bytes > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            f"The results need about {format_bytes(n_bytes)}, and the disk has "
+            f"{format_bytes(free)} free. Free some space, or change -o."
+        )
+
+
+def _array_name(path: Path, part: str, dataset: Dataset, kind: str) -> str:
+    """Each file's array is named after its part, unless the file stands in for the input."""
+    name = part if path.stem == part or not dataset.member else dataset.member
+    return name if kind == "h5" or (name.isascii() and name.isidentifier()) else part
+
+
+@contextmanager
+def _table_output(path: Path, kind: str, dataset: Dataset) -> Iterator[Callable[..., None]]:
+    n = dataset.values.shape[1]
+    fitted = dataset.fitted or [Column(None, k) for k in range(n)]
+    index = {column.position: k for k, column in enumerate(fitted)}
+    columns = sorted([*fitted, *dataset.labels], key=lambda column: column.position)
+    layout: list[Any] = []  # labels, and between them the places of runs of fitted columns
+    for is_fitted, group in groupby(columns, lambda column: column.position in index):
+        run = list(group)
+        layout += [np.array([index[column.position] for column in run])] if is_fitted else run
+    with table_writer(path, kind, [c.title for c in columns], dataset, whole=True) as write:
+        yield lambda tile, block: write(
+            [p.cells[tile.rows] if isinstance(p, Column) else block.take(p, axis=1) for p in layout]
+        )
+
+
+@contextmanager
+def _array_output(
+    path: Path, kind: str, name: str, dataset: Dataset, dtype: np.dtype, chunks: tuple[int, int]
+) -> Iterator[Callable[..., None]]:
+    shape = dataset.vector_shape or dataset.values.shape
+    if len(shape) == 1 and kind in ("mtx", "mat", "mat73"):
+        shape = dataset.values.shape
+    # The order in which the file has the matrix's axes: a vector has only the first.
+    axes = (0,) if len(shape) == 1 else (0, 1) if shape == dataset.values.shape else (1, 0)
+    order = np.argsort([column.position for column in dataset.fitted])
+
+    def put(tile: Tile, block: NDArray) -> None:
+        block = block.take(order, axis=1) if len(order) else block
+        index = tuple((tile.rows, tile.columns)[axis] for axis in axes)
+        write(index, block[:, 0] if len(axes) == 1 else block.transpose(axes))
+
+    with array_writer(path, kind, name, shape, dtype, tuple(chunks[k] for k in axes)) as write:
+        yield put
+
+
+def _write_matrices(
+    paths: dict[str, Path], kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
+) -> Iterator[Tile]:
+    """Write parts in full, in one pass. Yields each tile, for the caller's own use of it."""
+    as_table = kind in formats.TABLES
+    tiles = Tiles(fit, dataset.values.shape, any_order=not (as_table or dataset.fitted))
+    with ExitStack() as stack:
+        writers = {}
+        for part, path in paths.items():
+            name = _array_name(path, part, dataset, kind)
+            writers[part] = stack.enter_context(
+                _table_output(path, kind, dataset)
+                if as_table
+                else _array_output(path, kind, name, dataset, fit.U.dtype, tiles.chunks)
+            )
+        for tile in tiles:
+            for part, write in writers.items():
+                write(tile, tile.get(part))
+            yield tile
+            advance(tile.get("low_rank").size)
+
+
+def _write_entries(
+    path: Path, part: str, kind: str, dataset: Dataset, batches: Iterable[Entries]
+) -> None:
+    assert dataset.keys
+    if kind not in formats.TABLES:
+        from scipy.sparse import coo_array
+
+        rows, columns, values = map(np.concatenate, zip(*batches, strict=True))
+        matrix = coo_array((values, (rows, columns)), dataset.values.shape)
+        return save_whole(path, kind, _array_name(path, part, dataset, kind), matrix)
+    row_keys, column_keys, titles, _ = dataset.keys
+    with table_writer(path, kind, titles, dataset) as write:
+        for rows, columns, values in batches:
+            for top in range(0, max(len(rows), 1), _BATCH):
+                some = slice(top, top + _BATCH)
+                keys = row_keys.take(rows[some]), column_keys.take(columns[some])
+                write([*keys, values[some, None]])
+
+
+def _write_outliers(path: Path, kind: str, dataset: Dataset, ranking: Ranking) -> None:
+    if kind == "xlsx" and not fits_in_sheet(ranking.count, len(dataset.labels) + 5):
+        warnings.warn("The outliers are too many for XLSX, and are in outliers.csv.", stacklevel=2)
+        path, kind = path.with_suffix(".csv"), "csv"
+    labels = [column.cells for column in dataset.labels]
+    titles = [column.title or f"label_{column.position}" for column in dataset.labels]
+    row_keys, column_keys, key_titles, _ = dataset.keys or Keys(None, None)
+    if dataset.has_header:
+        column_keys = pa.array(dataset.column_names)
+    elif dataset.fitted:
+        column_keys = pa.array([column.position for column in dataset.fitted])
+    # Our own titles come first here, so that a label of the same name is the one to give way.
+    titles = distinct([*_MEASURES, *key_titles[:2], *titles])
+    with table_writer(path, kind, [*titles[5:], *titles[3:5], *_MEASURES], dataset) as write:
+        for batch in ranking.batches():
+            for top in range(0, max(len(batch), 1), _BATCH):
+                records = batch[top : top + _BATCH]
+                rows, columns = pa.array(records["row"]), pa.array(records["column"])
+                where = [
+                    rows if row_keys is None else row_keys.take(rows),
+                    columns if column_keys is None else column_keys.take(columns),
+                ]
+                numbers = np.column_stack([records[name] for name in _MEASURES])
+                write([*(cells.take(rows) for cells in labels), *where, numbers])
+
+
+def _write_factors(folder: Path, kind: str, dataset: Dataset, fit: Decomposition) -> None:
+    assert dataset.keys
+    rows, columns, names, _ = dataset.keys
+    sides = ("row", fit.U, rows, names[0]), ("column", fit.V, columns, names[1])
+    for side, factor, keys, title in sides:
+        titles = [title, *(f"factor_{k + 1}" for k in range(factor.shape[1]))]
+        with table_writer(folder / f"{side}_factors.{kind}", kind, titles, dataset) as write:
+            for top in range(0, len(keys), _BATCH):
+                some = slice(top, top + _BATCH)
+                write([keys[some], factor[some]] if factor.size else [keys[some]])
+
+
+def result_names(kind: str) -> list[str]:
+    """The files that `write_decomposition` may write."""
+    lists = [
+        f"{name}.{list_format(kind)}" for name in ("outliers", "row_factors", "column_factors")
+    ]
+    return [*(part + formats.suffix_of(kind) for part in ("low_rank", "cleaned")), *lists]
+
+
+def count_entries(dataset: Dataset, kind: str) -> int:
+    """How many entries each part of a decomposition has, when it is written."""
+    return dataset.values.nnz if lists_entries(dataset, kind) else math.prod(dataset.values.shape)
+
+
+def write_decomposition(
+    folder: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
+) -> int:
+    """Write low_rank, cleaned and outliers, and return the number of outliers."""
+    paths = {part: folder / (part + formats.suffix_of(kind)) for part in ("low_rank", "cleaned")}
+    with tempfile.TemporaryFile(dir=folder) as spill:
+        ranking = Ranking(fit.U.dtype, spill)
+        if lists_entries(dataset, kind):
+            rows, columns, parts = details_of(fit).observations()
+            for part, path in paths.items():
+                _write_entries(path, part, kind, dataset, [(rows, columns, getattr(parts, part))])
+                advance(len(rows) // 2)
+            fields = rows, columns, parts.data, parts.low_rank, np.abs(parts.score)
+            ranking.add(*(field[parts.outliers] for field in fields))
+        else:
+            for tile in _write_matrices(paths, kind, dataset, fit, advance):
+                hits = np.flatnonzero(tile.get("outliers"))
+                rows, columns = np.divmod(hits, tile.columns.stop - tile.columns.start)
+                data, fitted, score = (
+                    tile.get(p).take(hits) for p in ("data", "low_rank", "score")
+                )
+                rows, columns = rows + tile.rows.start, columns + tile.columns.start
+                ranking.add(rows, columns, data, fitted, np.abs(score))
+        listed = list_format(kind)
+        _write_outliers(folder / f"outliers.{listed}", listed, dataset, ranking)
+    if dataset.keys:
+        _write_factors(folder, listed, dataset, fit)
+    return ranking.count
+
+
+def write_completion(
+    path: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
+) -> None:
+    """Write the whole matrix, with its gaps filled."""
+
+    def every_entry() -> Iterator[Entries]:
+        for tile in Tiles(fit, fit.shape, any_order=False):
+            values = tile.get("cleaned")
+            rows, columns = np.indices(values.shape).reshape(2, -1)
+            yield rows + tile.rows.start, columns, values.ravel()
+            advance(values.size)
+
+    if dataset.keys and kind in formats.TABLES:
+        return _write_entries(path, "cleaned", kind, dataset, every_entry())
+    for _ in _write_matrices({"cleaned": path}, kind, dataset, fit, advance):
+        pass
+
+
+def write_chosen(
+    path: Path, kind: str, dataset: Dataset, fit: Decomposition, rows: NDArray, columns: NDArray
+) -> None:
+    """Write chosen entries of sparse observations: as observed, or else as fitted."""
+    if kind not in formats.TABLES:  # a sparse matrix would add up repeats
+        rows, columns = np.unique([rows, columns], axis=1)
+    stored = dataset.values
+    observed = type(stored)((np.ones(stored.nnz, bool), stored.indices, stored.indptr), fit.shape)
+    values = np.where(observed[rows, columns], stored[rows, columns], fit.predict(rows, columns))
+    _write_entries(path, "cleaned", kind, dataset, [(rows, columns, values)])

@@ -1,0 +1,61 @@
+"""A fit's parts in the shape of the file that it came from, a few megabytes at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.result import Decomposition, Parts, details_of
+
+_ENTRIES = 2**19
+
+
+@dataclass
+class Tile:
+    rows: slice
+    columns: slice
+    parts: Parts
+
+    def get(self, part: str) -> NDArray:
+        """A part, such as "low_rank". Reshaping and cutting it unfolds time series."""
+        width = self.columns.stop - self.columns.start
+        return getattr(self.parts, part).reshape(-1, width)[: self.rows.stop - self.rows.start]
+
+
+class Tiles:
+    """Cuts across the long side of a wide array, if `any_order`, and otherwise into whole rows."""
+
+    def __init__(self, fit: Decomposition, shape: tuple[int, int], any_order: bool) -> None:
+        self._details, self._shape = details_of(fit), shape
+        m, n = fit.shape
+        self._period = n // shape[1]
+        plain = self._period == 1 and not self._details.data.sparse_type
+        self._across = any_order and plain and n > 4 * m
+        self._step = min(max(_ENTRIES // (m if self._across else n), 1), n if self._across else m)
+        height = min(self._step * self._period, shape[0])
+        self.chunks = (m, self._step) if self._across else (height, shape[1])
+
+    def _tile(self, span: slice, values: NDArray) -> Tile:
+        details, rule, (m, n) = self._details, self._details.rule, self._details.data.shape
+        rows, columns = (slice(0, m), span) if self._across else (span, slice(0, n))
+        scales = rule._replace(
+            row_scale=rule.row_scale[rows, None], column_scale=rule.column_scale[columns]
+        )
+        values = np.ascontiguousarray(values.T if self._across else values, details.U.dtype)
+        parts = Parts(values, details.U[rows] @ details.V[columns].T, scales)
+        if self._period > 1:
+            stop = min(rows.stop * self._period, self._shape[0])
+            rows, columns = slice(rows.start * self._period, stop), slice(0, self._shape[1])
+        return Tile(rows, columns, parts)
+
+    def __iter__(self) -> Iterator[Tile]:
+        source, step = self._details.data.source, self._step
+        source = source.transpose() if self._across else source  # type: ignore[union-attr]
+        length = source.shape[0]
+        slab = -(-source.slab_height(step) // step) * step
+        for first in range(0, length, slab):
+            values = source.read(first, min(first + slab, length))
+            for top in range(0, len(values), step):
+                some = values[top : top + step]
+                yield self._tile(slice(first + top, first + top + len(some)), some)
