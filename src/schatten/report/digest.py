@@ -132,7 +132,8 @@ class _Sweep:
         rule = self.details.rule
         columns, inverse = np.unique(self.shown["column"], return_inverse=True)
         V, middle = np.asarray(self.details.V[columns], float), self.U.mean(axis=0)
-        signal = np.hypot.reduce(V @ np.linalg.qr(self.U - middle, "r").T, axis=1, initial=0)
+        _, sizes, directions = np.linalg.svd(self.U - middle, full_matrices=False)
+        signal = np.hypot.reduce(V @ directions.T * sizes, axis=1, initial=0)
         row_scale = np.median(np.asarray(rule.row_scale[self.row_picks], float))
         noise = row_scale * np.asarray(rule.column_scale[columns], float)
         spread = np.hypot(signal / np.sqrt(len(self.U)), noise)

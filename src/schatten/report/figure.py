@@ -164,7 +164,8 @@ def _draw_convergence(axes: Axes, fit: Decomposition) -> None:
 
 def draw(fit: Decomposition, digest: Digest, rows: Names, columns: Names) -> Figure:
     # Fixed places: a layout engine would take longer than all the drawing.
-    figure = NotebookFigure(figsize=(11.5, 8.6), layout="none")
+    figure = NotebookFigure(figsize=(11.5, 8.6))
+    figure.set_layout_engine("none")
     maps = [figure.add_axes((0.115 + 0.295 * k, 0.505, 0.275, 0.455)) for k in range(3)]
     spectrum, convergence = (figure.add_axes((x, 0.06, 0.385, 0.22)) for x in (0.115, 0.595))
     robust = details_of(fit).robust
