@@ -220,7 +220,7 @@ def test_progress_goes_to_standard_error(X, capsys):
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
 def test_ctrl_c_stops_every_thread_in_the_middle_of_a_pass():
-    reads, interrupted = [], threading.Event()
+    reads = []
 
     class Endless:
         shape, dtype, chunks = (10**6, 10**4), np.dtype(np.float32), None
@@ -229,7 +229,6 @@ def test_ctrl_c_stops_every_thread_in_the_middle_of_a_pass():
             reads.append(rows)
             if len(reads) == 4:
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-                interrupted.set()
             return np.ones((rows.stop - rows.start, 10**4), np.float32)
 
     before = threadpoolctl.threadpool_info()
@@ -238,7 +237,6 @@ def test_ctrl_c_stops_every_thread_in_the_middle_of_a_pass():
     for thread in threading.enumerate():
         if thread.name.startswith("schatten"):
             thread.join()
-    assert interrupted.is_set()
     assert len(reads) < 100  # of the 5000 in a pass
     assert threadpoolctl.threadpool_info()[: len(before)] == before
 

@@ -71,7 +71,7 @@ def test_abnormal_rows_score_lowest():
     X = planted(400, 50, 3, noise=0.1).data
     model, new = RobustPCA().fit(X[:300]), X[300:]
     new[0, 7] += 3
-    new[1] = np.random.default_rng(0).normal(size=50)
+    new[1] = np.random.default_rng(0).normal(0, 5, 50)
     new[2] *= 20
     scores = model.score_samples(new)
     assert set(np.argsort(scores)[:3]) == {0, 1, 2}

@@ -27,7 +27,6 @@ from schatten.solvers.survey import Survey, centre_and_spread
 
 MAX_ITER = 500
 _SINGLE_PRECISION_RANGE = 1e4  # signal over noise, up to which float32 arithmetic loses nothing
-_CROWDED = 0.85  # of the observations, left over after the unknowns
 _NEGLIGIBLE = 0.07  # of the error that the noise causes; it adds 0.25% to that error
 
 
@@ -277,6 +276,30 @@ class _Fit:
         )
 
 
+def _pressed(fit: _Fit, run: Callable[[_Fit, Callable[[], bool]], bool]) -> _Fit:
+    """With many unknowns, a fit can spread dense outliers about until they pass for noise.
+
+    So try a low cut-off on a copy, and keep it only if the noise then goes from nearly every
+    column. On real data it would only discard what is hard to fit.
+    """
+    d = len(fit.values)
+    freedom = 1 - d * (fit.m + fit.n - d) / fit.seen.n_observed
+    if not 0.4 < freedom < 0.85:
+        return fit
+    trial = copy.copy(fit)
+    trial.noise, trial.changes, trial.most = copy.copy(fit.noise), fit.changes.copy(), d
+    trial.noise.press(freedom)
+
+    def cleaner() -> bool:
+        return trial.noise.share_below(fit.noise.scale / 4) > 0.9
+
+    fit.blocks.run(sweep.save)
+    if run(trial, lambda: not trial.noise.pressure and not cleaner()) and cleaner():
+        return trial
+    fit.blocks.run(sweep.restore)
+    return fit
+
+
 def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool) -> Solution:
     iterations = iter(range(1, (settings.max_iter or MAX_ITER) + 1))
 
@@ -291,22 +314,8 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool)
 
     fit = _Fit(blocks, seen, settings, centred=not transposed)
     converged = run(fit)
-    d, (m, n) = len(fit.values), blocks.shape
-    freedom = max(1 - d * (m + n - d) / seen.n_observed, 0.3)
-    if converged and settings.robust and freedom < _CROWDED and not fit.noise.at_floor:
-        # With so many unknowns, a fit can spread dense outliers about until they pass for noise.
-        # Press on a copy, and keep it only if most of that noise then goes.
-        trial, goal = copy.copy(fit), fit.noise.typical / 4
-        trial.noise, trial.changes = copy.copy(fit.noise), fit.changes.copy()
-        trial.noise.press(freedom)
-        blocks.run(sweep.save)
-        if (
-            run(trial, lambda: not trial.noise.pressure and trial.noise.typical > goal)
-            and trial.noise.typical <= goal
-        ):
-            fit = trial
-        else:
-            blocks.run(sweep.restore)
+    if converged and settings.robust and not fit.noise.at_floor:
+        fit = _pressed(fit, run)
     solution = fit.solution(converged)
     if settings.ordered and not fit.noise.at_floor:
         V = neighbours.refine(blocks, seen, solution, settings, fit.unfitted)

@@ -21,7 +21,7 @@ def _tail(penalty: Penalty, real: type) -> tuple:
     """The share of a residual that thresholding leaves, as a polynomial in cut-off / residual."""
     ratio = np.linspace(1 / REJECTION, 1 - 1e-9, 50)
     left = 1 - penalty.threshold(1.0, ratio)
-    return tuple(map(real, np.polynomial.polynomial.polyfit(ratio, left, 3)))
+    return tuple(map(real, np.polynomial.polynomial.polyfit(ratio, left, 3, w=1 / ratio)))
 
 
 def loss(penalty: Penalty, cutoff: float, dtype: np.dtype) -> tuple:
@@ -58,6 +58,9 @@ class Noise:
     def typical(self) -> float:
         return scales.median(self.scale[self._usable])
 
+    def share_below(self, scale: NDArray) -> float:
+        return float(np.mean((self.scale < scale)[self._usable]))
+
     def _pooled(self, measured: NDArray, freedom: NDArray) -> NDArray:
         variances, usable = scales.sampling_variance(freedom), self._usable
         middle = scales.median(measured[usable])
@@ -80,7 +83,8 @@ class Noise:
         change = pace * np.log(np.maximum(target, self.floor) / self.scale)
         self.fall, self.steepest = -scales.median(change[usable]), -change[usable].min()
         # A column that the fit already follows would look ever cleaner.
-        change = np.where(unfitted < 0.15, np.maximum(change, -max(self.fall, 0)), change)
+        if (followed := unfitted < 0.15).any() and len(free := usable[~followed[usable]]):
+            change[followed] = np.maximum(change[followed], min(scales.median(change[free]), 0))
         self._change = change = np.where(change * self._change < 0, change / 2, change)
         factor = np.exp(change)
         self.scale = self.scale * factor

@@ -63,7 +63,7 @@ def damped_shares(weights: NDArray, length: int, d: int, caution: float) -> NDAr
     A sampled Gram matrix has eigenvalues above its mean, the more so the fewer the samples. A share
     of 1 is always safe, and `caution` moves towards it.
     """
-    shares = (weights + 2 * d) * (1 / (length + 2 * d))
+    shares = (weights + (2 * d + 1)) * (1 / (length + 2 * d + 1))
     return shares + caution * (1 - shares) if caution else shares
 
 
