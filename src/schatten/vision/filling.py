@@ -6,6 +6,7 @@ should be trusted in each part of the image. Large images are filled in overlapp
 
 import math
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
@@ -14,8 +15,6 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from rich.console import Console
-from rich.progress import track
 
 from schatten.api import complete
 from schatten.engine.blocks import serial_blas
@@ -37,7 +36,7 @@ class Filler:
     rank: int | None = None
     lam: float | None = None
     threads: int = 1
-    progress: bool = False
+    report: Callable[[float], None] = lambda done: None
 
     def fill(self, planes: NDArray, gaps: NDArray) -> NDArray:
         """Planes (C, H, W) whose values span about 1, with their gaps filled."""
@@ -52,8 +51,8 @@ class Filler:
             pool = ThreadPoolExecutor(self.threads, "schatten")
             try:
                 filled = pool.map(lambda tile: inner._fill_tile(planes[tile], gaps[tile]), tiles)
-                for tile in steps(tiles, "Filling", self.progress):
-                    values = next(filled)
+                for done, (tile, values) in enumerate(zip(tiles, filled, strict=True), 1):
+                    self.report(done / len(tiles))
                     weight = np.outer(*map(_ramp, values.shape[1:]))
                     total[tile] += weight * values
                     weights[tile] += weight
@@ -74,7 +73,9 @@ class Filler:
         half = tuple((length + 1) // 2 for length in size)
         share = _resize((~gaps).astype(np.float32), half, cv2.INTER_AREA)
         means = _resize(planes * ~gaps, half, cv2.INTER_AREA) / np.maximum(share, 1e-9)
-        coarse = _resize(self.fill(means, share <= 0), size, cv2.INTER_CUBIC)
+        coarse = _resize(
+            replace(self, report=lambda done: None).fill(means, share <= 0), size, cv2.INTER_CUBIC
+        )
         return np.where(deep, coarse, planes), gaps & ~deep
 
     def _fill_tile(self, planes: NDArray, gaps: NDArray) -> NDArray:
@@ -99,11 +100,6 @@ class Filler:
             for plane, gap in zip(planes, gaps, strict=True)
         ]
         return np.stack(fits) - fill_smoothly(np.stack(fits), gaps)
-
-
-def steps(items: list[Any], title: str, progress: bool) -> Any:
-    """The items, counted off on standard error if `progress`."""
-    return track(items, title, console=Console(stderr=True)) if progress else items
 
 
 def low_rank_plane(

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import SolverName
+from schatten.api import SolverName, complete
 from schatten.penalties import PenaltyName
-from schatten.vision.filling import Filler, low_rank_plane, steps
-from schatten.vision.pixels import as_planes, check_options, check_picture
+from schatten.vision.filling import Filler, low_rank_plane
+from schatten.vision.pixels import Picture, as_planes, check_options, check_picture
+from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK = 9
 
@@ -56,14 +57,24 @@ def inpaint(
     picture = check_picture(image, missing)
     if not picture.gaps.any():
         return picture.original.copy()
-    if solver == "adaptive":
-        filled = Filler(penalty, rank, lam, threads, progress).fill(picture.planes, picture.gaps)
-        return picture.with_values(filled, picture.gaps)
-    # The paper's model is neither shift- nor scale-invariant, so it sees the image's own values.
-    options: dict[str, Any] = {"solver": solver, "penalty": penalty, "lam": lam, "n_jobs": n_jobs}
-    channels = list(zip(as_planes(picture.original), picture.gaps, strict=True))
-    fits = [
-        low_rank_plane(channel.astype(float), gaps, rank or _PAPER_RANK, **options)
-        for channel, gaps in steps(channels, "Filling", progress)
-    ]
-    return picture.with_values((np.stack(fits) - picture.offset) / picture.scale, picture.gaps)
+    with reporter(progress) as report:
+        report("filling", 0)
+        if solver == "adaptive":
+            filler = Filler(penalty, rank, lam, threads, lambda done: report("filling", done))
+            filled = filler.fill(picture.planes, picture.gaps)
+        else:
+            options = {"penalty": penalty, "lam": lam, "n_jobs": n_jobs}
+            filled = paper_fit(picture, complete, rank or _PAPER_RANK, report, **options)
+    return picture.with_values(filled, picture.gaps)
+
+
+def paper_fit(picture: Picture, solve: Any, rank: int, report: Report, **options: Any) -> NDArray:
+    """ADMM's low-rank part of each channel, on the scale of `picture.planes`."""
+    fits = np.empty_like(picture.planes)
+    # The paper's models change with a shift of the values, so they see the image's own.
+    for k, channel in enumerate(as_planes(picture.original)):
+        report("fitting", k / len(fits))
+        values, gaps = channel.astype(float), picture.gaps[k]
+        fit = low_rank_plane(values, gaps, rank, solve, solver="admm", **options)
+        fits[k] = (fit - picture.offset) / picture.scale
+    return fits

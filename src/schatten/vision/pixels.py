@@ -10,6 +10,7 @@ from schatten.api import check_count
 from schatten.engine.blocks import count_threads
 from schatten.errors import require_memory
 from schatten.penalties import get_penalty
+from schatten.vision import workers
 
 _BYTES_PER_VALUE = 24
 
@@ -97,8 +98,5 @@ def check_options(penalty: str, solver: str, rank: int | None, n_jobs: int | Non
     """Refuse a bad option even if the image needs no work. Returns the number of threads."""
     get_penalty(penalty)
     check_count("rank", rank)
-    if solver not in ("adaptive", "admm"):
-        raise ValueError(f'solver must be "adaptive" or "admm", not {solver!r}.')
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be a number of threads, or -1 for all, not {n_jobs!r}.")
+    workers.check_options(solver, n_jobs)
     return count_threads(n_jobs)
