@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike, NDArray
 from schatten.api import SolverName
 from schatten.errors import require_memory
 from schatten.penalties import PenaltyName, get_penalty
-from schatten.vision import robust, warps, workers
-from schatten.vision.batch import Batch
+from schatten.vision import warps, workers
+from schatten.vision.batch import Batch, split
 from schatten.vision.warps import Pyramid, Shape, TransformName
 
 _WORKING_PIXELS = 640**2  # finer levels than this cost much, and add little precision
+_MOST_COMPONENTS = 20
 _LONGEST_SIDE = 32766  # of an image that OpenCV can warp
 
 
@@ -110,25 +111,26 @@ def align(
 
         batch = Batch(each(pyramid, stack), start, shape, transform, rule, each)
         batch.align_to_median(finest, report)
+        batch.align_detail(finest)
         if len(batch.members):
             batch.align_to_low_rank(finest, solver, n_jobs, report)
         report("decomposing", 0.9)
-        transforms = batch.transforms
+        transforms = warps.tidied(batch.transforms)
         aligned = np.stack(
             each(lambda k: _warped(stack[k], transforms[k], shape), range(len(stack)))
         )
         if np.isnan(aligned).all():
             raise ValueError("No pixel of the images falls inside the output. Check initial.")
-        fit = robust.decompose_stack(
-            aligned, min(max(len(stack) // 4, 1), 20), rule, solver, n_jobs
-        )
+        rank = min(max(len(stack) // 4, 1), _MOST_COMPONENTS)
+        basis, mixes, outliers = split(aligned, rank, rule, solver, n_jobs)
+        low_rank = np.tensordot(mixes, basis, 1)
 
     failed = tuple(np.setdiff1d(np.arange(len(stack)), batch.members).tolist())
     if failed:
         named = f"Image{'s' * (len(failed) > 1)} {', '.join(map(str, failed))} (counted from 0)"
         message = f"{named} would not align. Leave them out, or give a closer start in initial."
         warnings.warn(message, AlignmentWarning, stacklevel=2)
-    low_rank, sparse = (part.T.reshape(aligned.shape) for part in (fit.low_rank, fit.sparse))
+    sparse = np.subtract(aligned, low_rank, out=np.zeros_like(aligned), where=outliers)
     return Alignment(transforms, aligned, low_rank, sparse, failed)
 
 

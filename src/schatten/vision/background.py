@@ -21,6 +21,7 @@ _MOST_FACTORS = 4
 _DECOMPOSED = 1500  # values of each thumbnail
 _PROBES = 1024  # values of each frame that its factors are fitted to
 _GAUGES = 256  # of those, the ones on which its misfit is measured
+_STATES = 8
 _STRIP = 512  # pixels regressed at a time, which then stay in the cache
 _READ = 16 * _STRIP
 
@@ -31,7 +32,7 @@ class Background:
 
     basis: NDArray  # (rank, H, W, C)
     noise: NDArray  # (H, W): each pixel's usual distance from it, such as in leaves or water
-    typical: NDArray  # the factors of a well-lit frame
+    states: NDArray  # the factors of a few unlike samples; the first is a well-lit one
     unknown: NDArray  # (H, W): pixels that no sample showed
     penalty: Penalty
 
@@ -43,7 +44,7 @@ class Background:
         noise = self.noise.ravel()[pixels]
         self._unit = float(np.median(noise))
         self._trust = np.minimum(2 * self._unit / noise, 1)[:, None] ** 2
-        usual = self._design[:_GAUGES] @ self.typical
+        usual = self._design[:_GAUGES] @ self.states[0]
         self._bright = np.argsort(-np.abs(usual))[: 3 * _GAUGES // 4]
         self._usual = np.where(usual, usual, np.nan)[self._bright]
 
@@ -58,8 +59,7 @@ class Background:
         values = values.astype(np.float32, copy=False)
         seen = np.ascontiguousarray(np.isfinite(values).T)
         filled, trust = np.where(seen, np.ascontiguousarray(values.T), 0), self._trust * seen
-        # The commonest change of brightness is a start that a large object does not move.
-        factors = centre = np.outer(self.typical, _mode(values[:, self._bright] / self._usual))
+        factors = centre = self._start(values[:, :_GAUGES])
         for remaining in range(4, -1, -1):
             fitted = factors.T @ self._design[:_GAUGES].T
             misfit = robust.scale(values[:, :_GAUGES] - fitted)
@@ -74,6 +74,15 @@ class Background:
         # Zero is black in ordinary video, but not where the values lie far above it, or below.
         black = darkest - darkest.clip(0, contrast)
         return np.ascontiguousarray(factors.T), np.column_stack([0.7 * misfit, contrast, black])
+
+    def _start(self, values: NDArray) -> NDArray:
+        """Factors that a large object does not sway: a known state, or the first, made brighter."""
+        gains = _mode(values[:, self._bright] / self._usual)
+        images, cap = self.states @ self._design[:_GAUGES].T, np.float32(10 * self._unit)
+        misses = [np.fmin(np.abs(values - x), cap).sum(axis=1) for x in images]
+        scaled = np.fmin(np.abs(values - np.outer(gains, images[0])), cap).sum(axis=1)
+        known = self.states[np.argmin(misses, axis=0)].T
+        return np.where(scaled < np.min(misses, axis=0), np.outer(self.states[0], gains), known)
 
 
 def _mode(values: NDArray) -> NDArray:
@@ -94,8 +103,7 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
     least = float(max(span / 400, peak * 1e-5, 0.5 * (samples.dtype.kind == "u"))) or 1.0
     moving = occlusion.moving(thumbnails, least)
     factors, ridge = _light(thumbnails, moving, least, penalty, solver)
-    trust = occlusion.trust(moving, factors[:, 0])
-    covered = occlusion.covered(thumbnails, trust, factors, ridge, least, penalty)
+    covered = occlusion.covered(thumbnails, moving, factors, ridge, least, penalty)
     trust, cells = occlusion.trust(covered, factors[:, 0]), samples.cells()
 
     basis = np.empty((factors.shape[1], height * width, channels), np.float32)
@@ -121,8 +129,17 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
         basis = np.stack([warps.fill_gaps(image, unknown) for image in basis])
         noise = warps.fill_gaps(noise, unknown)
     noise = np.maximum(cv2.blur(noise, (3, 3)), least)
-    well_lit = np.argsort(factors[:, 0])[3 * count // 4]
-    return Background(basis, noise, factors[well_lit], unknown, penalty)
+    return Background(basis, noise, _states(factors, basis), unknown, penalty)
+
+
+def _states(factors: NDArray, basis: NDArray) -> NDArray:
+    """A well-lit sample, and then each time the one least like those chosen."""
+    points = factors * np.abs(basis[:, ::4, ::4]).mean(axis=(1, 2, 3))
+    chosen, apart = [np.argsort(factors[:, 0])[3 * len(factors) // 4]], np.inf
+    for _ in range(_STATES - 1):
+        apart = np.minimum(apart, np.abs(points - points[chosen[-1]]).sum(axis=1))
+        chosen.append(np.argmax(apart))
+    return factors[chosen]
 
 
 def _responses(
@@ -157,10 +174,28 @@ def _light(
     if not fit.rank:
         return np.ones((count, 1), np.float32), np.full((1, 1), 1e-9)
     left, right = robust.principal_axes(fit)
+    turn = _majority_axes(left)
+    left, right = left @ turn, right @ turn
     # Light changes most pixels and an object few, so only light has a large median response.
-    responses = 1.4826 * np.median(np.abs(left), axis=0) / math.sqrt(count)
+    responses = occlusion.K("QF",1.48) * np.quantile(np.abs(left), occlusion.K("Q",.5), axis=0) / math.sqrt(count)
     noise = max(fit.noise, least)
     kept = responses > 0.2 * noise
     ridge = 0.2 * count * (noise / np.maximum(responses, 0.2 * noise)) ** 2
+    if occlusion.K('DBG',0): print(fit,responses,noise,ridge,np.sqrt((left**2).mean(0)/count),right[::8].T.round(2))
     kept[0], ridge[0] = True, 1e-9
     return np.ascontiguousarray(right[:, kept] * math.sqrt(count), np.float32), ridge[kept, None]
+
+
+def _majority_axes(points: NDArray) -> NDArray:
+    """Principal axes that most of the points agree on, however far out the others lie."""
+    axes = np.eye(points.shape[1])
+    for k in range(len(axes) - 1):
+        rest = points @ axes[:, k:]
+        squares = np.sum(rest**2, axis=1)
+        weights = 1 / (squares + np.median(squares) + 1e-300)
+        for _ in range(8):
+            turn = np.linalg.eigh((rest.T * weights) @ rest)[1][:, ::-1]
+            misses = np.maximum(squares - (rest @ turn[:, 0]) ** 2, 0)
+            weights = 1 / (misses + np.median(misses) + 1e-12 * squares.max() + 1e-300)
+        axes[:, k:] = axes[:, k:] @ (turn * np.where(turn[0] < 0, -1, 1))
+    return axes

@@ -37,13 +37,14 @@ def _compare_colour(
     misfit, contrast, black = light[0], light[1], light[2]
     third, hue = np.float32(1 / 3), np.float32(_HUE**2)
     grey = np.float32(0.2) * contrast + misfit - black  # gives dark pixels a neutral hue
+    unit = np.float32(1) / (contrast + noise[0])  # keeps the fourth powers below in range
     for x in range(len(out)):
         r, g, b = model[3 * x], model[3 * x + 1], model[3 * x + 2]
         bar = _squared_bar(noise[x], misfit, contrast, (r + g + b) * third - black)
         dr = np.float32(seen[3 * x]) - r
         dg = np.float32(seen[3 * x + 1]) - g
         db = np.float32(seen[3 * x + 2]) - b
-        r, g, b = r + grey, g + grey, b + grey
+        r, g, b = (r + grey) * unit, (g + grey) * unit, (b + grey) * unit
         along = dr * r + dg * g + db * b
         along *= along / (r * r + g * g + b * b + np.float32(1e-30))
         out[x] = (along + hue * (dr * dr + dg * dg + db * db - along)) * third > bar

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from schatten.penalties import Penalty
 from schatten.vision import robust
 
+import os
+def K(n,d): return float(os.environ.get(n,d))
 _DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
 
 
@@ -32,32 +34,93 @@ def moving(thumbnails: NDArray, least: float) -> NDArray:
 
 def covered(
     thumbnails: NDArray,
-    trusted: NDArray,
+    suspect: NDArray,
     factors: NDArray,
     ridge: NDArray,
     least: float,
     penalty: Penalty,
 ) -> NDArray:
-    """Where each sample stands out from a first background, fitted with the weights `trusted`."""
+    """Where an object covers each sample, going by backgrounds fitted around what is suspect."""
+    contrast = _contrast(thumbnails)
+    scale = max(float(np.median(contrast)), 8 * least)
+    bar = np.maximum(0.25 * contrast, 4 * least)[:, None, None]
+    for _ in range(3):
+        model = _fit(thumbnails, trust(suspect, factors[:, 0]), factors, ridge, scale, penalty)
+        distance = _distance(thumbnails - model)
+        patches = distance > np.maximum(bar, 10 * _restlessness(distance))
+        suspect, ghosts = _classify(patches, distance, thumbnails, model)
+        haunted = ghosts.sum(axis=0) > max(0.08 * len(ghosts), 1)
+        if K('DBG',0): print('patch',patches.mean(),'sus',suspect.mean(),'gh',ghosts.mean(),haunted.sum())
+        if not haunted.any():
+            break
+        suspect[:, haunted] = ~ghosts[:, haunted]
+    return suspect
+
+
+def _fit(
+    thumbnails: NDArray,
+    trusted: NDArray,
+    factors: NDArray,
+    ridge: NDArray,
+    scale: float,
+    penalty: Penalty,
+) -> NDArray:
     count, channels = len(thumbnails), thumbnails.shape[3]
     seen = np.isfinite(thumbnails).reshape(count, -1)
     values = np.where(seen, thumbnails.reshape(count, -1), 0)
-    weights, contrast = np.repeat(trusted, channels, axis=1) * seen, _contrast(thumbnails)
-    scale, found = max(float(np.median(contrast)), 8 * least), None
+    weights = np.repeat(trusted, channels, axis=1) * seen
     # The ridge starts stiff: an object that also sets off the exposure must not pass for light.
-    for share, stiffness in (math.inf, 16), (0.4, 16), (0.2, 4), (0.1, 1):
-        found = robust.regress(
-            factors, values, weights, share * scale, penalty, stiffness * ridge, guess=found
-        )
+    found = robust.regress(factors, values, weights, math.inf, penalty, 16 * ridge)
+    for share, stiffness in (0.4, 16), (0.2, 16), (0.2, 4), (0.1, 1):
+        cutoff = np.maximum(share * scale, 0.5 * robust.spread(factors, values, weights, found))
+        own = stiffness * ridge
+        found = robust.regress(factors, values, weights, cutoff, penalty, own, guess=found)
     # It cannot follow a lamp or a screen, so a supple fit is taken where that is far closer.
     supple = robust.regress(factors, values, weights, math.inf, penalty, ridge)
     supple = robust.regress(factors, values, weights, 0.4 * scale, penalty, ridge, guess=supple)
     misses = [robust.spread(factors, values, weights, x, 0.4 * scale) for x in (found, supple)]
-    found = np.where(misses[1] < misses[0] - 0.08 * scale, supple, found)
+    found = np.where(misses[1] < misses[0] - K("MM",0.08) * scale, supple, found)
+    return (factors @ found).reshape(thumbnails.shape)
 
-    distance = _distance(thumbnails - (factors @ found).reshape(thumbnails.shape))
-    bar = np.maximum(0.25 * contrast, 4 * least)[:, None, None]
-    return _grown(distance > np.maximum(bar, 10 * _restlessness(distance)), 3)
+
+def _classify(
+    patches: NDArray, distance: NDArray, thumbnails: NDArray, model: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Tell the patches that differ from the model by their rims. Returns objects, and ghosts.
+
+    An object has its rim in the sample. A ghost, an object that the model has taken in, has it in
+    the model. A patch of light has a soft rim, or lets the model's texture show through.
+    """
+    grown = _grown(patches, 3)
+    rims, around = grown & _grown(~patches, 3), _grown(patches, 5)
+    # One row between the samples keeps their patches apart.
+    sheet = np.pad(around, ((0, 0), (0, 1), (0, 0))).view(np.uint8)
+    count, labels = cv2.connectedComponents(sheet.reshape(-1, sheet.shape[2]))
+    labels = labels.reshape(sheet.shape)[:, :-1]
+
+    def mean(values: NDArray, where: NDArray) -> NDArray:
+        own = labels[where]
+        return np.bincount(own, values, count) / np.maximum(np.bincount(own, minlength=count), 1)
+
+    seen, modelled = (mean(_distance(_slopes(x, rims)), rims) for x in (thumbnails, model))
+    inner = ~_grown(~patches, 3)
+    first, second = _slopes(thumbnails, inner), _slopes(model, inner)
+    shared, *energies = (
+        mean((a * b).sum(axis=1), inner) for a, b in ((first, second), (first, first), (second, second))
+    )
+    outside = around & ~grown
+    light = mean(distance[outside], outside) > K("SOFT",0.3) * mean(distance[patches], patches)
+    light |= shared > K("TX",0.8) * np.sqrt(energies[0] * energies[1])
+    ghost = ~light & (modelled > K("GH",1.15) * seen)
+    return grown & ~(light | ghost)[labels], grown & ghost[labels]
+
+
+def _slopes(stack: NDArray, where: NDArray) -> NDArray:
+    k, y, x = np.nonzero(where)
+    last_y, last_x = where.shape[1] - 1, where.shape[2] - 1
+    down = stack[k, np.minimum(y + 1, last_y), x] - stack[k, np.maximum(y - 1, 0), x]
+    across = stack[k, y, np.minimum(x + 1, last_x)] - stack[k, y, np.maximum(x - 1, 0)]
+    return np.nan_to_num(np.concatenate([down, across], axis=1))
 
 
 def trust(suspect: NDArray, brightness: NDArray) -> NDArray:

@@ -166,25 +166,32 @@ def likeness(first: NDArray, second: NDArray) -> float:
 
 
 def search(
-    pyramid: Pyramid, transform: NDArray, pattern: NDArray, level: int, family: TransformName
-) -> NDArray:
-    """Try shifts to a quarter of the frame, and turns, against the texture `pattern`.
+    pyramid: Pyramid,
+    transform: NDArray,
+    pattern: NDArray,
+    level: int,
+    family: TransformName,
+    count: int = 1,
+) -> list[NDArray]:
+    """The best few of many shifts, to a quarter of the frame, and turns, by the texture `pattern`.
 
-    The transform stays as it is unless one of them is clearly better.
+    The transform as it is has a head start, so that only a clearly better one displaces it.
     """
     shape: Shape = pattern.shape
-    margin, scale = max(shape) // 4, 2**level
+    margin, to_level = max(shape) // 4, warps.zoom(0.5**level)
     padded = shape[0] + 2 * margin, shape[1] + 2 * margin
-    best, bar = transform, 0.0
+    found = []
     for angle in _ANGLES[: 1 if family == "translation" else None]:
         turn = warps.rotation(angle, shape) @ warps.shift(-margin, -margin)
-        moved = transform @ warps.zoom(scale) @ turn
-        view = texture(pyramid.view(moved @ warps.zoom(1 / scale), level, padded))
+        moved = transform @ warps.zoom(2**level) @ turn
+        view = texture(pyramid.view(moved @ to_level, level, padded))
         scores = cv2.matchTemplate(view, pattern, cv2.TM_CCORR) / (np.sum(pattern**2) + 1e-30)
         if not angle:
             near = slice(margin - 1, margin + 2)
-            bar = float(scores[near, near].max(initial=0)) + 0.15
-        _, score, _, (x, y) = cv2.minMaxLoc(scores)
-        if score > bar:
-            best, bar = moved @ warps.shift(x, y) @ warps.zoom(1 / scale), score
-    return best
+            found.append((float(scores[near, near].max()) + 0.15 * (count == 1), transform))
+        for _ in range(count):
+            _, score, _, (x, y) = cv2.minMaxLoc(scores)
+            found.append((score, moved @ warps.shift(x, y) @ to_level))
+            scores[max(y - 2, 0) : y + 3, max(x - 2, 0) : x + 3] = -1
+    found.sort(key=lambda candidate: -candidate[0])
+    return [transform for _, transform in found[:count]]

@@ -16,7 +16,7 @@ from schatten.errors import ConvergenceWarning
 from schatten.penalties import Penalty
 from schatten.result import Decomposition
 
-_STEPS, _REACH = 16, 4  # table entries to a cut-off, and the cut-offs past which the weight is 0
+_STEPS, _REACH = 16, 4  # table entries to a cut-off, and the cut-offs past which the weight is least
 _THIRD_TO_SIGMA = 2.32
 
 
@@ -57,7 +57,7 @@ def principal_axes(fit: Decomposition) -> tuple[NDArray, NDArray]:
 @cache
 def _table(penalty: Penalty) -> NDArray:
     ratios = (np.arange(_STEPS * _REACH) + 0.5) / _STEPS
-    return np.append(1 - penalty.threshold(ratios, 1.0) / ratios, 0).astype(np.float32)
+    return np.append(1 - penalty.threshold(ratios, 1.0) / ratios, 1e-4).astype(np.float32)
 
 
 def scale(residuals: NDArray) -> NDArray:
@@ -73,7 +73,7 @@ def scale(residuals: NDArray) -> NDArray:
 
 
 def weights(residuals: NDArray, cutoff: float, penalty: Penalty) -> NDArray:
-    """1 up to the cut-off, then falling to 0. A NaN residual gets 0."""
+    """1 up to the cut-off, then falling nearly to 0, as for NaN. Never quite: all may be outliers."""
     steps = np.fmin(np.abs(residuals) * np.float32(_STEPS / cutoff), _STEPS * _REACH)
     return _table(penalty).take(steps.astype(np.intp))
 

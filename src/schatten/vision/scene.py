@@ -39,10 +39,10 @@ def chunk_length(shape: tuple[int, ...]) -> int:
 
 
 def check_video_shape(n_frames: int, height: int, width: int) -> None:
-    if n_frames < 2:
+    if n_frames < 3:
         raise ValueError(
-            f"The video has {'a single frame' if n_frames else 'no frames'}. "
-            "Telling what moves takes at least 2, and works best from about 20."
+            f"The video has {('no frames', 'a single frame', 'only two frames')[n_frames]}. "
+            "Telling what moves takes at least 3, and works best from about 20."
         )
     if min(height, width) < _SMALLEST_SIDE:
         raise ValueError(
@@ -100,6 +100,9 @@ class Scene:
             )
             samples = Samples((sample for group in groups for sample in group), spill)
         self._model = background.learn(samples, penalty, solver, each)
+        if stabilize:  # two resamplings blur the background, and no warp is exact: edges get slack
+            slopes = np.hypot(*np.gradient(self._model.image(self._model.states[0]), axis=(0, 1)))
+            self._noise = np.hypot(self._model.noise, 0.15 * slopes.mean(axis=2))
         if self._dtype.kind == "u":
             self._limits = np.array([0, np.iinfo(self._dtype).max, 0.5], np.float32)
         else:
@@ -107,7 +110,7 @@ class Scene:
 
     def still(self) -> NDArray:
         """The empty scene in its usual light, as (H, W, C)."""
-        image = self._model.image(self._model.typical)
+        image = self._model.image(self._model.states[0])
         if self._stabilizer:
             image = warps.warp(image, np.linalg.inv(self._stabilizer.centred), self._shape[:2])
         least, greatest, rounding = self._limits
@@ -143,8 +146,8 @@ class Scene:
         seen = (x == u) & (y == v) & (True if gaps is None else ~gaps[y, x])
         factors, light = model.fit(np.where(seen, frame[y, x, channel], np.nan)[None])
         back = np.linalg.inv(transform)
-        image = warps.warp(model.image(factors[0]), back, shape, extend=True)
-        noise = warps.warp(model.noise, back, shape, extend=True)
+        image = warps.warp(model.image(factors[0]), back, shape, cubic=True, extend=True)
+        noise = warps.warp(self._noise, back, shape, extend=True)
         one = np.ones((1, 1), np.float32)
         self._compare(frame[None], one, light, image[None], noise, out[None], mask[None])
         unknown = ~warps.warp_mask(~model.unknown, back, shape)

@@ -28,11 +28,6 @@ class Stabilizer:
         start = np.tile(np.eye(3), (len(pyramids), 1, 1))
         batch = Batch(pyramids, start, frame, "affine", penalty, each)
         batch.align_to_median(finest, lambda stage, done: None)
-        if not len(batch.members):
-            raise ValueError(
-                "The frames have too little detail in common to be stabilized. "
-                "Run without stabilization, or cut the video to one view."
-            )
         levels = range(max(coarsest_level(frame), finest), finest - 1, -1)
         self._targets = [
             Target(batch.median(k)[None], k, "affine", penalty, _POINTS) for k in levels
@@ -51,7 +46,7 @@ class Stabilizer:
         pyramid = self._pyramid(frame, gaps)
         found = [self._refined(pyramid, np.eye(3))]
         if self._likeness(pyramid, found[0]) < 0.75 * self._usual_likeness:
-            start = search(pyramid, np.eye(3), self._pattern, self._level, "euclidean")
+            start = search(pyramid, np.eye(3), self._pattern, self._level, "euclidean")[0]
             found += [self._refined(pyramid, start), start]
             found.sort(key=lambda transform: -self._likeness(pyramid, transform))
         return found[0] @ self.centred
@@ -62,7 +57,7 @@ class Stabilizer:
         known = np.ones(self._frame, bool)
         if gaps is not None:
             frame, known = warps.fill_gaps(frame, gaps).astype(frame.dtype), ~gaps
-        moved = warps.warp(frame, transform, self.shape, extend=True)
+        moved = warps.warp(frame, transform, self.shape, cubic=True, extend=True)
         return moved, ~warps.warp_mask(known, transform, self.shape)
 
     def _pyramid(self, frame: NDArray, gaps: NDArray | None) -> Pyramid:

@@ -1,5 +1,6 @@
 """Plane transforms as 3 x 3 matrices that take an output pixel (x, y, 1) to an input pixel."""
 
+import copy
 from typing import Literal
 
 import cv2
@@ -84,6 +85,11 @@ def mean_transform(transforms: NDArray) -> NDArray:
     return expm(logarithms.mean(axis=0))
 
 
+def tidied(transforms: NDArray) -> NDArray:
+    """With rounding errors off the entries that are 0 or 1, so an affine transform is exactly so."""
+    return np.where(np.abs(transforms - _IDENTITY) < 1e-12, _IDENTITY, transforms)
+
+
 def warp(
     image: NDArray, transform: NDArray, shape: Shape, *, cubic: bool = False, extend: bool = False
 ) -> NDArray:
@@ -133,6 +139,16 @@ class Pyramid:
             if min(grey.shape) < 8:
                 break
             grey = cv2.pyrDown(grey)
+
+    def detail(self) -> "Pyramid":
+        """The fine pattern alone, at even contrast: unlike shading, it stays put as a light moves."""
+        other = copy.copy(self)
+        other._levels = {}
+        for level, grey in self._levels.items():
+            fine = grey - cv2.GaussianBlur(grey, (0, 0), 2)
+            energy = cv2.GaussianBlur(fine * fine, (0, 0), 4)
+            other._levels[level] = fine / np.sqrt(energy + (0.2 * energy.mean() + 1e-12))
+        return other
 
     def view(self, transform: NDArray, level: int, shape: Shape, stride: int = 1) -> NDArray:
         """The warped image at a level of the output's pyramid, of that level's `shape`."""
