@@ -133,22 +133,25 @@ def sampled_product(
 
 @kernel
 def diagonal_step(
-    U: NDArray, pulls: NDArray, shares: NDArray, values: NDArray, ridge: NDArray, basis: NDArray
-) -> None:
+    U: NDArray, pulls: NDArray, row_stats: NDArray, curvature: tuple, basis: NDArray
+) -> float:
     """A Newton step for each row of U, with `share * values + ridge` as its curvature.
 
     `pulls` is the residual times [V, probes]. U becomes the step times the share, and `basis`,
-    after its first column, receives the new U and the probes' images.
+    after its first column, receives the new U and the probes' images. Returns the squared change.
     """
-    d = U.shape[1]
+    values, ridge, slope, least = curvature
+    moved = 0.0
     for i in range(len(U)):
-        u, pull, out = U[i], pulls[i], basis[i, 1:]
-        for a in range(len(pull)):
-            out[a] = pull[a]
-        for a in range(d):
-            step = (pull[a] - ridge[a] * u[a]) / (shares[i] * values[a] + ridge[a])
-            out[a] = u[a] + step
-            u[a] = step * shares[i]
+        share = slope * row_stats[i, WEIGHT] + least
+        for a in range(U.shape[1]):
+            step = (pulls[i, a] - ridge[a] * U[i, a]) / (share * values[a] + ridge[a])
+            basis[i, a + 1] = U[i, a] + step
+            U[i, a] = step * share
+            moved += step * step * share * values[a]
+        for a in range(U.shape[1], pulls.shape[1]):
+            basis[i, a + 1] = pulls[i, a]
+    return moved
 
 
 @kernel

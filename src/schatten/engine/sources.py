@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ class ArraySource:
         m, n = self.array.shape
         return (n, m) if self.transposed else (m, n)
 
-    @property
+    @cached_property
     def dtype(self) -> np.dtype:
         """The narrowest float that holds the values."""
         stored = self.array.dtype

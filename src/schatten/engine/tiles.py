@@ -97,9 +97,12 @@ class DenseTile:
         residual -= change
 
     def scores(self, U: NDArray, V: NDArray, row_scale: NDArray, column_scale: NDArray) -> NDArray:
-        """The observed entries' residuals, over their scales."""
-        scores = (self.values - U @ V.T) / column_scale / row_scale[:, None]
-        return scores[~np.isnan(scores)]
+        """The residuals over their scales, in no order; NaN for a gap."""
+        scores = U @ V.T
+        scores -= self.values
+        scores /= column_scale
+        scores /= row_scale[:, None]
+        return scores.ravel()
 
 
 class SparseTile:

@@ -6,7 +6,8 @@ Theorems 1 and 2 the factor penalty is the same thresholding on the singular val
 applies it as a ridge with the same slope, and takes a Newton step in U, then in V.
 
 This is the driver, which holds everything of n rows. `sweep` is what happens to the data, `noise`
-sets the scales and the cut-off (so mu), and `probes` finds the rank (so lambda).
+sets the scales and the cut-off (so mu), and `probes` finds the rank (so lambda). V is kept as its
+transpose `Vt`, which gives NumPy long rows to work along.
 """
 
 import copy
@@ -19,15 +20,15 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Blocks
 from schatten.engine.kernels import WEIGHT
 from schatten.engine.tiles import Whitening
-from schatten.solvers import neighbours, probes, scales, sweep
+from schatten.solvers import neighbours, probes, scales, start, sweep
 from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
 from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each
 from schatten.solvers.noise import Noise, loss
-from schatten.solvers.survey import Survey, centre_and_spread
+from schatten.solvers.survey import Survey
 
 MAX_ITER = 500
 _SINGLE_PRECISION_RANGE = 1e4  # signal over noise, up to which float32 arithmetic loses nothing
-_NEGLIGIBLE = 0.07  # of the error that the noise causes; it adds 0.25% to that error
+_NEGLIGIBLE = 0.2  # of the error that the noise causes; it adds at most 2% to that error
 
 
 class _Fit:
@@ -40,107 +41,76 @@ class _Fit:
     def __init__(self, blocks: Blocks, seen: Survey, settings: Settings, centred: bool) -> None:
         self.blocks, self.seen, self.settings, self.centred = blocks, seen, settings, centred
         self.m, self.n = m, n = blocks.shape
-        self.full_rank = min(m - centred, n)
-        bound = settings.rank - settings.reserved * centred if settings.rank else n
-        self.most = min(self.full_rank, bound)
+        first = (start.from_columns if centred else start.from_rows)(blocks, seen)
+        self.centre, self.values, self.Vt = first.centre, first.values, first.Vt
+        self.rotation = first.rotation
+        self.noise = Noise(seen, settings, first, blocks.dtype)
+        most = settings.rank - settings.reserved * centred if settings.rank else n
+        factor = (settings.lam or 1.0) ** (1 / (2 - settings.penalty.p))
+        self.search = probes.RankSearch(blocks.shape, centred, most, factor, settings.rng)
         self.share = seen.share  # of the entries, weighted: observed and not outliers
-        self.stiffness = (settings.lam or 1.0) ** (1 / (2 - settings.penalty.p))
         self.edge = math.sqrt(seen.share) * (math.sqrt(m) + math.sqrt(n))
         self.dtype, self.exact, self.caution = np.dtype(np.float32), False, 0.0
         self.changes: list[float] = []
-        self.steady = 0  # iterations since the rank changed
-        self.highest_rank, self.dropped, self.top = 0, 0, 0.0
-        self._start()
-        self._aim_probes(np.zeros((n, 0)), probes.first_count(blocks.shape))
-
-    def _start(self) -> None:
-        """Start from medians: an SVD of the data would take outliers in for good."""
-        seen, n = self.seen, self.n
-        centre, spread = centre_and_spread(seen.sample.T)
-        width = np.where(seen.counts > 0, seen.greatest - seen.least, 0)
-        if (unsampled := (width > 0) & (spread == 0) & np.isnan(seen.sample[0])).any():
-            unsampled &= np.isnan(seen.sample).all(axis=0)
-            centre[unsampled] = seen.least[unsampled] + width[unsampled] / 2
-        centre = np.where((width == 0) & (seen.counts > 0), seen.least, centre)
-        spread = np.where(spread > 0, spread, width / np.maximum(seen.counts, 1))
-        level = np.maximum(spread, np.abs(centre))
-        unit = scales.median(level[level > 0]) if level.any() else 1.0
-        rounding = 16 * float(np.finfo(self.blocks.dtype).eps)
-        if self.centred:
-            self.blocks.run(sweep.start_centred)
-            level = np.where(level > 0, level, unit)
-            self.noise = Noise(
-                seen, self.settings, np.where(spread > 0, spread, level), level, rounding
-            )
-            self.centre, self.values = centre, np.zeros(0)
-            self.V, self.rotation = np.zeros((n, 0)), np.zeros((1, 0))
-            return
-        # The rows' medians become the first component.
-        moments = self.blocks.run(sweep.start_from_rows, unit)
-        pool = sweep.row_pool(moments, 1.0)
-        self.blocks.run(sweep.bound_row_scales, pool.mean)
-        spread = np.full(n, unit * math.exp(pool.mean))
-        size = math.sqrt(moments[-1] / self.m)
-        self.noise = Noise(seen, self.settings, spread, spread * max(size, 1), rounding)
-        self.noise.row_pool = pool
-        self.centre, self.values = np.zeros(n), np.array([max(size * math.sqrt(self.m * n), 1e-6)])
-        self.V = np.full((n, 1), math.sqrt(self.values[0] / n))
-        self.rotation = np.array([[0.0], [math.exp(-pool.mean) / self.V[0, 0]]])
 
     def iterate(self) -> bool:
         """One pass over the data. Returns whether the fit has converged."""
         m, n, d, noise = self.m, self.n, len(self.values), self.noise
         self._choose_method()
-        ridge = self.ridge()
+        ridge = self._ridge()
         step = self._step(ridge)
         sums = self.blocks.run(sweep.sweep, step)
         weights = sums.column_stats[WEIGHT]
         total = max(float(weights.sum()), 1.0)
-        self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull.T.astype(float)
-        if not self.exact:
-            pull -= (self.V @ sums.overlap.T) * (weights * (n / total))[:, None]
+        self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull.astype(float)
+        if d and not self.exact:
+            used = sums.overlap @ self.Vt
+            used *= weights * (n / total)
+            pull -= used
 
-        change, moved, strengths = self._column_step(sums, pull, ridge)
-        unfitted = self.unfitted = self._unfitted(ridge)
-        edge = probes.noise_edge(sums, unfitted, m)
-        found = probes.candidates(pull, sums.gram, self.V, self.values, self.centred)
-        if noise.at_floor:  # below it lies rounding, which has structure but no meaning
-            edge = edge._replace(value=max(edge.value, math.sqrt(total / m) + math.sqrt(total / n)))
-        old_scale, factor = noise.scale, noise.rescale(sums, unfitted, d + self.centred)
-        kept, entering, waiting, count = self._select(strengths, found, edge, moved)
+        stepped, moved, strengths = self._column_step(sums, pull, ridge)
+        self.unfitted = self._unfitted(ridge)
+        edge = probes.noise_edge(sums, self.unfitted, m, noise.at_floor)
+        found = probes.candidates(pull, sums.gram, self.Vt, self.values, self.centred)
+        old_scale = noise.scale
+        noise.rescale(sums, self.unfitted, d + self.centred)
+        # What this step is about to remove can leak through the gaps and look like structure.
+        leak = 0.5 * moved * math.sqrt(self.share / d) if d else 0.0
+        kept, entering = self.search.select(strengths, found, edge, leak, noise)
 
-        left = np.eye(len(sums.gram), d, -1)[:, kept]
-        left = np.concatenate([left, found.left[:, entering]], axis=1)
-        new = found.right[:, entering] * (found.values[entering] / self.share)
-        V = np.concatenate([(self.V + change[:, 1:])[:, kept], new], axis=1)
+        left, Vt = np.eye(len(sums.gram), d, -1), stepped[1:]
+        if not self.search.steady:
+            sizes = found.values[entering]
+            left = np.concatenate([left[:, kept], found.left[:, entering]], axis=1)
+            Vt = np.concatenate([Vt[kept], found.right[entering] * (sizes / self.share)[:, None]])
         if self.centred:
             means = sums.gram[0] @ left / sums.gram[0, 0]
             left[0] -= means
-            self.centre = step.whitening.centre + old_scale * (change[:, 0] + V @ means)
-        V /= factor[:, None]
-        to_U, self.values, to_V = balanced_svd(root(left.T @ sums.gram @ left), root(V.T @ V))
-        self.rotation, self.V = left @ to_U, V @ to_V
-        self._aim_probes(found.right[:, ~entering], count)
+            self.centre = step.whitening.centre + old_scale * (stepped[0] + means @ Vt)
+        rescaled = math.exp(noise.fall)
+        Vt *= old_scale / noise.scale
+        to_U, self.values, to_V = balanced_svd(root(left.T @ sums.gram @ left), root(Vt @ Vt.T))
+        self.rotation, self.Vt = left @ to_U, to_V.T @ Vt
+        self.edge = max(edge.value * rescaled, 1e-6)
+        self.leftover = found.values[~entering] * rescaled
 
-        rescaled, rank = math.exp(noise.fall), len(self.values)
-        self.edge, self.leftover = (
-            max(edge.value * rescaled, 1e-6),
-            found.values[~entering] * rescaled,
-        )
-        unknowns = rank * (m + n - rank)
-        noise.schedule(sums.doubtful, rank > self.highest_rank)
-        self.highest_rank = max(self.highest_rank, rank)
-        size = math.sqrt(self.share * (self.values @ self.values) + total)
+        noise.schedule(sums.doubtful, len(self.values))
+        size = math.sqrt(self.share * float(self.values @ self.values) + total)
         self.changes.append(moved * rescaled / size)
-        return bool(self.steady and noise.settled and not waiting and self._close(moved, unknowns))
+        at_rest = self.search.steady and noise.settled and not self.search.waiting
+        return bool(at_rest and self._close(moved))
 
-    def ridge(self) -> NDArray:
+    @property
+    def unknowns(self) -> int:
+        return len(self.values) * (self.m + self.n - len(self.values))
+
+    def _ridge(self) -> NDArray:
         """The penalty's slope at each singular value.
 
         Lambda is set so that the weakest loses what noise has added to it: edge^2 / (2 s).
         """
         strengths = np.maximum(self.share * self.values, self.edge)
-        weakest = strengths[-1] if len(strengths) else self.edge
+        weakest = float(strengths[-1]) if len(strengths) else self.edge
         slope = (self.settings.lam or 1.0) * self.edge**2 / (2 * weakest)
         return slope * (weakest / strengths) ** (1 - self.settings.penalty.p)
 
@@ -149,7 +119,7 @@ class _Fit:
         thresholding = loss(self.settings.penalty, noise.cutoff, dtype)
         return sweep.Step(
             self.rotation.astype(dtype),
-            np.concatenate([self.V, self.probes], axis=1, dtype=dtype),
+            np.concatenate([self.Vt, self.search.aim(self.Vt, self.values)], dtype=dtype),
             self.values.astype(dtype),
             ridge.astype(dtype),
             Whitening(self.centre.astype(stored), (1 / noise.scale).astype(stored), thresholding),
@@ -169,94 +139,64 @@ class _Fit:
         m, n, d, changes = self.m, self.n, len(self.values), self.changes
         if d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n):
             self.dtype = self.blocks.dtype
+        steady = self.search.steady >= 4
         crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
-        stalled = len(changes) >= 8 and self.steady >= 4 and changes[-1] > 0.3 * changes[-4]
+        stalled = steady and len(changes) >= 8 and changes[-1] > 0.3 * changes[-4]
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, self.seen.n_observed // 8)
         self.exact = affordable and (self.exact or crowded or stalled)
-        if not self.exact and self.steady >= 4 and changes[-1] > changes[-2] > changes[-3]:
+        if steady and not self.exact and changes[-1] > changes[-2] > changes[-3]:
             self.caution = min(2 * self.caution + 0.05, 1.0)
 
     def _column_step(
         self, sums: sweep.Sums, pull: NDArray, ridge: NDArray
     ) -> tuple[NDArray, float, NDArray]:
-        """The Newton step in [centres, V], and how far U and V moved the fit where it is observed.
+        """One Newton step: the centres' change stacked on the new Vt.
 
-        Also the singular value that each component would have in the residual, were it removed.
+        Also how far U and V moved the fit where it is observed, and the singular value that each
+        component would have in the residual, were it removed.
         """
         k = len(ridge) + 1
-        gradient, gram = pull[:, :k].copy(), sums.gram[:k, :k]
-        gradient[:, 1:] -= self.V * ridge
+        gradient, gram = pull[:k].copy(), sums.gram[:k, :k]
+        gradient[1:] -= self.Vt * ridge[:, None]
         norms = gram.diagonal()
         ridges = np.concatenate([[norms[0] * (1e-7 if self.centred else 1e12)], ridge])
         if sums.column_grams is None:
-            shares = sweep.damped_shares(sums.column_stats[WEIGHT], self.m, k - 1, self.caution)
-            curvature = shares[:, None] * norms
-            change = gradient @ np.linalg.inv(self.share * gram + np.diag(ridges))
-            change *= (self.share * norms + ridges) / (curvature + ridges)
+            slope, least = sweep.damping(self.m, k - 1, self.caution)
+            shares = slope * sums.column_stats[WEIGHT] + least
+            inverse = np.linalg.inv(self.share * gram + np.diag(ridges))
+            stepped = (inverse * (self.share + ridges / norms)[:, None]) @ gradient
+            stepped /= shares + (ridges / norms)[:, None]
         else:
-            curvature = packed_diagonal(sums.column_grams, k).T
-            change = solve_each(sums.column_grams, ridges, gradient).astype(float)
-        squares = (self.V + change[:, 1:]) ** 2
-        sizes = np.sqrt(norms[1:] * squares.sum(axis=0)) + 1e-300
-        strengths = np.einsum("ij,ij->j", curvature[:, 1:], squares) / sizes + ridge
-        return change, math.sqrt(max(sums.moved + np.vdot(change, gradient), 0)), strengths
+            stepped = solve_each(sums.column_grams, ridges, gradient.T).T.astype(float, order="C")
+        moved = math.sqrt(max(sums.moved + float(np.vdot(stepped, gradient)), 0))
+        stepped[1:] += self.Vt
+        squares = stepped[1:] ** 2
+        if sums.column_grams is None:
+            observed = squares @ shares * norms[1:]
+        else:
+            observed = np.einsum("ij,ij->i", packed_diagonal(sums.column_grams, k)[1:], squares)
+        return stepped, moved, observed / np.sqrt(norms[1:] * squares.sum(axis=1) + 1e-300) + ridge
 
     def _unfitted(self, ridge: NDArray) -> NDArray:
         """For each column, the share of its noise that the rows' coefficients do not take up."""
-        leverage = np.minimum(self.V**2 @ (self.share / (self.share * self.values + ridge)), 1)
-        return np.maximum(1 - leverage / (leverage + self.share * (1 - leverage)), 0.02)
+        leverage = self.share / (self.share * self.values + ridge) @ self.Vt**2
+        rest = self.share * np.maximum(1 - leverage, 0)
+        return np.maximum(rest / (leverage + rest), 0.02)
 
-    def _select(
-        self, strengths: NDArray, found: probes.Candidates, edge: probes.Edge, moved: float
-    ) -> tuple[NDArray, NDArray, bool, int]:
-        """Which components stay and which enter; whether others wait; and how many probes to use."""
-        d = len(strengths)
-        # Scales that are behind the times inflate the edge: that is no reason to drop anything.
-        kept = strengths > probes.KEEP * self.stiffness * edge.value / max(edge.rms, 1)
-        n_kept = int(np.count_nonzero(kept))
-        self.dropped += n_kept < d
-        room = self.most - n_kept
-        bar = (probes.ADMIT + 0.02 * self.dropped) * self.stiffness * max(edge.value, edge.lone)
-        significant = int(np.count_nonzero(found.values > bar)) if room else 0
-        # What the last step was about to remove can leak through the gaps and look like structure.
-        leak = 0.5 * moved * math.sqrt(self.share / d) if d else 0.0
-        weakest = self.share * self.values[-1] if d else None
-        entering = probes.admissible(
-            found, max(bar, leak), weakest, self.noise.fall > 0.29, self.noise.steepest > 0.2
-        )
-        entering &= np.cumsum(entering) <= room
-        admitted = int(np.count_nonzero(entering))
-        self.steady = self.steady + 1 if n_kept == d and not admitted else 0
-        count = (
-            probes.next_count(len(found.values), significant, admitted) if room > admitted else 2
-        )
-        # The probes' estimate grows towards the truth: wait if it may yet cross the bar.
-        top = found.values.max(initial=0) / max(bar, 1e-300)
-        rising = bool(room and self.steady and top < 1 < top + 4 * (top - self.top))
-        self.top = top
-        if rising and not d:
-            count = len(found.values)
-        return kept, entering, significant > admitted or rising, count
-
-    def _aim_probes(self, directions: NDArray, count: int) -> None:
-        count = min(count, self.full_rank - len(self.values))
-        filled = probes.refill(directions, count, self.settings.rng)
-        self.probes = probes.off_span(filled, self.V, self.values)
-
-    def _close(self, moved: float, unknowns: int) -> bool:
+    def _close(self, moved: float) -> bool:
         if len(self.changes) < 3:  # the probes need this long to find a weak component
             return False
         if self.settings.tol is not None:
             return self.changes[-1] < self.settings.tol
         rate = min(self.changes[-1] / max(self.changes[-2], 1e-300), 0.8)
         remaining = moved * max(rate / (1 - rate), 0.3)
-        return remaining < (0.5 if self.noise.at_floor else _NEGLIGIBLE) * math.sqrt(
-            unknowns + self.n
-        )
+        # A fit that needs exact steps has slow directions, which the rate understates.
+        negligible = 0.5 if self.noise.at_floor else _NEGLIGIBLE / (3 if self.exact else 1)
+        return remaining < negligible * math.sqrt(self.unknowns + self.n)
 
     def solution(self, converged: bool) -> Solution:
         """Fold the centres into the factors, and return to the data's units."""
-        left, V, noise = self.rotation, self.V, self.noise
+        left, V, noise = self.rotation, self.Vt.T, self.noise
         if self.centred:
             left = np.concatenate([np.eye(len(left), 1), left], axis=1)
             V = np.column_stack([self.centre / noise.scale, V])
@@ -282,12 +222,12 @@ def _pressed(fit: _Fit, run: Callable[[_Fit, Callable[[], bool]], bool]) -> _Fit
     So try a low cut-off on a copy, and keep it only if the noise then goes from nearly every
     column. On real data it would only discard what is hard to fit.
     """
-    d = len(fit.values)
-    freedom = 1 - d * (fit.m + fit.n - d) / fit.seen.n_observed
+    freedom = 1 - fit.unknowns / fit.seen.n_observed
     if not 0.4 < freedom < 0.85:
         return fit
     trial = copy.copy(fit)
-    trial.noise, trial.changes, trial.most = copy.copy(fit.noise), fit.changes.copy(), d
+    trial.noise, trial.search, trial.changes = map(copy.copy, (fit.noise, fit.search, fit.changes))
+    trial.search.most = len(fit.values)
     trial.noise.press(freedom)
 
     def cleaner() -> bool:

@@ -33,7 +33,9 @@ def noise_and_cutoff(
     """
     stride = max(min(n_sampled // _MOST_SCORES, 4), 1)
     scores = blocks.run(_sampled_scores, solution.V, solution.column_scale, stride)
-    sizes = np.sort(np.abs(np.concatenate([np.zeros(0), *scores])))
+    sizes = np.concatenate([np.zeros(0), *scores])
+    np.abs(sizes, out=sizes).sort()
+    sizes = sizes[: np.searchsorted(sizes, np.inf)]  # NaN sorts last
     strictest = max(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / n_observed), 3.5)
     if not len(sizes):
         return 1.0, strictest

@@ -105,7 +105,7 @@ def refine(
 ) -> NDArray:
     """Add the components that are worth it to the blocks' U, and return the V that goes with it."""
     (m, n), V, gaps = blocks.shape, solution.V, 1 - seen.share
-    room = min(settings.rank or n, m // 2, n // 2) - V.shape[1]
+    room = min(settings.rank or n, 2 * m // 3, 2 * n // 3) - V.shape[1]
     if room <= 0 or gaps < 25 * _WORTHWHILE or n > _MOST_COLUMNS or blocks.density < 1:
         return V
     fit = _Fitted(V, solution.column_scale, _TRUSTED if settings.robust else np.inf)

@@ -10,9 +10,9 @@ from schatten.engine.kernels import REJECTION, WEIGHT
 from schatten.penalties import Penalty
 from schatten.solvers import scales, sweep
 from schatten.solvers.common import Settings
+from schatten.solvers.start import Start
 from schatten.solvers.survey import Survey
 
-_LEAST_COLUMN_NOISE = 0.1  # for its spread, beside a typical column; or the fit bends to it alone
 _EXACT = 1e-9  # noise below this share of a column's spread counts as none
 
 
@@ -37,70 +37,76 @@ class Noise:
     stop it rises to where an entry is as likely noise as outlier, which is more accurate.
     """
 
-    def __init__(
-        self, seen: Survey, settings: Settings, spread: NDArray, level: NDArray, rounding: float
-    ) -> None:
-        self._seen, self._robust, self._spread = seen, settings.robust, spread
+    def __init__(self, seen: Survey, settings: Settings, first: Start, dtype: np.dtype) -> None:
+        self._seen, self._robust, self._log_spread = seen, settings.robust, np.log(first.spread)
         varying = seen.greatest > seen.least
-        self._constant = ~varying
-        self._usable = np.flatnonzero(varying if varying.any() else seen.counts)
-        self.floor = np.maximum(rounding * level, min(settings.tol or 1, _EXACT) * spread)
-        self.scale = self._pooled(np.log(spread), np.minimum(seen.counts, len(seen.sample)))
+        self._constant = np.flatnonzero(~varying)
+        usable = varying if varying.any() else seen.counts > 0
+        self._usable = slice(None) if usable.all() else np.flatnonzero(usable)
+        rounding = 16 * float(np.finfo(dtype).eps) * first.level
+        self.floor = np.maximum(rounding, min(settings.tol or 1, _EXACT) * first.spread)
+        self._log_floor = np.log(self.floor)
+        self._set(self._pooled(self._log_spread, np.minimum(seen.counts, len(seen.sample))))
         self.cutoff = scales.LOW_CUTOFF if settings.robust else math.inf
-        self.row_pool = sweep.RowPool(0.0, 0.0, 0.0)
+        self.row_pool = first.row_pool
         self.fall = self.steepest = 0.0  # of the log scales in the last pass: median, and most
         self.at_floor, self.settled = False, False
         self.pressure, self._grace = 0.0, 0
-        self._change = np.zeros(len(spread))  # one that reverses the last is halved
-        self._stalls, self._lowest = 0, math.inf
+        self._change = np.zeros(len(varying))
+        self._stalls, self._lowest, self._highest_rank = 0, math.inf, 0
 
-    @property
-    def typical(self) -> float:
-        return scales.median(self.scale[self._usable])
+    def _set(self, log_scale: NDArray) -> None:
+        self._log_scale, self.scale = log_scale, np.exp(log_scale)
+
+    def _median(self, values: NDArray) -> float:
+        return scales.median(values[self._usable])
 
     def share_below(self, scale: NDArray) -> float:
         return float(np.mean((self.scale < scale)[self._usable]))
 
     def _pooled(self, measured: NDArray, freedom: NDArray) -> NDArray:
-        variances, usable = scales.sampling_variance(freedom), self._usable
-        middle = scales.median(measured[usable])
+        variances, middle = scales.sampling_variance(freedom), self._median(measured)
         deviations = measured - middle
-        excess = 2.2 * scales.median(deviations[usable] ** 2) - scales.median(variances[usable])
-        return np.exp(middle + scales.pool(deviations, variances, max(excess, 0)))
+        excess = 2.2 * self._median(deviations * deviations) - self._median(variances)
+        return middle + scales.pool(deviations, variances, max(excess, 0))
 
-    def rescale(self, sums: sweep.Sums, unfitted: NDArray, n_coefficients: int) -> NDArray:
-        """Move the scales to what a pass measured. Returns each column's factor."""
-        counts, usable = self._seen.counts, self._usable
+    def rescale(self, sums: sweep.Sums, unfitted: NDArray, n_coefficients: int) -> None:
+        """Move the scales to what a pass measured."""
+        counts = self._seen.counts
         own = n_coefficients / np.maximum(sums.column_stats[WEIGHT], counts / 2 + 1e-9)
         unfitted = unfitted * np.maximum(1 - own, 0.1)
         misfit = scales.log_misfit(sums.column_stats, counts, self._robust)
-        target = self._pooled(np.log(self.scale / np.sqrt(unfitted)) + misfit, counts * unfitted)
-        usual = scales.median((target / self._spread)[usable]) * self._spread
-        target = np.where(self._constant, usual, np.maximum(target, _LEAST_COLUMN_NOISE * usual))
-        self.at_floor = scales.median((target / self.floor)[usable]) < 2
+        target = self._pooled(self._log_scale + misfit - np.log(unfitted) / 2, counts * unfitted)
+        # No column may count as far cleaner than the rest, or the fit would bend to it alone.
+        usual = self._median(target - self._log_spread) + self._log_spread
+        target = np.maximum(target, usual + math.log(scales.LEAST_RELATIVE_NOISE))
+        target[self._constant] = usual[self._constant]
+        self.at_floor = self._median(target - self._log_floor) < 0.7
         # Scales and weights feed back on each other. Slowing the scales lets the pair settle.
         pace = 1 / (1 + max(self._stalls - 3, 0) ** 2 / 8)
-        change = pace * np.log(np.maximum(target, self.floor) / self.scale)
-        self.fall, self.steepest = -scales.median(change[usable]), -change[usable].min()
+        change = pace * (np.maximum(target, self._log_floor) - self._log_scale)
+        self.fall, self.steepest = -self._median(change), -float(change[self._usable].min())
         # A column that the fit already follows would look ever cleaner.
-        if (followed := unfitted < 0.15).any() and len(free := usable[~followed[usable]]):
-            change[followed] = np.maximum(change[followed], min(scales.median(change[free]), 0))
-        self._change = change = np.where(change * self._change < 0, change / 2, change)
-        factor = np.exp(change)
-        self.scale = self.scale * factor
-        self.row_pool = sweep.row_pool(sums.scale_moments, pace)
+        if (followed := unfitted < 0.15).any():
+            free = change[self._usable][~followed[self._usable]]
+            if len(free):
+                change[followed] = np.maximum(change[followed], min(scales.median(free), 0))
+        change[change * self._change < 0] /= 2  # a reversal
+        self._change = change
+        self._set(self._log_scale + change)
+        self.row_pool = scales.row_pool(sums.scale_moments, pace)
         growth = max(max(peaks[2] for peaks in sums.row_peaks), np.abs(change).max())
         self.settled = abs(self.fall) < 0.03 and growth < 0.4
-        return factor
 
     def press(self, freedom: float) -> None:
         """Lower the cut-off for as long as that makes the scales fall, however slowly."""
         self.pressure, self._grace, self._stalls = freedom, 3, 0
         self.cutoff = scales.LOW_CUTOFF * freedom**1.2
 
-    def schedule(self, doubtful: float, grown: bool) -> None:
+    def schedule(self, doubtful: float, rank: int) -> None:
         """Choose the next cut-off, given the weight that entries just past it have lost."""
-        level = math.log(self.typical)
+        level, grown = self._median(self._log_scale), rank > self._highest_rank
+        self.typical, self._highest_rank = math.exp(level), max(self._highest_rank, rank)
         progressed = grown or level < self._lowest - 0.05
         self._stalls, self._lowest = (0, level) if progressed else (self._stalls + 1, self._lowest)
         self._grace -= 1

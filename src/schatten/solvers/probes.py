@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels import ENERGY, WEIGHT
 from schatten.solvers.linalg import orthonormaliser
+from schatten.solvers.noise import Noise
 from schatten.solvers.sweep import Sums
 
-ADMIT, KEEP = 1.12, 1.04  # times the noise edge; the gap between them prevents cycles
-_FEWEST, _MOST = 4, 128
+_ADMIT, _KEEP = 1.12, 1.04  # times the noise edge; the gap between them prevents cycles
+_FEWEST, _MOST = 4, 128  # probes
+_NARROW = 4.5  # the kurtosis of a singular vector that lies on few columns; a Gaussian one has 3
 
 
 class Candidates(NamedTuple):
     """The residual's leading singular triplets, as far as the probes have found them."""
 
-    left: NDArray  # as combinations of the blocks' basis
+    left: NDArray  # columns, as combinations of the blocks' basis
     values: NDArray
-    right: NDArray
+    right: NDArray  # rows
 
 
 class Edge(NamedTuple):
@@ -35,70 +37,111 @@ def _fullest(greatest: float, mean: float, length: int) -> float:
     return max(greatest - 2.5 * math.sqrt(max(mean * (1 - mean / length), 0)), mean)
 
 
-def noise_edge(sums: Sums, unfitted: NDArray, m: int) -> Edge:
-    weights, energies = sums.column_stats[WEIGHT], sums.column_stats[ENERGY]
-    rms = math.sqrt(energies.sum() / max(weights @ unfitted, 1.0))
+def noise_edge(sums: Sums, unfitted: NDArray, m: int, at_floor: bool) -> Edge:
+    weights, energies, n = sums.column_stats[WEIGHT], sums.column_stats[ENERGY], len(unfitted)
+    total, energy = sums.column_stats[[WEIGHT, ENERGY]].sum(axis=1).tolist()
+    rms = math.sqrt(energy / max(float(weights @ unfitted), 1.0))
     row_weight, row_energy, _ = map(max, zip(*sums.row_peaks, strict=True))
-    total, n = float(weights.sum()), len(weights)
-    height = _fullest(weights.max(), total / n, m)
-    width = _fullest(row_weight, total / m, n) * unfitted.sum() / n
+    height = _fullest(float(weights.max()), total / n, m)
+    width = _fullest(row_weight, total / m, n) * float(unfitted.sum()) / n
     span = math.sqrt(max(height - 0.5, 0.5)) + math.sqrt(max(width - 0.5, 0.5))
-    lone = math.sqrt(max((energies / unfitted).max(), row_energy))
-    # In a tiny matrix the formula exceeds the residual's whole norm.
-    return Edge(min(rms * span, 0.86 * math.sqrt(energies.sum())), lone, rms)
+    value = min(rms * span, 0.86 * math.sqrt(energy))  # in a tiny matrix the formula is too large
+    if at_floor:  # below it lies rounding, which has structure but no meaning
+        value = max(value, span)
+    return Edge(value, math.sqrt(max(float((energies / unfitted).max()), row_energy)), rms)
 
 
-def off_span(vectors: NDArray, V: NDArray, squared_norms: NDArray) -> NDArray:
-    return vectors - V @ (V.T @ vectors / squared_norms[:, None])
+def _off_span(rows: NDArray, Vt: NDArray, squared_norms: NDArray) -> NDArray:
+    return rows - (rows @ Vt.T / squared_norms) @ Vt if len(Vt) else rows
 
 
 def candidates(
-    pull: NDArray, gram: NDArray, V: NDArray, values: NDArray, centred: bool
+    pull: NDArray, gram: NDArray, Vt: NDArray, values: NDArray, centred: bool
 ) -> Candidates:
     """Rayleigh-Ritz on the probes' images, with the fitted components projected out."""
     first, k = 1 - centred, len(values) + 1
     left = np.eye(len(gram), len(gram) - k, -k)
-    fitted = gram[first:k, first:k]
-    fitted = fitted + np.diag(1e-7 * fitted.diagonal() + 1e-30)
+    fitted = gram[first:k, first:k].copy()
+    fitted.flat[:: len(fitted) + 1] = fitted.diagonal() * (1 + 1e-7) + 1e-30
     left[first:k] = -np.linalg.solve(fitted, gram[first:k, k:])
-    rounding = 1e-5 * gram.diagonal()[k:].max(initial=0) + 1e-20
+    rounding = 1e-5 * max(gram.diagonal()[k:].tolist(), default=0) + 1e-20
     left = left @ orthonormaliser(left.T @ gram @ left, rounding)
-    right = off_span(pull @ left, V, values)
-    squares, vectors = np.linalg.eigh(right.T @ right)
-    found, vectors = np.sqrt(np.maximum(squares[::-1], 1e-30)), vectors[:, ::-1]
-    return Candidates(left @ vectors, found, right @ (vectors / found))
+    right = _off_span(left.T @ pull, Vt, values)
+    squares, vectors = np.linalg.eigh(right @ right.T)
+    found, vectors = np.sqrt(np.maximum(squares[::-1], 1e-30)), vectors[:, ::-1].copy()
+    return Candidates(left @ vectors, found, (vectors / found).T @ right)
 
 
-def admissible(
-    found: Candidates, bar: float, weakest: float | None, falling: bool, some_falling: bool
-) -> NDArray:
+def _first_in_line(found: Candidates, bar: float, weakest: float, noise: Noise) -> NDArray:
     """Which candidates enter now, of those above `bar`.
 
     A clump of outliers is a component too, if a weak and narrow one. So the strong and broad go
-    first, and the rest wait while the noise scale is `falling`: by then a clump has been rejected.
+    first, and the rest wait while the noise scales fall: by then a clump has been rejected.
     """
-    ready = found.values > max(bar, 0.45 * found.values.max(initial=0))
-    if not ready.any():
-        return ready
+    ready = found.values > max(bar, 0.45 * found.values[0])
     squares = found.right**2
-    broad = ready & (len(squares) * np.einsum("ij,ij->j", squares, squares) < 4.5)
-    if falling and weakest is not None:
+    broad = ready & (squares.shape[1] * np.einsum("ij,ij->i", squares, squares) < _NARROW)
+    if weakest and noise.fall > 0.29:
         return broad & (found.values > 0.6 * weakest)
-    return broad if broad[0] or (some_falling and weakest is not None) else ready
+    return broad if broad[0] or (weakest and noise.steepest > 0.2) else ready
 
 
-def first_count(shape: tuple[int, int]) -> int:
-    return min(max(min(shape) // 8, 12), 32)
+class RankSearch:
+    """Holds the probes, and decides which components stay and which enter."""
 
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        centred: bool,
+        most: int,
+        factor: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._full_rank = min(shape[0] - centred, shape[1])
+        self.most, self._factor, self._rng = min(most, self._full_rank), factor, rng
+        self._count = min(max(min(shape) // 8, 12), 32)
+        self._drops, self._top = 0, 0.0
+        self.steady = 0  # iterations since the rank changed
+        self.waiting = False  # whether a component may yet enter
+        self.probes = np.zeros((0, shape[1]))
 
-def next_count(n_found: int, n_significant: int, n_admitted: int) -> int:
-    if n_significant > 0.75 * n_found:  # there may be many more
-        return min(2 * n_found, _MOST)
-    return min(_FEWEST + 2 * (n_significant - n_admitted), _MOST)
+    def select(
+        self, strengths: NDArray, found: Candidates, edge: Edge, leak: float, noise: Noise
+    ) -> tuple[NDArray, NDArray]:
+        """Masks over the fitted components and the candidates. Nothing below `leak` enters yet."""
+        d, sizes = len(strengths), found.values.tolist()
+        # Scales that are behind the times inflate the edge: that is no reason to drop anything.
+        kept = strengths > _KEEP * self._factor * edge.value / max(edge.rms, 1)
+        n_kept = np.count_nonzero(kept)
+        self._drops += n_kept < d
+        room = self.most - n_kept
+        bar = (_ADMIT + 0.02 * self._drops) * self._factor * max(edge.value, edge.lone, 1e-300)
+        significant = sum(size > bar for size in sizes) if room else 0
+        entering = np.zeros(len(sizes), bool)
+        if significant:
+            entering = _first_in_line(found, max(bar, leak), strengths[-1] if d else 0, noise)
+            entering &= np.cumsum(entering) <= room
+        admitted = np.count_nonzero(entering)
+        self.steady = self.steady + 1 if n_kept == d and not admitted else 0
 
+        # The probes' estimate grows towards the truth: wait if it may yet cross the bar.
+        top = max(sizes, default=0) / bar
+        rising = bool(room and self.steady and top < 1 < top + 4 * (top - self._top))
+        self._top, self.waiting = top, significant > admitted or rising
+        if room == admitted:
+            self._count = 2  # only to show what is left
+        elif significant > 0.75 * len(sizes):  # there may be many more
+            self._count = min(2 * len(sizes), _MOST)
+        elif d or not rising:
+            self._count = min(_FEWEST + 2 * int(significant - admitted), _MOST)
+        self.probes = found.right[~entering]
+        return kept, entering
 
-def refill(kept: NDArray, count: int, rng: np.random.Generator) -> NDArray:
-    n, lacking = len(kept), count - kept.shape[1]
-    if lacking <= 0:
-        return kept[:, :count]
-    return np.concatenate([kept, rng.standard_normal((n, lacking)) / math.sqrt(n)], axis=1)
+    def aim(self, Vt: NDArray, values: NDArray) -> NDArray:
+        """The probes for the next pass: the best so far, then random ones."""
+        count, n = min(self._count, self._full_rank - len(values)), Vt.shape[1]
+        probes = self.probes[:count]
+        if lacking := count - len(probes):
+            fresh = (self._rng.random((lacking, n)) - 0.5) * math.sqrt(12 / n)
+            probes = np.concatenate([probes, fresh])
+        return _off_span(probes, Vt, values)

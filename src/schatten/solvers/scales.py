@@ -5,7 +5,7 @@ what frees a row or column that was taken for outliers: its scale grows until it
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import register_jitable
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from schatten.engine.kernels import CLIPPED, ENERGY
 
 LOW_CUTOFF = 2.4  # in standard deviations, while the scales are still falling
+LEAST_RELATIVE_NOISE = 0.1  # a column's noise for its spread, beside a typical one's
 _STEPS = 2048
 _LEAST_RATIO, _GREATEST_RATIO = 0.02, 10.0
 
@@ -81,6 +82,27 @@ def row_log_scale(measured: Any, freedom: Any, true_variance: float) -> Any:
     return pooled - np.minimum(np.maximum(pooled / 4, 0), 0.8)
 
 
+class RowPool(NamedTuple):
+    """How the log scales that the rows measured in the last pass become their next ones."""
+
+    mean: float
+    variance: float
+    pace: float
+
+
+def moments(measured: NDArray, freedom: NDArray) -> NDArray:
+    """What `row_pool` needs from a block; it adds up over blocks."""
+    precision = 1 / sampling_variance(freedom)
+    weighted = precision * measured
+    return np.array([len(measured), precision.sum(), weighted.sum(), weighted @ measured], float)
+
+
+def row_pool(sums: NDArray, pace: float) -> RowPool:
+    count, precision, first, second = sums.tolist()
+    mean = first / precision
+    return RowPool(mean, max((second - count) / precision - mean * mean, 0), pace)
+
+
 def usual_log_scale(true_variance: float) -> float:
     """Past this a row is not noisy but wrong, and is judged as if its scale were this."""
     return 3 * math.sqrt(true_variance) + 0.5
@@ -93,5 +115,6 @@ def by_chance(explained: NDArray, d: int) -> NDArray:
 
 def median(values: NDArray) -> float:
     """The upper median, at a tenth of the cost of NumPy's on short vectors."""
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
+    middle, copied = len(values) // 2, values.copy()
+    copied.partition(middle)
+    return float(copied[middle])

@@ -21,11 +21,8 @@ class Survey:
     sample: NDArray  # observed values by column, padded with NaN
     n_empty_rows: int
     empty_rows: list[int]  # the first few
+    n_observed: int
     share: float  # of the entries, observed
-
-    @property
-    def n_observed(self) -> int:
-        return int(self.counts.sum())
 
     @property
     def magnitude(self) -> NDArray:
@@ -78,14 +75,17 @@ def survey(blocks: Blocks, rng: np.random.Generator) -> Survey:
     chosen = edges[:-1] + (rng.random(size) * np.diff(edges)).astype(int)
     sums = blocks.run(_scan, chosen, min(wanted, m) / size)
     counts, least, greatest = sums.columns.table
-    sample, share = np.concatenate(sums.sample), counts.sum() / (m * n)
-    return Survey(counts, least, greatest, sample, sums.n_empty_rows, sums.empty_rows, share)
+    sample, total = np.concatenate(sums.sample), int(counts.sum())
+    empty = sums.n_empty_rows, sums.empty_rows
+    return Survey(counts, least, greatest, sample, *empty, total, total / (m * n))
 
 
 def nanmedian(values: NDArray) -> NDArray:
     """The median of each row, or NaN; sorts the rows. Far quicker than NumPy's."""
     values.sort(axis=1)
-    rows, counts = np.arange(len(values)), np.count_nonzero(values == values, axis=1)
+    rows, counts = np.arange(len(values)), np.full(len(values), values.shape[1])
+    if np.isnan(values[:, -1]).any():  # NaN sorts last
+        counts = np.count_nonzero(values == values, axis=1)
     lower, upper = values[rows, np.maximum(counts - 1, 0) // 2], values[rows, counts // 2]
     return lower + (upper - lower) / 2
 

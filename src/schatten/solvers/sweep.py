@@ -5,7 +5,6 @@ row (the factor that goes with the columns' centres), U, and the images of the p
 sends a small `rotation` that turns the last basis into the next U.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,29 +16,19 @@ from schatten.engine.kernels import COUNTED, ENERGY, WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.solvers import scales
 from schatten.solvers.linalg import outer_products, solve_each
-from schatten.solvers.survey import centre_and_spread
 
-
-_LEAST_ROW_SCALE = 0.4  # or a few quiet rows would outweigh the rest
-
-
-class RowPool(NamedTuple):
-    """How the log scales that the rows measured in the last pass become their next ones."""
-
-    mean: float
-    variance: float
-    pace: float
+_SUMMED_ROWS = 4096  # at a time in float32, before the sum moves on to float64
 
 
 class Step(NamedTuple):
     """What every block needs for one iteration."""
 
     rotation: NDArray
-    directions: NDArray  # V, then the probes
+    directions: NDArray  # rows: Vt, then the probes
     values: NDArray  # squared column norms of V
     ridge: NDArray
     whitening: Whitening
-    row_pool: RowPool
+    row_pool: scales.RowPool
     robust: bool
     exact: bool
     caution: float
@@ -50,120 +39,87 @@ class Sums(NamedTuple):
     gram: NDArray  # basis^T basis
     column_stats: NDArray
     column_grams: NDArray | None  # exact steps: each column's weighted Gram matrix, packed
-    overlap: NDArray  # diagonal steps: the part of `pull` that the step in U has already used
+    overlap: (
+        NDArray | None
+    )  # diagonal steps: the part of `pull` that the step in U has already used
     moved: float  # squared change of the fit where it is observed
     doubtful: float  # the weight lost by entries past the cut-off, but not far past it
     scale_moments: NDArray
     row_peaks: list[tuple[float, float, float]]  # of weight, energy and growth of scale
 
 
-def damped_shares(weights: NDArray, length: int, d: int, caution: float) -> NDArray:
-    """The curvature to assume, relative to a full row, given a row's total weight.
+def damping(length: int, d: int, caution: float) -> tuple[float, float]:
+    """The curvature to assume, beside a full row's, as a slope and an intercept in its weight.
 
     A sampled Gram matrix has eigenvalues above its mean, the more so the fewer the samples. A share
     of 1 is always safe, and `caution` moves towards it.
     """
-    shares = (weights + (2 * d + 1)) * (1 / (length + 2 * d + 1))
-    return shares + caution * (1 - shares) if caution else shares
+    slope = (1 - caution) / (length + 2 * d + 1)
+    return slope, 1 - slope * length
 
 
-def start_centred(block: Block) -> None:
-    """Start with nothing but the columns' centres, which the driver holds."""
-    state, m = block.state, block.shape[0]
-    state.basis = np.ones((m, 1), np.float32)
-    state.log_scale = state.measured = np.zeros(m, np.float32)
-    state.freedom, state.least = np.ones(m, np.float32), math.log(_LEAST_ROW_SCALE)
-
-
-def start_from_rows(block: Block, unit: float) -> NDArray:
-    """Start from each row's own median and spread: the rows are the user's columns."""
-    start_centred(block)
-    state, (m, n) = block.state, block.shape
-    centres, spreads = np.empty(m), np.empty(m)
-    for rows, tile in block.tiles():
-        centres[rows], spreads[rows] = centre_and_spread(tile.dense()[:, :: max(n // 128, 1)])
-    spreads = np.where(spreads > 0, spreads, np.where(centres != 0, np.abs(centres) / 100, unit))
-    state.log_scale = state.measured = np.log(spreads / unit).astype(np.float32)
-    state.freedom = np.minimum(state.counts, 128)
-    state.basis = np.column_stack([unit / spreads, centres / spreads])
-    return np.append(_scale_moments(state.measured, state.freedom), np.sum(state.basis[:, 1] ** 2))
-
-
-def _scale_moments(measured: NDArray, freedom: NDArray) -> NDArray:
-    precision = 1 / scales.sampling_variance(freedom)
-    weighted = precision * measured
-    return np.array([len(measured), precision.sum(), weighted.sum(), weighted @ measured], float)
-
-
-def row_pool(moments: NDArray, pace: float) -> RowPool:
-    count, precision, first, second = moments[:4].tolist()
-    mean = first / precision
-    return RowPool(mean, max((second - count) / precision - mean * mean, 0), pace)
-
-
-def _next_log_scales(block: Block, pool: RowPool) -> NDArray:
-    state = block.state
-    target = scales.row_log_scale(state.measured - pool.mean, state.freedom, pool.variance)
-    return state.log_scale + pool.pace * (np.maximum(target, state.least) - state.log_scale)
+def _products(A: NDArray, B: NDArray) -> NDArray:
+    stretches = (slice(top, top + _SUMMED_ROWS) for top in range(0, len(A), _SUMMED_ROWS))
+    return sum((A[rows].T @ B[rows] for rows in stretches), np.zeros((A.shape[1], B.shape[1])))
 
 
 def sweep(block: Block, step: Step) -> Sums:
     """Threshold the residual, step in U, and sum up what the step in V needs."""
     state, (m, n) = block.state, block.shape
-    dtype, d, width = step.directions.dtype, len(step.values), step.directions.shape[1] + 1
-    # The dense product wants V^T in rows, and the sparse one V.
-    V = np.array(step.directions[:, :d], order="F" if block.source.density == 1 else "C")
-    log_scale = _next_log_scales(block, step.row_pool)
-    gain = np.exp(-log_scale, dtype=dtype)
-    regain = (gain / state.basis[:, 0]).astype(dtype)
-    basis = np.empty((m, width), dtype)
+    dtype, d, width = step.directions.dtype, len(step.values), len(step.directions) + 1
+    pool = step.row_pool
+    target = scales.row_log_scale(state.measured - pool.mean, state.freedom, pool.variance)
+    growth = pool.pace * (np.maximum(target, state.least) - state.log_scale)
+    state.log_scale = state.log_scale + growth
+    gain = np.exp(-state.log_scale, dtype=dtype)
+    U = (state.basis @ step.rotation).astype(dtype, copy=False)
+    U *= (gain / state.basis[:, 0])[:, None]
+    del state.basis  # before its successor is allocated
+    basis = state.basis = np.empty((m, width), dtype)
     basis[:, 0] = gain
-    row_stats, column_stats = np.empty((m, 4), dtype), np.zeros((3, n))
-    pull, gram = np.zeros((width, n), dtype), np.zeros((width, width))
-    overlap, moved = np.zeros((width, d)), 0.0
+
+    directions = np.ascontiguousarray(step.directions.T)
+    # The dense product wants Vt in rows, and the sparse one V.
+    V = step.directions[:d].T if block.source.density == 1 else directions[:, :d].copy()
     products = outer_products(V) if step.exact else None
     column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
-
+    row_stats, column_stats = np.empty((m, 4), dtype), np.zeros((3, n))
+    pull, tile_stats, moved = np.zeros((width, n), dtype), np.zeros((3, n), dtype), 0.0
+    curvature = step.values, step.ridge, *map(dtype.type, damping(n, d, step.caution))
     for rows, tile in block.tiles():
-        U = (state.basis[rows] @ step.rotation).astype(dtype, copy=False)
-        U *= regain[rows, None]
-        new, stats, tile_stats = basis[rows], row_stats[rows], np.zeros((3, n), dtype)
-        E, W = tile.residual(U, V, step.whitening, gain[rows], stats, tile_stats, step.exact)
-        if column_grams is not None:
-            gradient = E @ V - U * step.ridge
+        old, new, stats = U[rows], basis[rows], row_stats[rows]
+        E, W = tile.residual(old, V, step.whitening, gain[rows], stats, tile_stats, step.exact)
+        if column_grams is None:
+            moved += kernels.diagonal_step(old, E @ directions, stats, curvature, new)
+        else:
+            gradient = E @ V - old * step.ridge
             change = solve_each(products @ W.T, step.ridge, gradient)
             tile.advance(E, W, change, V)
-            new[:, 1 : d + 1], new[:, d + 1 :] = U + change, E @ step.directions[:, d:]
+            new[:, 1 : d + 1], new[:, d + 1 :] = old + change, E @ directions[:, d:]
             column_grams += outer_products(new[:, : d + 1]) @ W
             moved += float(np.vdot(change, gradient))
-        else:
-            shares = damped_shares(stats[:, WEIGHT], n, d, step.caution)
-            kernels.diagonal_step(U, E @ step.directions, shares, step.values, step.ridge, new)
-            overlap += new.T @ U
-            moved += float((U * U) @ step.values @ (1 / shares))
         pull += new.T @ E
-        gram += new.T @ new
         column_stats += tile_stats
+        tile_stats.fill(0)
 
-    weights = row_stats[:, WEIGHT]
-    unfitted = scales.unfitted_share(weights, state.counts, d).astype(np.float32)
-    misfit = scales.log_misfit(row_stats.T, state.counts, step.robust)
-    state.measured = log_scale + misfit - np.log(unfitted) / 2
+    by_row = np.ascontiguousarray(row_stats.T)
+    unfitted = scales.unfitted_share(by_row[WEIGHT], state.counts, d).astype(np.float32, copy=False)
+    misfit = scales.log_misfit(by_row, state.counts, step.robust)
+    state.measured = state.log_scale + misfit - np.log(unfitted) / 2
     state.freedom = state.counts * unfitted
     if (idle := state.counts <= d).any():
-        state.measured[idle], state.freedom[idle] = step.row_pool.mean, 0
-    growth = float((log_scale - state.log_scale).max())
-    state.basis, state.log_scale = basis, log_scale
-    peaks = float(weights.max()), float(row_stats[:, ENERGY].max()), growth
-    moments = _scale_moments(state.measured, state.freedom)
-    doubtful = float(np.sum(row_stats[:, COUNTED] - row_stats[:, WEIGHT]))
-    return Sums(pull, gram, column_stats, column_grams, overlap, moved, doubtful, moments, [peaks])
-
-
-def bound_row_scales(block: Block, typical: float) -> None:
-    """Rows in their own units have their bound relative to their own spread."""
-    block.state.least = np.minimum(
-        block.state.log_scale - typical + math.log(0.1), block.state.least
+        state.measured[idle], state.freedom[idle] = pool.mean, 0
+    greatest = by_row.max(axis=1).tolist()
+    return Sums(
+        pull,
+        _products(basis, basis),
+        column_stats,
+        column_grams,
+        None if step.exact else _products(basis, U),
+        moved,
+        float((by_row[COUNTED] - by_row[WEIGHT]).sum()),
+        scales.moments(state.measured, state.freedom),
+        [(greatest[WEIGHT], greatest[ENERGY], float(growth.max()))],
     )
 
 
