@@ -102,8 +102,9 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
     span, peak = np.nanmax(thumbnails) - np.nanmin(thumbnails), np.nanmax(np.abs(thumbnails))
     least = float(max(span / 400, peak * 1e-5, 0.5 * (samples.dtype.kind == "u"))) or 1.0
     moving = occlusion.moving(thumbnails, least)
-    factors, ridge = _light(thumbnails, moving, least, penalty, solver)
-    covered = occlusion.covered(thumbnails, moving, factors, ridge, least, penalty)
+    lit = occlusion.relit(thumbnails, moving, least)
+    factors, ridge = _light(thumbnails, moving, lit, least, penalty, solver)
+    covered = occlusion.covered(thumbnails, moving, lit, factors, ridge, least, penalty)
     trust, cells = occlusion.trust(covered, factors[:, 0]), samples.cells()
 
     basis = np.empty((factors.shape[1], height * width, channels), np.float32)
@@ -114,11 +115,12 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
         for start in range(0, stored.shape[1], _STRIP):
             part, own = slice(start, start + _STRIP), slice(first + start, first + start + _STRIP)
             values = stored[:, part].astype(np.float32).reshape(count, -1)
-            weights = trust.take(np.repeat(cells[own], channels), axis=1)
+            columns = np.repeat(cells[own], channels)
+            weights, stiffness = trust.take(columns, axis=1), ridge.take(columns, axis=1)
             if gaps is not None:
                 weights *= ~np.repeat(gaps[:, part], channels, axis=1)
                 unknown[own] = gaps[:, part].all(axis=0)
-            found, spread = _responses(factors, values, weights, ridge, least, penalty)
+            found, spread = _responses(factors, values, weights, stiffness, least, penalty)
             basis[:, own] = found.reshape(len(found), -1, channels)
             noise[own] = spread.reshape(-1, channels).mean(axis=1)
 
@@ -158,9 +160,14 @@ def _responses(
 
 
 def _light(
-    thumbnails: NDArray, moving: NDArray, least: float, penalty: Penalty, solver: SolverName
+    thumbnails: NDArray,
+    moving: NDArray,
+    lit: NDArray,
+    least: float,
+    penalty: Penalty,
+    solver: SolverName,
 ) -> tuple[NDArray, NDArray]:
-    """The factors of each sample, and a ridge that keeps a pixel's response to each plausible."""
+    """The factors of each sample, and for each cell a ridge that keeps its responses plausible."""
     count, channels = len(thumbnails), thumbnails.shape[3]
     values = thumbnails.reshape(count, -1)
     seen = np.flatnonzero(np.isfinite(values).any(axis=0))
@@ -172,18 +179,22 @@ def _light(
     values = np.where(hidden, np.nan, values[:, chosen])
     fit = robust.decompose_stack(values, rank, penalty, solver, n_jobs=1)
     if not fit.rank:
-        return np.ones((count, 1), np.float32), np.full((1, 1), 1e-9)
+        return np.ones((count, 1), np.float32), np.full((1, moving[0].size), 1e-9)
     left, right = robust.principal_axes(fit)
     turn = _majority_axes(left)
     left, right = left @ turn, right @ turn
     # Light changes most pixels and an object few, so only light has a large median response.
-    responses = occlusion.K("QF",1.48) * np.quantile(np.abs(left), occlusion.K("Q",.5), axis=0) / math.sqrt(count)
-    noise = max(fit.noise, least)
-    kept = responses > 0.2 * noise
-    ridge = 0.2 * count * (noise / np.maximum(responses, 0.2 * noise)) ** 2
-    if occlusion.K('DBG',0): print(fit,responses,noise,ridge,np.sqrt((left**2).mean(0)/count),right[::8].T.round(2))
+    sizes, noise = 1.4826 * np.abs(left) / math.sqrt(count), max(fit.noise, least)
+    responses = np.tile(np.median(sizes, axis=0)[:, None], moving[0].size)
+    # A lamp changes few as well, so the cells that one lights are judged among themselves.
+    lamps = cv2.dilate((lit.mean(axis=0) > 0.08).view(np.uint8), np.ones((5, 5))).view(bool).ravel()
+    if np.count_nonzero(under := lamps[chosen // channels]) >= 15:
+        responses[:, lamps] = np.maximum(responses[:, 0], np.median(sizes[under], axis=0))[:, None]
+    kept = responses.max(axis=1) > 0.2 * noise
+    ridge = 0.2 * count * (noise / np.maximum(responses, 0.1 * noise)) ** 2
     kept[0], ridge[0] = True, 1e-9
-    return np.ascontiguousarray(right[:, kept] * math.sqrt(count), np.float32), ridge[kept, None]
+    factors = np.ascontiguousarray(right[:, kept] * math.sqrt(count), np.float32)
+    return factors, ridge[kept].astype(np.float32)
 
 
 def _majority_axes(points: NDArray) -> NDArray:

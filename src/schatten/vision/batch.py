@@ -112,7 +112,9 @@ class Batch:
 
     def _search(self, pattern: NDArray) -> None:
         def best(k: int) -> NDArray:
-            return search(self.pyramids[k], self.transforms[k], pattern, self._searched, self.family)[0]
+            return search(
+                self.pyramids[k], self.transforms[k], pattern, self._searched, self.family
+            )[0]
 
         self._move(self.each(best, self.members))
 
@@ -157,7 +159,9 @@ class Batch:
         """Take these, less their mean change from the start: the batch cannot drift or shrink."""
         moved, start = np.array(transforms), self.initial[self.members]
         home = warps.corners(np.eye(3), self.shape)
-        travel = np.linalg.norm(warps.corners(np.linalg.inv(start) @ moved, self.shape) - home, axis=1)
+        travel = np.linalg.norm(
+            warps.corners(np.linalg.inv(start) @ moved, self.shape) - home, axis=1
+        )
         lost = ~(travel.max(axis=1) < 0.5 * np.hypot(*self.shape))
         moved[lost] = start[lost]
         for _ in range(2):
@@ -195,7 +199,11 @@ def split(
     if plain.any() or not fit.rank:
         basis = np.vstack([basis, np.where(plain, middle, 0)])
         mixes = np.column_stack([mixes, np.ones(len(stack))])
-    return basis.reshape(-1, *stack.shape[1:]), mixes.astype(np.float32), outliers.reshape(stack.shape)
+    return (
+        basis.reshape(-1, *stack.shape[1:]),
+        mixes.astype(np.float32),
+        outliers.reshape(stack.shape),
+    )
 
 
 def _has_kin(textures: NDArray) -> NDArray:

@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 from schatten.penalties import Penalty
 from schatten.vision import robust
 
-import os
-def K(n,d): return float(os.environ.get(n,d))
 _DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
 
 
@@ -34,7 +32,8 @@ def moving(thumbnails: NDArray, least: float) -> NDArray:
 
 def covered(
     thumbnails: NDArray,
-    suspect: NDArray,
+    stirring: NDArray,
+    lit: NDArray,
     factors: NDArray,
     ridge: NDArray,
     least: float,
@@ -44,13 +43,14 @@ def covered(
     contrast = _contrast(thumbnails)
     scale = max(float(np.median(contrast)), 8 * least)
     bar = np.maximum(0.25 * contrast, 4 * least)[:, None, None]
+    suspect = stirring
     for _ in range(3):
         model = _fit(thumbnails, trust(suspect, factors[:, 0]), factors, ridge, scale, penalty)
         distance = _distance(thumbnails - model)
         patches = distance > np.maximum(bar, 10 * _restlessness(distance))
-        suspect, ghosts = _classify(patches, distance, thumbnails, model)
+        ghosts = _ghosts(patches & ~lit, thumbnails, model) & ~stirring
+        suspect = _grown(patches & ~lit, 3) & ~ghosts
         haunted = ghosts.sum(axis=0) > max(0.08 * len(ghosts), 1)
-        if K('DBG',0): print('patch',patches.mean(),'sus',suspect.mean(),'gh',ghosts.mean(),haunted.sum())
         if not haunted.any():
             break
         suspect[:, haunted] = ~ghosts[:, haunted]
@@ -68,7 +68,7 @@ def _fit(
     count, channels = len(thumbnails), thumbnails.shape[3]
     seen = np.isfinite(thumbnails).reshape(count, -1)
     values = np.where(seen, thumbnails.reshape(count, -1), 0)
-    weights = np.repeat(trusted, channels, axis=1) * seen
+    weights, ridge = np.repeat(trusted, channels, axis=1) * seen, np.repeat(ridge, channels, axis=1)
     # The ridge starts stiff: an object that also sets off the exposure must not pass for light.
     found = robust.regress(factors, values, weights, math.inf, penalty, 16 * ridge)
     for share, stiffness in (0.4, 16), (0.2, 16), (0.2, 4), (0.1, 1):
@@ -79,40 +79,51 @@ def _fit(
     supple = robust.regress(factors, values, weights, math.inf, penalty, ridge)
     supple = robust.regress(factors, values, weights, 0.4 * scale, penalty, ridge, guess=supple)
     misses = [robust.spread(factors, values, weights, x, 0.4 * scale) for x in (found, supple)]
-    found = np.where(misses[1] < misses[0] - K("MM",0.08) * scale, supple, found)
+    found = np.where(misses[1] < misses[0] - 0.08 * scale, supple, found)
     return (factors @ found).reshape(thumbnails.shape)
 
 
-def _classify(
-    patches: NDArray, distance: NDArray, thumbnails: NDArray, model: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Tell the patches that differ from the model by their rims. Returns objects, and ghosts.
-
-    An object has its rim in the sample. A ghost, an object that the model has taken in, has it in
-    the model. A patch of light has a soft rim, or lets the model's texture show through.
-    """
+def _ghosts(patches: NDArray, thumbnails: NDArray, model: NDArray) -> NDArray:
+    """The patches whose rim is in the model and not the sample: objects that it has taken in."""
     grown = _grown(patches, 3)
-    rims, around = grown & _grown(~patches, 3), _grown(patches, 5)
-    # One row between the samples keeps their patches apart.
-    sheet = np.pad(around, ((0, 0), (0, 1), (0, 0))).view(np.uint8)
-    count, labels = cv2.connectedComponents(sheet.reshape(-1, sheet.shape[2]))
-    labels = labels.reshape(sheet.shape)[:, :-1]
-
-    def mean(values: NDArray, where: NDArray) -> NDArray:
-        own = labels[where]
-        return np.bincount(own, values, count) / np.maximum(np.bincount(own, minlength=count), 1)
-
-    seen, modelled = (mean(_distance(_slopes(x, rims)), rims) for x in (thumbnails, model))
-    inner = ~_grown(~patches, 3)
-    first, second = _slopes(thumbnails, inner), _slopes(model, inner)
-    shared, *energies = (
-        mean((a * b).sum(axis=1), inner) for a, b in ((first, second), (first, first), (second, second))
+    rims, (count, labels) = grown & _grown(~patches, 3), _labelled(grown)
+    seen, modelled = (
+        np.bincount(labels[rims], _distance(_slopes(stack, rims)), count)
+        for stack in (thumbnails, model)
     )
-    outside = around & ~grown
-    light = mean(distance[outside], outside) > K("SOFT",0.3) * mean(distance[patches], patches)
-    light |= shared > K("TX",0.8) * np.sqrt(energies[0] * energies[1])
-    ghost = ~light & (modelled > K("GH",1.15) * seen)
-    return grown & ~(light | ghost)[labels], grown & ghost[labels]
+    return grown & (modelled > 1.15 * seen)[labels]
+
+
+def _labelled(masks: NDArray) -> tuple[int, NDArray]:
+    """Connected components, of each mask by itself."""
+    sheet = np.pad(masks, ((0, 0), (0, 1), (0, 0))).view(np.uint8)
+    count, labels = cv2.connectedComponents(sheet.reshape(-1, sheet.shape[2]), connectivity=4)
+    return count, labels.reshape(sheet.shape)[:, :-1]
+
+
+def relit(thumbnails: NDArray, stirring: NDArray, least: float) -> NDArray:
+    """Where a sample is the mean scene in another light than the rest of it, as under a lamp."""
+    known = np.isfinite(thumbnails) & ~stirring[..., None]
+    values = np.where(known, thumbnails, 0)
+    mean = values.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
+    gains = robust.nanmedian((_some(thumbnails) / _some(np.where(mean, mean, np.nan)[None])).T)
+    expected = np.nan_to_num(gains)[:, None, None, None] * mean
+    change = np.nan_to_num(thumbnails - expected)
+
+    def local(a: NDArray, b: NDArray) -> NDArray:
+        products = sum(a[..., c] * b[..., c] for c in range(a.shape[-1])) / a.shape[-1]
+        return np.stack([cv2.blur(image, (5, 5)) for image in products])
+
+    size, brightness = (np.sqrt(np.abs(local(x, x))) for x in (change, expected))
+    bar = np.maximum(0.15 * _contrast(thumbnails), 4 * least)[:, None, None]
+    changed = size > bar
+    scaled = np.abs(local(change, expected)) > 0.95 * size * brightness
+    # The inside of a plain object on a plain ground looks scaled too, but it does not fade out.
+    count, labels = _labelled(changed & scaled)
+    edge = (labels > 0) & _grown(labels == 0, 3)
+    soft = edge & _grown(~changed, 3)
+    n_soft, n_edge = (np.bincount(labels[part], minlength=count) for part in (soft, edge))
+    return (n_soft > 0.3 * n_edge)[labels]
 
 
 def _slopes(stack: NDArray, where: NDArray) -> NDArray:

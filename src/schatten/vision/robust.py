@@ -16,7 +16,10 @@ from schatten.errors import ConvergenceWarning
 from schatten.penalties import Penalty
 from schatten.result import Decomposition
 
-_STEPS, _REACH = 16, 4  # table entries to a cut-off, and the cut-offs past which the weight is least
+_STEPS, _REACH = (
+    16,
+    4,
+)  # table entries to a cut-off, and the cut-offs past which the weight is least
 _THIRD_TO_SIGMA = 2.32
 
 
