@@ -1,5 +1,6 @@
 """`schatten demo`."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import typer
 from schatten.cli.common import Force, Quiet, say, show_progress
 from schatten.io.output import new_folder
 
+_VISION_MODULES = "cv2", "skimage"
 _PICTURES = "table", "video", "align", "inpaint", "remove-text"
 _FILES = [*(f"{name}.png" for name in _PICTURES), "damaged.csv", "cleaned.csv", "report.html"]
 
@@ -28,4 +30,11 @@ def command(
         from schatten.demo.table import repair_table
 
         say(f"table: {repair_table(folder)}", quiet)
-    say(f"Open {output / 'table.png'} and {output / 'report.html'}.", quiet)
+        if all(map(find_spec, _VISION_MODULES)):
+            from schatten.demo.images import JOBS
+
+            for name, job in JOBS.items():
+                say(f"{name}: {job(folder)}", quiet)
+        else:
+            say('For the jobs on images too, run pip install ".[vision]" in the source.', quiet)
+    say(f"The results are in {output}. Start with table.png and report.html.", quiet)
