@@ -48,7 +48,7 @@ def planted(
     occlusion: float = 0.1,
     seed: int = 0,
 ) -> tuple[NDArray, NDArray]:
-    """A warped, relit, occluded and noisy view of the middle of each scene; and the true transforms."""
+    """A warped, relit, occluded and noisy view of each scene's middle; and the true transforms."""
     rng = np.random.default_rng(seed)
     y, x = np.mgrid[:side, :side]
     centre = warps.shift((side - 1) / 2, (side - 1) / 2)
@@ -78,7 +78,7 @@ def planted(
 
 
 def corner_error(found: NDArray, true: NDArray, shape: tuple[int, int]) -> float:
-    """The mean distance of the frame's corners from their true places, less the common transform."""
+    """The mean distance of the corners from their true places, less the common transform."""
     errors = np.linalg.inv(true) @ found
     common = np.mean(errors / errors[:, 2:, 2:], axis=0)
     apart = warps.corners(found @ np.linalg.inv(common), shape) - warps.corners(true, shape)

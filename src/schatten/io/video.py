@@ -4,7 +4,9 @@ A frame is an upright array of shape (H, W, C), in the file's own depth.
 """
 
 import logging
+import math
 import struct
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
@@ -123,6 +125,8 @@ class _TiffStack(Video):
             if self._offset:
                 self.n_frames = series.size // page.size
             notes = tiff.imagej_metadata or {}
+            if notes.get("images", 0) > self.n_frames * page.samplesperpixel:
+                raise _cut_off(path)
             rate = notes.get("fps") or (notes.get("finterval") and 1 / notes["finterval"])
             self.rate = Fraction(rate).limit_denominator(1001) if rate else None
 
@@ -174,6 +178,8 @@ def _has_codec(page: Any) -> bool:
 
 
 class _VideoFile(Video):
+    _warned = False
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with self._opened() as (container, stream):
@@ -211,14 +217,22 @@ class _VideoFile(Video):
     def _count(self, container: Any, stream: Any) -> None:
         """Count the frames without decoding them, and see that the file is as long as it says."""
         self.n_frames, end, broken = 0, 0.0, False
+        first, last = math.inf, -math.inf
         for packet in container.demux():
-            if not packet.size:
-                continue
-            if packet.stream.index == stream.index:
-                self.n_frames += not packet.is_discard
-                broken = packet.is_corrupt
-            if (time := packet.dts if packet.pts is None else packet.pts) is not None:
+            shown = packet.size and packet.stream.index == stream.index and not packet.is_discard
+            if shown:
+                self.n_frames, broken = self.n_frames + 1, packet.is_corrupt
+            if (
+                packet.size
+                and (time := packet.dts if packet.pts is None else packet.pts) is not None
+            ):
                 end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
+                if shown:
+                    first, last = min(first, time), max(last, time)
+        if last > first:  # where the rate varies, its mean keeps the video's length
+            mean = (self.n_frames - 1) / ((last - first) * stream.time_base)
+            if not self.rate or 0.1 < mean / self.rate < 0.95:
+                self.rate = mean
         rate, stated = float(self.rate or 25), (container.duration or 0) / 1e6
         if container.format.name == "avi":  # FFmpeg shortens the duration of a short AVI
             stated = stream.frames * float(stream.time_base)
@@ -232,6 +246,10 @@ class _VideoFile(Video):
             stream.thread_type = "AUTO"
             converter = _import("av.video.reformatter").VideoReformatter()
             for number, frame in enumerate(container.decode(stream)):
+                if frame.is_corrupt and not self._warned:
+                    self._warned = True
+                    message = f"{self.path} is damaged or cut off at frame {number + 1}."
+                    warnings.warn(f"{message} The damage may show as foreground.", stacklevel=1)
                 if number in wanted:
                     pixels = converter.reformat(frame, format=_layout(frame.format)).to_ndarray()
                     yield number, self._upright(pixels, frame)

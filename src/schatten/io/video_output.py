@@ -1,4 +1,4 @@
-"""What `schatten video` writes: videos that play in a browser, and a lossless mask for each frame."""
+"""What `schatten video` writes: videos that play in a browser, and lossless masks."""
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
@@ -31,7 +31,7 @@ def _import(module: str) -> Any:
 
 
 class VideoWriter:
-    """H.264 in MP4, from uint8 frames (H, W, 3). An odd side gains a pixel, as the format demands."""
+    """H.264 in MP4, from uint8 frames (H, W, 3). An odd side must gain a pixel."""
 
     def __init__(self, path: Path, rate: Fraction, pixel_aspect: Fraction | None = None) -> None:
         self._av = av = _import("av")
@@ -100,11 +100,11 @@ class SeparationWriter(ExitStack):
         if not self.count:
             write_image(self._folder / NAMES[4 if still.dtype.kind == "f" else 3], still)
             self._range = _display_range(still)
-        frames, backgrounds = self._shown(frames), self._shown(backgrounds)
+        inputs, scenes = self._shown(frames), self._shown(backgrounds)
 
         def write_one(kind: int) -> None:
             for t, (frame, background, mask) in enumerate(
-                zip(frames, backgrounds, masks.view(np.uint8), strict=True)
+                zip(inputs, scenes, masks.view(np.uint8), strict=True)
             ):
                 if kind == 0:
                     self._videos[0].write(background)
@@ -118,7 +118,7 @@ class SeparationWriter(ExitStack):
 
         each(write_one, range(4))
         self.count += len(frames)
-        self.n_foreground += np.count_nonzero(masks)
+        self.n_foreground += int(np.count_nonzero(masks))
 
     def _shown(self, frames: NDArray) -> list[NDArray]:
         if frames.dtype != np.uint8:

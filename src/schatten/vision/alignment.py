@@ -152,7 +152,7 @@ def mean_images(
 def _pixels(image: NDArray) -> tuple[NDArray, NDArray | None]:
     """The values in float32 without alpha, zero in the gaps; and the gaps, if there are any."""
     pixels = np.ma.filled(image.astype(np.float32), np.nan)
-    gaps = ~np.isfinite(np.atleast_3d(pixels)).all(axis=2)
+    gaps = np.logical_or.reduce(~np.isfinite(np.atleast_3d(pixels)), axis=2)
     if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
         gaps |= pixels[..., -1] == 0
         pixels = pixels[..., :-1]

@@ -14,7 +14,7 @@ _REFERENCE_PIXELS = 320 * 240
 
 
 @inline
-def _squared_bar(noise: float, misfit: float, contrast: float, brightness: float) -> float:
+def _squared_bar(noise: float, misfit: float, contrast: float, brightness: float) -> np.float32:
     random = np.float32(_NOISE) * (noise if noise > misfit else misfit)
     smooth = np.float32(_CONTRAST) * contrast + np.float32(_BRIGHTNESS) * abs(brightness)
     return random * random + smooth * smooth
@@ -39,11 +39,13 @@ def _compare_colour(
     grey = np.float32(0.2) * contrast + misfit - black  # gives dark pixels a neutral hue
     unit = np.float32(1) / (contrast + noise[0])  # keeps the fourth powers below in range
     for x in range(len(out)):
-        r, g, b = model[3 * x], model[3 * x + 1], model[3 * x + 2]
+        # Unsigned, so that no test for a negative index keeps the loop from being vectorised.
+        i, j, k = np.uintp(3 * x), np.uintp(3 * x + 1), np.uintp(3 * x + 2)
+        r, g, b = model[i], model[j], model[k]
         bar = _squared_bar(noise[x], misfit, contrast, (r + g + b) * third - black)
-        dr = np.float32(seen[3 * x]) - r
-        dg = np.float32(seen[3 * x + 1]) - g
-        db = np.float32(seen[3 * x + 2]) - b
+        dr = np.float32(seen[i]) - r
+        dg = np.float32(seen[j]) - g
+        db = np.float32(seen[k]) - b
         r, g, b = (r + grey) * unit, (g + grey) * unit, (b + grey) * unit
         along = dr * r + dg * g + db * b
         along *= along / (r * r + g * g + b * b + np.float32(1e-30))
@@ -87,9 +89,9 @@ def compare(
 
 
 def clean_mask(mask: NDArray, gaps: NDArray | None = None) -> None:
-    """In place: a majority vote among each pixel's observed neighbours, closing, and hole filling."""
+    """In place: a majority vote among observed neighbours, closing, and hole filling."""
     scale = (mask.size / _REFERENCE_PIXELS) ** 0.25
-    vote, closing = (min(max(2 * int(size * scale / 2) + 1, 3), 31) for size in (5, 9))
+    vote, closing = (max(2 * int(size * scale / 2) + 1, 3) for size in (5, 9))
     pixels, window = mask.view(np.uint8), (min(vote, 15),) * 2  # the counts must fit a byte
     if gaps is None:
         votes = cv2.boxFilter(pixels, -1, window, normalize=False)

@@ -74,7 +74,7 @@ class Target:
             seen = np.isfinite(values) & self.usable
             probes = self.probes[seen[self.probes]]
             values = np.where(seen, values, 0)
-            size = math.sqrt(float(values @ values) / max(np.count_nonzero(seen), 1))
+            size = math.sqrt(float(values @ values) / max(int(np.count_nonzero(seen)), 1))
             if len(probes) < 40 or not size:
                 break
             values /= size

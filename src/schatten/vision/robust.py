@@ -50,7 +50,7 @@ def decompose_stack(
 
 
 def principal_axes(fit: Decomposition) -> tuple[NDArray, NDArray]:
-    """The fit's factors by falling strength, with orthonormal columns of positive sum on the right."""
+    """The fit's factors by falling strength, the right one orthonormal, with positive sums."""
     (U, first), (V, second) = (np.linalg.qr(F[:, : fit.rank].astype(float)) for F in (fit.U, fit.V))
     left, strengths, right = np.linalg.svd(first @ second.T)
     signs = np.where(V.sum(axis=0) @ right.T < 0, -1, 1)
@@ -76,7 +76,7 @@ def scale(residuals: NDArray) -> NDArray:
 
 
 def weights(residuals: NDArray, cutoff: float, penalty: Penalty) -> NDArray:
-    """1 up to the cut-off, then falling nearly to 0, as for NaN. Never quite: all may be outliers."""
+    """1 up to the cut-off, then falling; never quite to 0, since all may be outliers."""
     steps = np.fmin(np.abs(residuals) * np.float32(_STEPS / cutoff), _STEPS * _REACH)
     return _table(penalty).take(steps.astype(np.intp))
 
@@ -129,7 +129,7 @@ def regress(
 ) -> NDArray:
     """One round of reweighting towards the x for which `factors @ x` fits each column of `values`.
 
-    All are float32. `trust` is each value's weight beforehand, 0 for a gap. The residuals of `guess`
+    All are float32. `trust` is each value's own weight, 0 for a gap. The residuals of `guess`
     are judged by `cutoff`, a number or one for each column; without a guess it must be infinite.
     `ridge`, which broadcasts against x, draws x towards `centre` or else 0.
     """

@@ -1,5 +1,6 @@
 """One stretch of video: learns its background from samples, then separates frames as they come."""
 
+import math
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import IO
@@ -35,7 +36,7 @@ def plan(n_frames: int) -> list[tuple[range, list[int]]]:
 
 def chunk_length(shape: tuple[int, ...]) -> int:
     """How many frames of this shape to separate in one call."""
-    return int(min(max(_CHUNK_VALUES // np.prod(shape), 1), 128))
+    return min(max(_CHUNK_VALUES // math.prod(shape), 1), 128)
 
 
 def check_video_shape(n_frames: int, height: int, width: int) -> None:
@@ -46,8 +47,8 @@ def check_video_shape(n_frames: int, height: int, width: int) -> None:
         )
     if min(height, width) < _SMALLEST_SIDE:
         raise ValueError(
-            f"The frames are {width} x {height} pixels, and need sides of {_SMALLEST_SIDE} or more. "
-            "The axes are time, height, width and colour."
+            f"The frames are {width} x {height} pixels, and need sides of {_SMALLEST_SIDE} "
+            "or more. The axes are time, height, width and colour."
         )
 
 
@@ -58,7 +59,7 @@ def prepared(frames: NDArray, missing: NDArray | None = None) -> tuple[NDArray, 
     """
     gaps = [] if missing is None else [missing]
     if np.ma.is_masked(frames):
-        gaps.append(np.ma.getmaskarray(frames).any(axis=3))
+        gaps.append(np.logical_or.reduce(np.ma.getmaskarray(frames), axis=3))
     frames = np.ma.getdata(frames, subok=False)
     if frames.shape[3] in (2, 4):
         gaps.append(frames[..., -1] == 0)

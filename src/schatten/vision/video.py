@@ -1,5 +1,6 @@
 """Moving objects in video: the model of section 6.3.2 of Shang et al. (2018)."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -74,7 +75,7 @@ def separate_video(
     gaps = _check_missing(missing, given.shape)
     video = given if given.ndim == 4 else given[..., None]
     shape = (*video.shape[:3], 3 if video.shape[3] >= 3 else 1)
-    size = np.prod(shape[:3]) * (shape[3] * video.itemsize + 1)
+    size = math.prod(shape[:3]) * (shape[3] * video.itemsize + 1)
     require_memory(
         size, "The result", "The command `schatten video` streams a video of any length."
     )
@@ -92,7 +93,7 @@ def separate_video(
             target[:] = _as_type(out, video.dtype)
         report("separating", part.stop / len(video))
 
-    stills, step = [], scene.chunk_length(shape[1:])
+    still, step = None, scene.chunk_length(shape[1:])
     with workers.threads(n_jobs) as each, workers.reporter(progress) as report:
         for stretch, sampled in scene.plan(len(video)):
             report("learning the background", stretch.start / len(video))
@@ -102,10 +103,11 @@ def separate_video(
             )
             parts = [stretch[start : start + step] for start in range(0, len(stretch), step)]
             each(partial(separate, model), parts)
-            stills = stills or [_as_type(model.still(), video.dtype)]
+            still = _as_type(model.still(), video.dtype) if still is None else still
+    assert still is not None
     if given.ndim == 3:
-        return VideoSeparation(background[..., 0], foreground, stills[0][..., 0])
-    return VideoSeparation(background, foreground, stills[0])
+        return VideoSeparation(background[..., 0], foreground, still[..., 0])
+    return VideoSeparation(background, foreground, still)
 
 
 def _as_type(values: NDArray, dtype: np.dtype) -> NDArray:

@@ -86,7 +86,7 @@ def mean_transform(transforms: NDArray) -> NDArray:
 
 
 def tidied(transforms: NDArray) -> NDArray:
-    """With rounding errors off the entries that are 0 or 1, so an affine transform is exactly so."""
+    """Without rounding errors on the 0s and 1s, so that an affine transform is exactly so."""
     return np.where(np.abs(transforms - _IDENTITY) < 1e-12, _IDENTITY, transforms)
 
 
@@ -126,7 +126,7 @@ class Pyramid:
     """An image in grey, smoothed, at each halving of its size from level `first` on."""
 
     def __init__(self, image: NDArray, gaps: NDArray | None = None, first: int = 0) -> None:
-        grey = image.astype(np.float32, copy=False)
+        grey: NDArray = image.astype(np.float32, copy=False)
         if grey.ndim == 3:
             grey = cv2.transform(grey, np.full((1, grey.shape[2]), 1 / grey.shape[2]))
             grey = grey.reshape(image.shape[:2])
@@ -141,7 +141,7 @@ class Pyramid:
             grey = cv2.pyrDown(grey)
 
     def detail(self) -> "Pyramid":
-        """The fine pattern alone, at even contrast: unlike shading, it stays put as a light moves."""
+        """The fine pattern alone, at even contrast: unlike shading, it stays as a light moves."""
         other = copy.copy(self)
         other._levels = {}
         for level, grey in self._levels.items():
