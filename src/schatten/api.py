@@ -108,8 +108,8 @@ def complete(
     """Fill the gaps of a matrix that has noise but no outliers.
 
     Minimises `lam * |U V^T|_{S_p}^p + |U V^T - X|^2 / 2` over the observed entries. The options and
-    the result are those of `decompose`; `cleaned` is X with its gaps filled, and nothing is flagged.
-    For `solver="admm"`, `lam` is in the data's units, and by default follows the residual.
+    the result are those of `decompose`; `cleaned` is X with its gaps filled, and nothing is
+    flagged. For `solver="admm"`, `lam` is in the data's units, and by default follows the residual.
     """
     return _fit(robust=False, **locals())
 

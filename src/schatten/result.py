@@ -89,18 +89,25 @@ class Details:
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""
-        rows, rule = slice(start, stop), self.rule
-        arrays = self.U[rows], self.V, rule.row_scale[rows], rule.column_scale
-        U, V, row_scale, column_scale = map(np.asarray, arrays)
-        return _part(self.data.source.read(start, stop), U, V, row_scale, column_scale, rule)
+        return _part(*self._arrays(start, stop), self.rule)
 
     def blocks(self) -> Iterator[tuple[slice, Parts]]:
         """All the rows, a few megabytes at a time."""
         m, n = self.data.shape
-        height = self.data.source.slab_height(max(_PART_ENTRIES // n, 1))
-        for start in range(0, m, height):
-            stop = min(start + height, m)
-            yield slice(start, stop), self.parts(start, stop)
+        height = max(_PART_ENTRIES // n, 1)
+        slab_height = self.data.source.slab_height(height)
+        for top in range(0, m, slab_height):
+            values, U, V, rows, columns = self._arrays(top, min(top + slab_height, m))
+            for start in range(0, len(values), height):
+                some = slice(start, start + height)
+                parts = _part(values[some], U[some], V, rows[some], columns, self.rule)
+                yield slice(top + start, top + start + len(parts.data)), parts
+
+    def _arrays(self, start: int, stop: int) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
+        rows, rule = slice(start, stop), self.rule
+        lazy = self.U[rows], self.V, rule.row_scale[rows], rule.column_scale
+        U, V, row_scale, column_scale = map(np.asarray, lazy)
+        return self.data.source.read(start, stop), U, V, row_scale, column_scale
 
     def observations(self) -> tuple[NDArray, NDArray, Parts]:
         """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
@@ -126,9 +133,9 @@ def _entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:
 class Decomposition:
     """A matrix split as `X = low_rank + sparse + noise`.
 
-    The m x n parts are formed when first read, and all but `low_rank` read X again to do so: leave X
-    unchanged, and its file open, until then. They are frames if X was a frame, and lazy if X was a
-    Dask array. `sparse` and `outliers` are sparse if X was.
+    The m x n parts are formed when first read, and all but `low_rank` read X again to do so: leave
+    X unchanged, and its file open, until then. They are frames if X was a frame, and lazy if X was
+    a Dask array. `sparse` and `outliers` are sparse if X was.
 
     Attributes
     ----------
@@ -200,7 +207,7 @@ class Decomposition:
         return _entries(self.U, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
 
     def plot(self) -> Figure:
-        """Heat maps of the three parts, the spectrum and the convergence, as a Matplotlib figure."""
+        """Heat maps of the three parts, the spectrum and the convergence, as one figure."""
         from schatten.report import plot
 
         return plot(self)

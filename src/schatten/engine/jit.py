@@ -28,7 +28,8 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Numba's cache watches only the kernel's own file: clear it after changing a helper elsewhere.
     """
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 class _Announcer(event.Listener):

@@ -78,7 +78,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankEstimator):
         return -np.asarray(self._solve(X).distance)
 
     def score(self, X: Any, y: None = None) -> float:
-        """The mean log-likelihood of the rows, with each outlier's cost capped. For model choice."""
+        """The mean log-likelihood of the rows, each outlier's cost capped. For model choice."""
         return float(self._solve(X).log_likelihood.mean())
 
     @property

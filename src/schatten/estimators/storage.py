@@ -38,7 +38,7 @@ def write(path: str | os.PathLike[str], subspace: Subspace, header: dict[str, An
 
 def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
     return ValueError(
-        f"{path} is damaged, or is not a schatten model ({cause}). Restore it, or fit and save again."
+        f"{path} is damaged, or is not a schatten model ({cause}). Restore it, or fit again."
     )
 
 

@@ -1,6 +1,6 @@
 """What `partial_fit` remembers: a bounded sample of raw rows, and a sketch of all cleaned rows.
 
-The sample is fitted again as it changes, which gives the rank, the noise, and a model that can clean
+The sample is fitted again as it changes, which gives the rank, the noise, and a model to clean
 each batch. The sketch gives the components the accuracy of the whole stream.
 """
 

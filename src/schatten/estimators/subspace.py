@@ -105,7 +105,7 @@ class Subspace:
         spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n))
         return Decomposition(
             Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty),
-            rank=min(V.shape[1], n),
+            rank=int(np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)),
             noise=float(np.median(noise)),
             n_missing=m * n - rows.n_observed,
             converged=True,
@@ -114,7 +114,7 @@ class Subspace:
 
 
 def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
-    """The principal components of a fit's low-rank part: `n_components` of them, or at least one."""
+    """The principal components of the low-rank part: `n_components` of them, or at least one."""
     details, (m, n) = details_of(fit), fit.shape
     U, V = np.asarray(fit.U, float), np.asarray(fit.V, float)
     log_rows = np.log(np.asarray(details.rule.row_scale, float))

@@ -52,6 +52,9 @@ class _Fit:
         self.edge = math.sqrt(seen.share) * (math.sqrt(m) + math.sqrt(n))
         self.dtype, self.exact, self.caution = np.dtype(np.float32), False, 0.0
         self.changes: list[float] = []
+        # Fill values such as 1e30 overflow float32 wherever they are not simply rejected.
+        if not (centred and settings.robust) and np.any(seen.magnitude > 1e12 * self.noise.scale):
+            self.dtype = np.dtype(float)
 
     def iterate(self) -> bool:
         """One pass over the data. Returns whether the fit has converged."""
@@ -137,8 +140,9 @@ class _Fit:
         many or uneven.
         """
         m, n, d, changes = self.m, self.n, len(self.values), self.changes
-        if d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n):
-            self.dtype = self.blocks.dtype
+        precise = d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n)
+        if precise or (changes and 0 < changes[-1] < 1e-6):
+            self.dtype = np.promote_types(self.dtype, self.blocks.dtype)
         steady = self.search.steady >= 4
         crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
         stalled = steady and len(changes) >= 8 and changes[-1] > 0.3 * changes[-4]
@@ -186,6 +190,8 @@ class _Fit:
     def _close(self, moved: float) -> bool:
         if len(self.changes) < 3:  # the probes need this long to find a weak component
             return False
+        if self.changes[-1] < 2 * np.finfo(self.blocks.dtype).eps:  # only rounding is left
+            return True
         if self.settings.tol is not None:
             return self.changes[-1] < self.settings.tol
         rate = min(self.changes[-1] / max(self.changes[-2], 1e-300), 0.8)
@@ -200,7 +206,7 @@ class _Fit:
         if self.centred:
             left = np.concatenate([np.eye(len(left), 1), left], axis=1)
             V = np.column_stack([self.centre / noise.scale, V])
-        right_root = np.linalg.qr(V, "r").T  # the centres may lie almost in the span of V
+        right_root = np.linalg.qr(V, mode="r").T  # the centres may lie almost in the span of V
         to_U, values, to_V = balanced_svd(root(left.T @ self.gram @ left), right_root)
         d = len(values)
         # If they do, up to their own error, they are no further component.
@@ -226,7 +232,8 @@ def _pressed(fit: _Fit, run: Callable[[_Fit, Callable[[], bool]], bool]) -> _Fit
     if not 0.4 < freedom < 0.85:
         return fit
     trial = copy.copy(fit)
-    trial.noise, trial.search, trial.changes = map(copy.copy, (fit.noise, fit.search, fit.changes))
+    trial.noise, trial.search = copy.copy(fit.noise), copy.copy(fit.search)
+    trial.changes = fit.changes.copy()
     trial.search.most = len(fit.values)
     trial.noise.press(freedom)
 

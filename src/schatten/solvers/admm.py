@@ -1,8 +1,8 @@
 """The paper's ADMM: Algorithms 1 and 2 for robust PCA, and 3 and 4 for completion.
 
 The four share their updates of the factors, and differ in the penalty and in one entry-wise kernel.
-A pass finishes iteration k (U-hat, L, S, multipliers) and starts k + 1 (U), so that the data is read
-once. Multipliers carry the signs of Algorithm 1 throughout.
+A pass finishes iteration k (U-hat, L, S, multipliers) and starts k + 1 (U), so that the data is
+read once. Multipliers carry the signs of Algorithm 1 throughout.
 """
 
 import math
@@ -19,7 +19,6 @@ from schatten.solvers import rank
 from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
 from schatten.solvers.linalg import balanced_svd, root
 from schatten.solvers.survey import Survey
-
 
 MAX_ITER, TOL = 500, 1e-5
 _MU_MAX = 1e20
@@ -154,7 +153,7 @@ def _gram(*columns: NDArray) -> NDArray:
 def _infeasibility(sums: _Sums, V: NDArray, V_hat: NDArray, norm: float) -> float:
     """The terms of the stopping rule (appendix F) that measure the constraints."""
     coupling, constraint, _, u_apart, u_size = np.sqrt(sums.squares).tolist()
-    v_apart = float(np.linalg.norm(V_hat - V) / max(np.linalg.norm(V), 1e-300))
+    v_apart = float(np.linalg.norm(V_hat - V) / (np.linalg.norm(V) + 1e-300))
     return max(coupling / norm, constraint / norm, u_apart / max(u_size, 1e-300), v_apart)
 
 
@@ -213,7 +212,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         if converged := change < tol or infeasibility < frozen:
             break
         if not settings.robust and not settings.lam:
-            # Completion has no lambda in the paper. This one cuts off below the misfit's noise edge.
+            # The paper gives no lambda here. This one cuts off just below the misfit's noise edge.
             lam = seen.share * (0.8 * misfit * edge / seen.share / penalty.cutoff(2)) ** (
                 2 - penalty.p
             )

@@ -23,8 +23,8 @@ def root(gram: NDArray) -> NDArray:
 def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """The SVD of `A @ B.T` from the roots of `A.T @ A` and `B.T @ B`.
 
-    Returns (S, s, T): the columns of `A @ S` and of `B @ T` are orthogonal with squared norms s, and
-    the product is unchanged. Singular values that rounding has swamped are left out.
+    Returns (S, s, T): the columns of `A @ S` and of `B @ T` are orthogonal with squared norms s,
+    and the product is unchanged. Singular values that rounding has swamped are left out.
     """
     if not len(left_root):
         return left_root, np.zeros(0), right_root

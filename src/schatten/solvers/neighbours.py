@@ -36,7 +36,7 @@ def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice
         values = tile.dense()[: max(int(share * tile.shape[0]), 32)]
         rows = slice(rows.start, rows.start + len(values))
         residual = (values - state.U[rows] @ fit.V.T) / fit.scale / state.row_scale[rows, None]
-        yield rows, residual.astype(np.float32)
+        yield rows, np.clip(residual, -1e15, 1e15).astype(np.float32)
 
 
 def _correlations(block: Block, fit: _Fitted, entries: int) -> NDArray:
@@ -60,7 +60,7 @@ def _features(residual: NDArray, known: NDArray, axes: list[int]) -> NDArray:
 
 
 def _witnesses(residual: NDArray, fit: _Fitted, axes: list[int]) -> tuple[NDArray, NDArray]:
-    """Which residuals to learn from, and their features. A large one counts if it rose gradually."""
+    """Which residuals to learn from (a large one only if it rose gradually), and the features."""
     known = np.abs(residual) < fit.trusted
     features = _features(residual, known, axes)
     for _ in range(2 if fit.trusted < np.inf else 0):

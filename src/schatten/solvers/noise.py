@@ -17,17 +17,16 @@ _EXACT = 1e-9  # noise below this share of a column's spread counts as none
 
 
 @cache
-def _tail(penalty: Penalty, real: type) -> tuple:
+def _tail(penalty: Penalty, dtype: np.dtype) -> tuple:
     """The share of a residual that thresholding leaves, as a polynomial in cut-off / residual."""
     ratio = np.linspace(1 / REJECTION, 1 - 1e-9, 50)
     left = 1 - penalty.threshold(1.0, ratio)
-    return tuple(map(real, np.polynomial.polynomial.polyfit(ratio, left, 3, w=1 / ratio)))
+    return tuple(map(dtype.type, np.polynomial.polynomial.polyfit(ratio, left, 3, w=1 / ratio)))
 
 
 def loss(penalty: Penalty, cutoff: float, dtype: np.dtype) -> tuple:
     """The residual kernels' description of thresholding at `cutoff`."""
-    real = dtype.type
-    return real(min(cutoff, 1e30)), _tail(penalty, real)
+    return dtype.type(min(cutoff, 1e30)), _tail(penalty, dtype)
 
 
 class Noise:

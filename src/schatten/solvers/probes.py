@@ -1,4 +1,4 @@
-"""The rank search: probe vectors run a power iteration on the residual, inside the solver's pass."""
+"""The rank search: probe vectors run a power iteration on the residual, in the solver's pass."""
 
 import math
 from typing import NamedTuple
@@ -112,7 +112,7 @@ class RankSearch:
         d, sizes = len(strengths), found.values.tolist()
         # Scales that are behind the times inflate the edge: that is no reason to drop anything.
         kept = strengths > _KEEP * self._factor * edge.value / max(edge.rms, 1)
-        n_kept = np.count_nonzero(kept)
+        n_kept = int(np.count_nonzero(kept))
         self._drops += n_kept < d
         room = self.most - n_kept
         bar = (_ADMIT + 0.02 * self._drops) * self._factor * max(edge.value, edge.lone, 1e-300)
@@ -121,7 +121,7 @@ class RankSearch:
         if significant:
             entering = _first_in_line(found, max(bar, leak), strengths[-1] if d else 0, noise)
             entering &= np.cumsum(entering) <= room
-        admitted = np.count_nonzero(entering)
+        admitted = int(np.count_nonzero(entering))
         self.steady = self.steady + 1 if n_kept == d and not admitted else 0
 
         # The probes' estimate grows towards the truth: wait if it may yet cross the bar.
@@ -133,7 +133,7 @@ class RankSearch:
         elif significant > 0.75 * len(sizes):  # there may be many more
             self._count = min(2 * len(sizes), _MOST)
         elif d or not rising:
-            self._count = min(_FEWEST + 2 * int(significant - admitted), _MOST)
+            self._count = min(_FEWEST + 2 * (significant - admitted), _MOST)
         self.probes = found.right[~entering]
         return kept, entering
 

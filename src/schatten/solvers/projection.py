@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.01  # squared step, beside the squared error that the noise caus
 
 
 class Components(NamedTuple):
-    """A model in units of the noise: a row is `u @ directions` plus noise, with u standard normal."""
+    """In units of the noise, a row is `u @ directions` plus noise, with u standard normal."""
 
     whitening: Whitening
     directions: NDArray  # orthogonal rows
@@ -45,7 +45,7 @@ def _dot(a, b):  # type: ignore[no-untyped-def]
 def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None:
     """Reweighted least squares, by conjugate gradients, while the row's noise scale falls.
 
-    `stats` receives each row's log scale, count, squared residual, and the same with outliers capped.
+    `stats` receives each row's log scale, count, and squared residual, plain and capped.
     """
     centre, gain, cutoff, tail, V, values, first_scale, row_variance = model
     d, n = V.shape

@@ -80,7 +80,10 @@ def from_rows(blocks: Blocks, seen: Survey) -> Start:
     blocks.run(_bound_row_scales, pool.mean)
     spread = np.full(n, unit * math.exp(pool.mean))
     level = spread * max(math.sqrt(squared_centres / m), 1)
-    value = max(math.sqrt(squared_centres * n), 1e-6)
+    if squared_centres < 1e-6:
+        nothing = np.zeros(0), np.zeros((0, n)), np.zeros((2, 0))
+        return Start(np.zeros(n), spread, level, pool, *nothing)
+    value = math.sqrt(squared_centres * n)
     entry = math.sqrt(value / n)
     rotation = np.array([[0.0], [math.exp(-pool.mean) / entry]])
     component = np.array([value]), np.full((1, n), entry), rotation

@@ -1,0 +1,137 @@
+"""Time against peers, the cost of a pass, and start-up."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+import schatten
+from benchmarks.common import Planted, planted, print_table, rse, timed
+from benchmarks.peers import PEERS
+
+NOISY = {"outliers": 0.2, "noise": 0.5}
+SHAPES = (100, 100, 5), (1000, 1000, 20), (5000, 5000, 50), (50000, 300, 5)
+
+
+def measure(solve: Callable[[], NDArray], truth: NDArray) -> tuple[float, float]:
+    """Seconds and RSE. A quick call is repeated, so that it is timed warm."""
+    time.sleep(0.3)  # BLAS threads spin for a while after the last call
+    start = time.perf_counter()
+    found = solve()
+    seconds, error = time.perf_counter() - start, rse(found, truth)
+    del found
+    return timed(solve, min(int(3 / seconds) + 2, 31)) if seconds < 3 else seconds, error
+
+
+def measure_peer(name: str, problem: Planted, rank: int) -> tuple[float, float]:
+    """With one BLAS thread or with all, whichever serves the peer better."""
+    results = []
+    for threads in 1, None:
+        with threadpool_limits(threads):
+            results.append(measure(partial(PEERS[name], problem.data, rank), problem.low_rank))
+    return min(results)
+
+
+def against_peers(m: int, n: int, rank: int) -> Iterator[list[object]]:
+    problem, ours = planted(m, n, rank, **NOISY), {}
+    compared = (m, n) == (1000, 1000)
+    for solver in ("adaptive", "admm") if compared else ("adaptive",):
+        _ = schatten.decompose(problem.data[:200, :200], solver=solver).low_rank
+        call = partial(schatten.decompose, problem.data, solver=solver)
+        ours[solver] = measure(lambda call=call: call().low_rank, problem.low_rank)
+    results = {f"schatten, {solver}": result for solver, result in ours.items()}
+    results |= {
+        name: measure_peer(name, problem, rank) for name in (PEERS if compared else ["rpca"])
+    }
+    for name, (seconds, error) in results.items():
+        by_admm = seconds / ours["admm"][0] if compared else ""
+        yield [
+            f"{m} x {n}, rank {rank}",
+            name,
+            seconds,
+            error,
+            seconds / ours["adaptive"][0],
+            by_admm,
+        ]
+
+
+def pass_seconds(X: NDArray, n_jobs: int) -> float:
+    """The median time between two iterations, once the rank is found."""
+    stamps = []
+    schatten.decompose(
+        X, n_jobs=n_jobs, callback=lambda step: stamps.append((step.rank, time.perf_counter()))
+    )
+    return float(np.median(np.diff([stamp for rank, stamp in stamps if rank == stamps[-1][0]][1:])))
+
+
+def products_seconds(X: NDArray, d: int, n_jobs: int) -> float:
+    """A pass's three products alone, at their best over tile heights. Four columns are probes."""
+    n, real = X.shape[1], np.float32
+    Vt, directions = np.ones((d, n), real), np.ones((n, d + 4), real)
+
+    def run(height: int) -> None:
+        U, basis = np.ones((height, d), real), np.ones((height, d + 5), real)
+        E, pull = np.empty((height, n), real), np.empty((d + 5, n), real)
+        for _ in range(len(X) // n_jobs // height):
+            np.matmul(U, Vt, out=E) @ directions
+            np.matmul(basis.T, E, out=pull)
+
+    with threadpool_limits(1), ThreadPoolExecutor(n_jobs) as pool:
+        return min(timed(lambda h=h: list(pool.map(run, [h] * n_jobs)), 3) for h in (125, 250, 500))
+
+
+def passes() -> Iterator[list[object]]:
+    X, alone = planted(5000, 5000, 100, **NOISY).data.astype(np.float32), 0.0
+    schatten.decompose(X[:200, :200])
+    for n_jobs in 1, 2:
+        seconds, products = (
+            min(pass_seconds(X, n_jobs) for _ in range(2)),
+            products_seconds(X, 100, n_jobs),
+        )
+        alone = alone or seconds
+        yield [n_jobs, seconds, products, seconds / products, alone / seconds]
+
+
+def start_up() -> Iterator[list[object]]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.save(folder / "x.npy", planted(1000, 1000, 20, **NOISY).data)
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+
+        def run(*arguments: str) -> None:
+            command = [sys.executable, *arguments]
+            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+
+        fit = (
+            "import numpy, schatten; schatten.decompose(numpy.load('x.npy'), solver='{}').low_rank"
+        )
+        whole = "-m", "schatten", "decompose", "x.npy", "-o", "out", "--force"
+        yield ["`import schatten`", timed(lambda: run("-c", "import schatten"), 3)]
+        yield ["`schatten --help`", timed(lambda: run("-m", "schatten", "--help"), 3)]
+        for solver in "adaptive", "admm":
+            call = partial(run, "-c", fit.format(solver))
+            yield [f"First `{solver}` fit ever, with compilation", timed(call)]
+            yield ["The same in a later process", timed(call, 3)]
+        yield ["`schatten decompose x.npy -o out`, with its report", timed(lambda: run(*whole), 3)]
+
+
+def main() -> None:
+    header = "Matrix", "Tool", "Seconds", "RSE", "Time / adaptive's", "Time / admm's"
+    rows = (row for shape in SHAPES for row in against_peers(*shape))
+    print_table("20% outliers, noise 0.5, float64, `low_rank` included", header, rows)
+    header = "Threads", "Pass, s", "Its products, s", "Ratio", "Speed-up"
+    print_table("One pass at 5000 x 5000, d = 100, float32", header, passes())
+    print_table("Whole processes, 1000 x 1000", ("Process", "Seconds"), start_up())
+
+
+if __name__ == "__main__":
+    main()
