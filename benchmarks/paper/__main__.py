@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 
 from benchmarks.common import RESULTS, planted
-from benchmarks.paper import behaviour, recovery
+from benchmarks.paper import applications, behaviour, recovery
 from benchmarks.paper.methods import OURS, Effort, low_rank
 
 EXPERIMENTS = {
@@ -18,6 +18,10 @@ EXPERIMENTS = {
     "time": behaviour.error_against_time,
     "convergence": behaviour.convergence,
     "sensitivity": behaviour.sensitivity,
+    "text": applications.text_removal,
+    "video": applications.moving_objects,
+    "align": applications.image_alignment,
+    "inpaint": applications.inpainting,
 }
 _LEAST_SIZE = 64  # the phase diagrams go up to d = 62
 

@@ -72,15 +72,17 @@ def _spectral_loop(
     first_step: Callable[[float], float],
     rho: float | None = None,
     tol: float = TOL,
+    start: NDArray | float = 0.0,
 ) -> Iterates:
     """Minimise `f(singular values of L) + g(observed S)` subject to `L + S = D`.
 
-    `first_step` gives the first `1 / mu` from the largest singular value of D.
+    `first_step` gives the first `1 / mu` from the largest singular value of D, and `start` is the
+    first guess at the gaps.
     """
     observed, D = ~np.isnan(D), np.nan_to_num(D)
     rho, norm = rho or _default_rho(observed), np.linalg.norm(D)
     step = first_step(randomized_svd(D, 1, random_state=0)[1][0])
-    S, dual = np.zeros_like(D), np.zeros_like(D)  # the multiplier over mu
+    S, dual = np.where(observed, 0, -start), np.zeros_like(D)  # the multiplier over mu
     for _ in range(MAX_ITER):
         L = _map_singular_values(D - S + dual, shrink_values, step)
         rest = D - L + dual
@@ -131,16 +133,20 @@ def lpsq(D: NDArray, p: float = 0.7, weight: float = 1.75, **schedule: float) ->
     )
 
 
-def truncated_completion(D: NDArray, d: int, rho: float = 1.15, tol: float = 1e-4) -> Iterates:
-    """Hu et al.: the least sum of singular values past the first d that fits the observations."""
-    return _spectral_loop(
-        D, _partial_soft(d, 1), lambda x, step: np.zeros_like(x), lambda top: 0.8 * top, rho, tol
-    )
+def _no_outliers(entries: NDArray, step: float) -> NDArray:
+    return np.zeros_like(entries)
 
 
-def nuclear_completion(D: NDArray, **schedule: float) -> Iterates:
-    """The least nuclear norm that matches what is observed."""
-    return truncated_completion(D, 0, **schedule)
+def nuclear_completion(D: NDArray, rho: float = 1.1, tol: float = 1e-3) -> Iterates:
+    """The least nuclear norm that fits the observations."""
+    start = float(np.nanmean(D))
+    return _spectral_loop(D, soft, _no_outliers, lambda top: 2 * top, rho, tol, start)
+
+
+def truncated_completion(D: NDArray, d: int, rho: float = 1.1, tol: float = 1e-3) -> Iterates:
+    """Hu et al.: the same without the first d singular values, started from that solution."""
+    shrink, start = _partial_soft(d, 1), last(nuclear_completion(D, rho, tol))
+    return _spectral_loop(D, shrink, _no_outliers, lambda top: 0.2 * top, rho, tol, start)
 
 
 def _factored_loop(

@@ -57,7 +57,7 @@ def test_regl1_and_unifying_reach_the_convex_minimum_when_d_is_ample():
 
 def test_truncating_the_nuclear_norm_completes_from_fewer_entries():
     easy, hard = (planted(80, 60, 4, missing=share) for share in (0.4, 0.72))
-    assert rse(last(baselines.nuclear_completion(easy.data)), easy.low_rank) < 1e-3
+    assert rse(last(baselines.nuclear_completion(easy.data, tol=1e-5)), easy.low_rank) < 1e-3
     assert rse(last(baselines.nuclear_completion(hard.data, rho=1.03)), hard.low_rank) > 0.05
     assert rse(last(baselines.truncated_completion(hard.data, 4, rho=1.03)), hard.low_rank) < 0.01
 
