@@ -190,8 +190,9 @@ class _Fit:
     def _close(self, moved: float) -> bool:
         if len(self.changes) < 3:  # the probes need this long to find a weak component
             return False
-        if self.changes[-1] < 2 * np.finfo(self.blocks.dtype).eps:  # only rounding is left
-            return True
+        whitened = np.concatenate([self.values, self.centre / self.noise.scale * math.sqrt(self.m)])
+        if moved < np.finfo(self.blocks.dtype).eps * math.sqrt(whitened @ whitened):
+            return True  # only rounding is left
         if self.settings.tol is not None:
             return self.changes[-1] < self.settings.tol
         rate = min(self.changes[-1] / max(self.changes[-2], 1e-300), 0.8)

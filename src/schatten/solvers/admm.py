@@ -78,7 +78,12 @@ def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Pr
     d = settings.rank or rank.paper_rank(values, (m, n), seen.n_observed)
     d = min(d, int(np.count_nonzero(values > 1e-7 * values[0])))
     top = float(values[0]) or 1.0
-    u_norms, v_norms = penalty.balance(values[:d])
+    start = values[:d]
+    if not settings.robust and not settings.mu:
+        # Zeros in the gaps shrink what stands above their own noise by the observed share.
+        edge = norm * gain * math.sqrt((1 - seen.share) / (m * n)) * (math.sqrt(m) + math.sqrt(n))
+        start = np.maximum(start, np.sqrt(np.maximum(start**2 - 2 * edge**2, 0)) / seen.share)
+    u_norms, v_norms = penalty.balance(start)
     lam, mu, dual = 0.0, _COMPLETION_MU, 0.0
     if settings.robust:
         lam, mu = settings.lam or math.sqrt(max(m, n)), 1.25 / top
@@ -212,10 +217,11 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         if converged := change < tol or infeasibility < frozen:
             break
         if not settings.robust and not settings.lam:
-            # The paper gives no lambda here. This one cuts off just below the misfit's noise edge.
-            lam = seen.share * (0.8 * misfit * edge / seen.share / penalty.cutoff(2)) ** (
-                2 - penalty.p
-            )
+            # The paper gives no lambda here. This one cuts off just below the noise edge of the
+            # error to expect in the gaps.
+            expected = misfit / max(1 - d * (m + n - d) / seen.n_observed, 0.2)
+            cutoff = 0.7 * expected * edge / seen.share
+            lam = seen.share * (cutoff / penalty.cutoff(2)) ** (2 - penalty.p)
 
     to_U, values, to_V = balanced_svd(root(blocks.run(_final_gram)), root(V.T @ V))
     kept = values > min(tol, TOL) / 10 * values.max(initial=0)

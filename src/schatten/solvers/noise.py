@@ -82,7 +82,7 @@ class Noise:
         target[self._constant] = usual[self._constant]
         self.at_floor = self._median(target - self._log_floor) < 0.7
         # Scales and weights feed back on each other. Slowing the scales lets the pair settle.
-        pace = 1 / (1 + max(self._stalls - 3, 0) ** 2 / 8)
+        pace = (self._stalls < 30) / (1 + max(self._stalls - 3, 0) ** 2 / 8)
         change = pace * (np.maximum(target, self._log_floor) - self._log_scale)
         self.fall, self.steepest = -self._median(change), -float(change[self._usable].min())
         # A column that the fit already follows would look ever cleaner.

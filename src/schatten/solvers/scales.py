@@ -37,10 +37,8 @@ def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
     median it adds up over blocks.
     """
     if not robust:
-        return (
-            np.log(np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2), dtype="f")
-            / 2
-        )
+        squares = np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2)
+        return np.log(squares).astype(np.float32) / 2
     index = (stats[CLIPPED] * _STEPS / np.maximum(counts, 1)).astype(np.intp)
     return LOG_SCALE.take(index, mode="clip")
 
