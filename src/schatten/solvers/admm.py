@@ -220,7 +220,8 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
             # The paper gives no lambda here. This one cuts off just below the noise edge of the
             # error to expect in the gaps.
             expected = misfit / max(1 - d * (m + n - d) / seen.n_observed, 0.2)
-            cutoff = 0.7 * expected * edge / seen.share
+            # Bounded, since shrinking raises the misfit, which would raise lambda again.
+            cutoff = min(0.7 * expected * edge, 0.25 * problem.values[max(d - 1, 0)]) / seen.share
             lam = seen.share * (cutoff / penalty.cutoff(2)) ** (2 - penalty.p)
 
     to_U, values, to_V = balanced_svd(root(blocks.run(_final_gram)), root(V.T @ V))
