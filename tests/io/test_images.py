@@ -121,4 +121,5 @@ def test_folder_is_in_natural_order_without_strays(tmp_path):
 @given(st.text(st.characters(exclude_categories=["Nd"])), st.lists(st.integers(0, 10**9)))
 def test_natural_order_is_numeric_order(prefix, numbers):
     names = [f"{prefix}{number}.png" for number in sorted(numbers)]
-    assert sorted(names[::-1], key=natural_key) == names
+    shuffled = np.random.default_rng(0).permutation(len(names))
+    assert sorted([names[k] for k in shuffled], key=natural_key) == names

@@ -111,7 +111,7 @@ def read_image(path: AnyPath) -> NDArray:
         raise IsADirectoryError(f"{path} is a folder. Give one image file.")
     with _opened(path) as image:
         if image is not None:
-            check_size(*image.size, path)
+            check_size(image.width, image.height, path)
             if image.format != "MPO":  # a camera's JPEG, whose other frames are previews
                 _check_single(getattr(image, "n_frames", 1), path)
             if not _is_deep_colour(image):
@@ -215,6 +215,7 @@ def check_writable(path: AnyPath, dtype: DTypeLike, channels: int) -> None:
             f"{Path(path).name} does not name an image format. "
             f"End it with one of {', '.join(WRITABLE_SUFFIXES)}."
         )
+    able: tuple[str, ...]
     if dtype == np.uint16:
         able = _TIFF if channels == 2 else (".png", *_TIFF)
     elif dtype not in (np.uint8, np.bool_):

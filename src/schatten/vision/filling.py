@@ -136,10 +136,8 @@ def _held_out(gaps: NDArray) -> NDArray:
     rng, (height, width) = np.random.default_rng(0), gaps.shape[1:]
     anywhere = gaps.any(axis=0)
     moves = rng.integers(min(height, width, 48), size=(8, 2)) * rng.choice([-1, 1], (8, 2))
-    moved = max(
-        (np.roll(anywhere, move, (0, 1)) for move in moves), key=lambda m: (m & ~gaps).sum()
-    )
-    hidden = moved & ~gaps
+    moved = [np.roll(anywhere, move, (0, 1)) for move in moves]
+    hidden = moved[np.argmax([np.count_nonzero(mask & ~gaps) for mask in moved])] & ~gaps
     if (excess := hidden.sum() / (0.12 * (~gaps).sum())) > 1:
         count, labels = cv2.connectedComponents(hidden.any(axis=0).view(np.uint8), connectivity=4)
         if np.bincount(labels.ravel())[1:].max() > hidden.any(axis=0).sum() / 4:

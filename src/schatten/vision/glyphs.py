@@ -21,7 +21,8 @@ class Strokes:
 
     def __init__(self, mask: NDArray) -> None:
         self.mask = mask
-        self.count, self.labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+        self.count, labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
+        self.labels: NDArray = labels
         self.left, self.top, self.width, self.height, self.area = stats.T
         # A staircase is longer than the slanted edge that it stands for.
         exposed = -cv2.Laplacian(mask.view(np.uint8), cv2.CV_16S, borderType=cv2.BORDER_CONSTANT)
@@ -57,6 +58,8 @@ class Strokes:
 
     def in_rows(self, chosen: NDArray) -> NDArray:
         """The chosen parts that stand on one baseline with a neighbour of their own size."""
+        whole = (self.top > 0) & (self.top + self.height < len(self.mask))
+        chosen = chosen & whole & (self.height < 22 * self.thickness)
         found, parts = np.zeros(self.count, bool), np.flatnonzero(chosen)
         if len(parts) < 2:
             return found

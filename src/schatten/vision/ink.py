@@ -20,6 +20,7 @@ _SAME = 0.002  # colours this close are one colour
 _CONTRAST = 0.1  # the least that shows a stroke against what lies beside it
 _BODY = 0.4  # a stroke's pixels are at most this share of the way from the ink to the background
 _PURE = 0.12  # the same for the pixels that count as pure ink, after compression
+_MOST = 0.6  # a colour that would cover more of the image is its background
 _ROUNDS = 4  # removing one ink can uncover another, such as an outline
 
 
@@ -143,10 +144,13 @@ def _soft_letters(strokes: _Inked, vivid: bool) -> NDArray:
     text = sharpness > 0.85 and flatness > 0.4 and (share > 0.3 or letters.sum() >= 12)
     if count >= 4:  # look past the photo's own clutter, at the letters that stand in rows
         sharpness, flatness = (np.median(v[in_rows]) for v in (strokes.sharpness, strokes.flatness))
-        text |= flatness > 0.4 and (sharpness > 0.86 or (count >= 8 and share > 0.6))
+        text |= flatness > 0.4 and (
+            sharpness > 0.86 or (sharpness > 0.76 and count >= 8 and share > 0.6)
+        )
         # JPEG halves the resolution of colour, and so washes out the strokes of a vivid ink.
         text |= vivid and flatness > 0.28 and sharpness > 0.8 and count >= 12 and share > 0.4
-    return text & (in_rows | (letters & (strokes.sharpness > 0.84) & (strokes.flatness > 0.4)))
+    sure = in_rows | (letters & (strokes.sharpness > 0.84) & (strokes.flatness > 0.4))
+    return sure & bool(text and sure.any() and np.median(strokes.prominence[sure]) > 3.5)
 
 
 def _soft_text(found: _Inked, sure: NDArray) -> NDArray:
@@ -242,7 +246,7 @@ def find_text(
         before, inks = np.count_nonzero(found), _candidate_inks(planes)
         for k, ink in enumerate(inks):
             report(1 - (1 - k / len(inks) / 2) / 2**turn)
-            if (result := _text_in(planes, ink)) and not result[0].all():
+            if (result := _text_in(planes, ink)) and (found | result[0]).mean() < _MOST:
                 text, is_crisp = result
                 found |= text
                 crisp |= text & is_crisp

@@ -14,8 +14,13 @@ _AREA = SIDE * SIDE
 
 
 @kernel
-def match(guide: NDArray, references: NDArray, reach: int, groups: NDArray) -> None:
-    """Write each reference's nearest patches, itself first, into its row of `groups`."""
+def match(
+    guide: NDArray, handicap: NDArray, references: NDArray, reach: int, groups: NDArray
+) -> None:
+    """Write each reference's nearest patches, itself first, into its row of `groups`.
+
+    A patch starts with its `handicap` as its squared distance.
+    """
     height, width = guide.shape
     count = groups.shape[1]
     nearest = np.empty(count, np.float32)
@@ -31,7 +36,8 @@ def match(guide: NDArray, references: NDArray, reach: int, groups: NDArray) -> N
             top = y + (turn + 1) // 2 * (1 if turn % 2 else -1)
             if top < 0 or top > height - SIDE:
                 continue
-            squares[:] = 0
+            for k in range(span):
+                squares[k] = handicap[top, left + k]
             for i in range(SIDE):
                 own, other = guide[y + i, x:], guide[top + i, left:]
                 for k in range(span):

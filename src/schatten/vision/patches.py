@@ -37,12 +37,17 @@ def _references(near_gap: NDArray, turn: int) -> NDArray:
 
 
 def _group(
-    planes: NDArray, guide: NDArray, penalty: Penalty, level: float, references: NDArray
+    planes: NDArray,
+    guide: NDArray,
+    handicap: NDArray,
+    penalty: Penalty,
+    level: float,
+    references: NDArray,
 ) -> tuple[NDArray, NDArray]:
     """Each reference's group, and the matrix `(I - M)^2` for it."""
     groups = np.empty((len(references), _GROUP), np.int64)
     grams = np.empty((len(references), _GROUP, _GROUP), np.float32)
-    patch_kernels.match(guide, references, _REACH, groups)
+    patch_kernels.match(guide, handicap, references, _REACH, groups)
     patch_kernels.grams(planes, groups, grams)
     squares, vectors = np.linalg.eigh(grams)
     squares = np.maximum(squares, 0, dtype=float) / len(planes)
@@ -81,12 +86,17 @@ def refine(planes: NDArray, gaps: NDArray, penalty: Penalty, rounds: int, thread
     if min(planes.shape[1:]) < SIDE + 4:  # too few patches for a group
         return planes
     square = np.ones((SIDE, SIDE), np.uint8)
-    near_gap = cv2.dilate(gaps.any(axis=0).astype(np.uint8), square, anchor=(0, 0))
+    near_gap = cv2.dilate(np.array(gaps.any(axis=0), np.uint8), square, anchor=(0, 0))
+    # The inside of a hole is most like itself, and has nothing to teach.
+    hollow = cv2.erode(np.array(gaps.all(axis=0), np.float32), square[1:, 1:])
+    handicap = cv2.blur(hollow, (SIDE, SIDE), anchor=(0, 0)) * (1 - float(gaps.mean())) ** 2
     with ThreadPoolExecutor(threads, "schatten") as pool:
         for turn, level in enumerate(np.geomspace(_FIRST_CUTOFF, _LAST_CUTOFF, rounds)):
             references = _references(near_gap, turn)
             batches = np.array_split(references, len(references) // 256 + 1)
-            found = pool.map(partial(_group, planes, planes.mean(axis=0), penalty, level), batches)
+            found = pool.map(
+                partial(_group, planes, planes.mean(axis=0), handicap, penalty, level), batches
+            )
             groups, multipliers = map(np.concatenate, zip(*found, strict=True))
             freedom = gaps / _diagonal(groups, multipliers, planes.shape[1:])
             planes = descend(planes, freedom, partial(_gradient, groups, multipliers), _STEPS)

@@ -50,7 +50,9 @@ def _fill_plane(plane: NDArray, gaps: NDArray) -> NDArray:
     total = cv2.resize(np.where(gaps, 0, plane), half, interpolation=cv2.INTER_AREA)
     coarse = _fill_plane(total / np.maximum(share, 1e-9), share <= 0)
     start = np.where(gaps, cv2.resize(coarse, (width, height)), plane)
-    return descend(start, gaps.astype(np.float32), bending, _STEPS)
+    # Small planes cost little, and set the shape of the widest holes.
+    steps = _STEPS if plane.size > 100**2 else 3 * _STEPS
+    return descend(start, gaps.astype(np.float32), bending, steps)
 
 
 def fill_smoothly(planes: NDArray, gaps: NDArray) -> NDArray:

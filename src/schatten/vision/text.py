@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 from skimage.filters import threshold_otsu
@@ -12,16 +13,17 @@ from schatten.api import SolverName, decompose
 from schatten.errors import ConvergenceWarning
 from schatten.penalties import PenaltyName
 from schatten.vision.filling import Filler, low_rank_plane
-from schatten.vision.glyphs import Strokes, grown
+from schatten.vision.glyphs import Strokes, box, grown
 from schatten.vision.ink import find_text
 from schatten.vision.inpainting import paper_fit
 from schatten.vision.pixels import Picture, check_options, check_picture
 from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK, _PAPER_TOL = 20, 1e-4
-_RANK, _PASSES = 40, 60
+_RANK, _PASSES, _REFITS = 40, 60, 3
 _SCREEN = 256  # rows and columns that suffice to tell whether an image has low rank
 _CLEAN = 0.004  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
+_NOISY = 0.03  # the same, if the noise is Gaussian
 _FAINTEST = 2e-4
 
 
@@ -120,28 +122,36 @@ def _separate(
         fit = _clean_fit(planes, unseen, rank, options)
     if fit is None:
         return text, None
-    low_rank, noise = fit
-    cutoff = max(4 * noise, _FAINTEST)
-    misfit = _misfit(picture, low_rank.clip(least, most))
-    # Text that the first fit saw has bent it. Hide that too, with a margin.
-    for _ in range(2):
-        strong = misfit > max(cutoff, 0.5 * threshold_otsu(misfit))
-        if not (strong & ~unseen.any(axis=0)).any():
+    unknown, exact = gaps.min(axis=0), 4 * fit[1] < _FAINTEST
+    for turn in range(_REFITS + 1):
+        low_rank, cutoff = fit[0], max(4 * fit[1], _FAINTEST)
+        misfit = _misfit(picture, low_rank.clip(least, most))
+        # Text that the fit saw has bent it. Hide that too, with a margin, and fit again.
+        strong = misfit > max(3 * cutoff, threshold_otsu(misfit) / 2)
+        fresh = (strong & ~unseen.any(axis=0)).any()
+        if turn == _REFITS or not fresh or not _is_lettering(strong, unknown, exact):
             break
         unseen = unseen | grown(strong)
-        if fit := _clean_fit(planes, unseen, rank, options):
-            low_rank = fit[0]
-            misfit = _misfit(picture, low_rank.clip(least, most))
-    outliers = misfit > cutoff
-    if outliers.any() and not _is_lettering(outliers, misfit, cutoff):
-        return text, None
-    return outliers | crisp, low_rank
+        fit = _clean_fit(planes, unseen, rank, options) or fit
+
+    strokes = Strokes(misfit > cutoff)
+    outliers = strokes.pixels((strokes.mean(misfit > 2 * cutoff) > 0) | (strokes.mean(text) > 0))
+    others = outliers & ~grown(text, 5)
+    blots = cv2.erode((others | unknown).view(np.uint8), box(5)).view(bool) & others
+    stray = exact and not blots.any()  # a blot is a local feature that the fit has passed over
+    if not others.any() or (stray and others.sum() < 0.2 * text.sum()):
+        return outliers | crisp, low_rank
+    # Text stands far clear of the noise, in letters. A photo's own detail trails off into it.
+    clear = exact or np.percentile(misfit[others], 20) > 2 * cutoff
+    if clear and _is_lettering(others, unknown, exact):
+        return outliers | crisp, low_rank
+    return (text & outliers) | crisp, None
 
 
 def _clean_fit(
     planes: NDArray, unseen: NDArray, rank: int, options: dict[str, Any]
 ) -> tuple[NDArray, float] | None:
-    """The robust low-rank fit and its noise; None if the fit leaves more than rounding."""
+    """The robust low-rank fit and its noise; None if the fit leaves more than noise."""
     rank = min(rank, min(planes.shape[1:]) // 4)
     if not rank or unseen.mean(axis=(1, 2)).max() > 0.7:
         return None
@@ -150,17 +160,18 @@ def _clean_fit(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
             fit[:] = low_rank_plane(plane, gaps, rank, decompose, max_iter=_PASSES, **options)
-        noise = max(noise, 1.4826 * float(np.median(np.abs(plane - fit)[~gaps])))
-        if noise > _CLEAN:
+        middle, high = np.percentile(np.abs(plane - fit)[~gaps], [50, 80])
+        noise = max(noise, 1.4826 * float(middle))
+        # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
+        if noise > (_NOISY if high < 2 * middle else _CLEAN):
             return None
     return fits, noise
 
 
-def _is_lettering(outliers: NDArray, misfit: NDArray, cutoff: float) -> bool:
-    """Text stands far clear of the noise, in letters. A photo's own detail trails off into it."""
-    strokes = Strokes(outliers)
-    return bool(
-        np.percentile(misfit[outliers], 25) > max(2.5 * cutoff, _CLEAN)
-        and strokes.shapely.sum() >= 3
-        and strokes.pixels(strokes.shapely).sum() > 0.4 * outliers.sum()
-    )
+def _is_lettering(outliers: NDArray, unknown: NDArray, exact: bool) -> bool:
+    """Whether the outliers, joined across gaps, are letters. An `exact` fit needs less proof."""
+    strokes = Strokes(outliers | (unknown & grown(outliers)))
+    shapely = strokes.shapely
+    if exact and shapely.sum() >= 8 and strokes.area[shapely].sum() > 0.4 * outliers.sum():
+        return True
+    return bool(strokes.in_rows(shapely).sum() >= max(3, 0.2 * shapely.sum()))

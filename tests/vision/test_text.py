@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+from benchmarks.common import f_measure, rse
+from benchmarks.lettering import lines_of_text, overlay, paper_problem, rank_ten, scattered_words
+from benchmarks.photos import bundled_photos, psnr
+from schatten.vision import remove_text
+
+
+@pytest.fixture(scope="module")
+def photos():
+    return bundled_photos(160)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "lines", "penalty"),
+    [("camera", 0, False, "1/2"), ("brick", 9, False, "1/2"), ("coffee", 1, True, "2/3")],
+)
+def test_meets_the_papers_figures(photos, name, seed, lines, penalty):
+    problem = paper_problem(photos[name], seed, lines=lines)
+    found = remove_text(np.nan_to_num(problem.image), problem.missing, penalty=penalty)
+    assert f_measure(found.mask, problem.text) >= 0.9905
+    assert rse(found.image, problem.truth) <= 0.0396
+    assert not (found.mask & problem.missing).any()
+
+
+def test_low_rank_reveals_text_of_no_one_colour(photos):
+    truth, words = rank_ten(photos["chelsea"]), scattered_words((256, 256), font="DejaVuSans")
+    problem = overlay(truth, words, truth + np.random.default_rng(0).uniform(0.2, 0.5, truth.shape))
+    found = remove_text(problem.image)
+    assert f_measure(found.mask, problem.text) > 0.98
+    assert rse(found.image, truth) < 0.02
+
+
+def test_admm_finds_light_text_at_the_true_rank():
+    rng = np.random.default_rng(0)
+    truth = rng.standard_normal((128, 3)) @ rng.standard_normal((3, 128)) / 6
+    problem = overlay(truth, scattered_words(truth.shape, cover=0.03, font="DejaVuSans"), 1.0)
+    found = remove_text(problem.image, solver="admm", rank=3)
+    assert f_measure(found.mask, problem.text) > 0.95
+
+
+@pytest.mark.parametrize(("smooth", "least"), [(False, 0.99), (True, 0.85)])
+def test_two_inks_on_a_photo(photos, smooth, least):
+    photo, words = photos["chelsea"], lines_of_text((160, 160), smooth=smooth)
+    inks = np.where(np.arange(160)[:, None, None] < 92, [255, 255, 255], [20, 40, 220])
+    lettered = np.rint(overlay(photo, words, inks).image).astype(np.uint8)
+    found = remove_text(lettered)
+    assert f_measure(found.mask, words > 0) > least
+    assert psnr(found.image, photo) > psnr(lettered, photo) + 12
+    np.testing.assert_array_equal(found.image[~found.mask], lettered[~found.mask], strict=True)
+
+
+def test_images_without_text_are_left_alone(photos):
+    clipped = np.clip(1.5 * photos["astronaut"] - 50, 0, 255)
+    plain = np.zeros((30, 30)), np.ones((1, 1)), rank_ten(photos["rocket"])
+    for image in (*photos.values(), clipped, *plain):
+        found = remove_text(image)
+        assert not found.mask.any()
+        np.testing.assert_array_equal(found.image, image, strict=True)
