@@ -70,3 +70,10 @@ def test_a_model_remembers_its_period(run):
     run("decompose old.csv -o fit --period 7 --save-model model")
     run("apply model new.csv -o out")
     assert rse(pd.read_csv("out/cleaned.csv").sales.to_numpy(), truth[217:]) < 0.02
+
+
+def test_an_unnamed_index_is_not_taken_for_the_column_named_0(run, sample):
+    pd.DataFrame(sample.data).to_csv("in.csv")
+    run("decompose in.csv -o fit --save-model model")
+    run("apply model in.csv -o out")
+    assert rse(pd.read_csv("out/low_rank.csv", index_col=0).to_numpy(), sample.truth) < 0.02

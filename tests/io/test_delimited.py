@@ -258,3 +258,16 @@ def test_a_file_too_large_for_memory_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(errors, "available_memory", lambda: 2**28)
     with pytest.raises(MemoryError, match="NPY, Zarr or HDF5"):
         read(tmp_path / "big.csv")
+
+
+def test_columns_with_nothing_in_them_are_mentioned(load):
+    with pytest.warns(UserWarning, match="Nothing is observed in column 'b'"):
+        data = load("a,b,,c\n1.5,NA,,2\n2.5,,,7\n")
+    assert data.column_names == ["a", "c"] and data.notes == ["Left out 1 empty column."]
+
+
+def test_a_long_column_of_names_is_a_label_and_one_of_numbers_is_not(load):
+    text = "name,v,w\n" + "".join(f"n{k},{k % 7}.5,{k % 5}\n" for k in range(12_000))
+    assert load(text).column_names == ["v", "w"]
+    with pytest.raises(ValueError, match="Line 12002, column 'v'"):
+        load(text + "n,oops,1\n")

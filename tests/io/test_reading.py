@@ -179,6 +179,20 @@ def test_a_list_of_entries_is_recognised(tmp_path, header, keys):
     assert data.values[1, data.column_names.index(keys[1].format(3))] == VALUES[1, 3]
 
 
+@pytest.mark.parametrize("header", ["who,what,much\n", ""])
+@pytest.mark.parametrize("delimiter", [",", ", ", "\t"])
+def test_spaces_in_labels_are_no_separators(tmp_path, header, delimiter):
+    path = entries(tmp_path, header, ("room 100{} a", "film {}"))
+    path.write_text(path.read_text().replace(",", delimiter))
+    assert read(path).column_names == ["film 1", "film 2", "film 0", "film 3"]
+
+
+def test_named_columns_in_any_order_and_labels_that_look_alike(tmp_path):
+    text = "value,note,col,row\n1.5,x,caf\xe9 a,r\n2.5,y,cafe\u0301\xa0a,s\n3.5,z,b,s\n"
+    (tmp_path / "x.csv").write_text(text, "utf-8")
+    assert_array_equal(read(tmp_path / "x.csv").values.toarray(), [[1.5, 0], [2.5, 3.5]])
+
+
 def test_three_columns_of_numbers_may_be_either(tmp_path):
     path = entries(tmp_path, "a,b,c\n", ("{}", "{}"))
     with pytest.raises(ValueError, match=r"--layout long.*--layout wide"):

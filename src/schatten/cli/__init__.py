@@ -1,16 +1,13 @@
 """The `schatten` command. Each subcommand is the function `command` of a module here."""
 
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 import schatten
+from schatten.cli import align, apply, complete, decompose, demo, inpaint, remove_text, video
 from schatten.cli.common import run
-
-_COMMANDS = "decompose", "complete", "apply", "video", "align", "inpaint", "remove_text", "demo"
 
 app = typer.Typer(
     add_completion=False,
@@ -39,9 +36,8 @@ def _root(
         typer.echo(context.get_help())
 
 
-for _name in _COMMANDS:
-    if find_spec(f"schatten.cli.{_name}"):
-        app.command(_name.replace("_", "-"))(import_module(f"schatten.cli.{_name}").command)
+for _module in decompose, complete, apply, video, align, inpaint, remove_text, demo:
+    app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 
 def main(args: Sequence[str] | None = None) -> int:

@@ -24,6 +24,7 @@ from schatten.result import Decomposition, details_of
 _IN_OPTIONS = {
     r"^X\b": "The matrix",
     r"^(rank|lam|tol)\b": r"--\1",
+    r", or None,": ",",
     r'solver="(\w+)"': r"--solver \1",
     r"Raise max_iter, or loosen tol": "Raise --max-iter, or loosen --tol",
     r"Replace it with NaN to make it a gap": "--na-values inf,-inf makes it a gap",
@@ -81,7 +82,10 @@ class Job:
             lines.append(f"Folded into {len(self.matrix):,} cycles of {self.period} rows.")
         say("\n".join(lines), self.quiet)
         if self.matrix.shape[1] == 1:
-            message = "One column has no pattern to fit. If it is a time series, pass --period N."
+            message = (
+                "One column has no pattern to fit. Pass --period N for a time series, or "
+                "--layout long --columns ROW,COLUMN,VALUE for a list of entries."
+            )
             warnings.warn(message, stacklevel=2)
 
     def prepare(self, folder: Path, kind: str, n_entries: int, copies: int) -> None:

@@ -44,7 +44,9 @@ class Column:
 
     @property
     def name(self) -> str:
-        return self.title or str(self.position)
+        if self.title is None:
+            return str(self.position)
+        return self.title or f"unnamed_{self.position}"  # a bare number may be another's title
 
     @property
     def place(self) -> str:

@@ -68,7 +68,13 @@ def _likelihood(lines: list[str], delimiter: str) -> float:
     cells = [row.cells for row in rows]
     regular = np.array([len(row) == width for row in cells])
     flat = pa.array([cell for row in cells if len(row) == width for cell in row], pa.large_string())
-    digits = (pc.utf8_length(flat).to_numpy() * read_cells(flat).number).reshape(-1, width)
+    number = read_cells(flat).number
+    if delimiter == " ":  # splitting labels such as "film 3" leaves the true separator in the cells
+        inside = as_mask(pc.match_substring_regex(flat, r"^[^ ]*[,;|][^ ]*$")) & ~number
+        left_over = inside | as_mask(pc.match_substring_regex(flat, "[,;|]$"))
+        if left_over.reshape(-1, width).any(axis=1).mean() > 0.5:
+            return 0
+    digits = (pc.utf8_length(flat).to_numpy() * number).reshape(-1, width)
     first = np.flatnonzero(regular)[digits.any(axis=1).argmax()]
     fits = not first or abs(len(cells[first - 1]) - width) <= (len(cells[first - 1]) > 1)
     return (digits.sum() + 0.1) * regular.mean() * (1 if fits else 0.25)
@@ -77,6 +83,8 @@ def _likelihood(lines: list[str], delimiter: str) -> float:
 def _find_delimiter(lines: list[str]) -> str:
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
     scores = {mark: _likelihood(lines, mark) for mark in present}
+    if scores.get("\t", 0) > scores.get(" ", 0) / 3:
+        scores.pop(" ", None)  # those spaces are within labels
     best = max(scores, key=scores.__getitem__, default=",")
     filled = [line.strip() for line in lines if line.strip()]
     # Under a single name, "1,5" and "1 500" are numbers, not pairs.
@@ -147,7 +155,9 @@ class _Body:
                 pa.BufferReader(data),
                 arrow_csv.ReadOptions(column_names=names, block_size=block),
                 arrow_csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=self.width > 1
+                    delimiter=delimiter,
+                    newlines_in_values=_has_quote(data),
+                    ignore_empty_lines=self.width > 1,
                 ),
                 arrow_csv.ConvertOptions(
                     column_types={n: types.get(k, pa.large_string()) for k, n in enumerate(names)},
@@ -168,6 +178,12 @@ class _Body:
                 return typed_or_text()
         data, delimiter = self._rewritten(), "\t"
         return typed_or_text()
+
+
+def _has_quote(data: Any) -> bool:
+    """Without one, Arrow can split the text among its threads at any line end."""
+    text, step = np.frombuffer(data, np.uint8), 2**18
+    return any((text[k : k + step] == ord('"')).any() for k in range(0, len(text), step))
 
 
 def _may_have_empty_rows(table: Any, types: dict[int, Any]) -> bool:
@@ -192,7 +208,7 @@ def _evident_numbers(
     columns = start.columns()
     plain &= [not may_be_label(c, [row[c.position] for row in cells]) for c in columns]
     plain[[column.position for column in pick(columns, options.labels, "--labels")]] = False
-    plain[1:2] &= start.width != 3  # it may be a list of entries, with the columns' labels here
+    plain[:2] &= start.width != 3  # it may be a list of entries, with their labels here
     numbers = read.part(np.s_[:, plain])
     decimal = options.decimal or decimal_mark([numbers], delimiter)
     if numbers.ambiguous.any() and not decimal:

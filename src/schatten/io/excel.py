@@ -35,8 +35,19 @@ def _check_archive(path: Path) -> bool:
                 f"{path} unpacks to {format_bytes(size)}, and the limit for XLSX is "
                 f"{format_bytes(_MOST_BYTES)}. {_SAVE_AS}"
             )
-        cells = (c for name in sheets for c in archive.read(name).split(b"<c ") if b"</f>" in c)
-        return any(_UNCALCULATED.search(cell) and b't="str"' not in cell for cell in cells)
+        n_cells, uncalculated = 0, False
+        for xml in map(archive.read, sheets):
+            n_cells += xml.count(b"</v>") + xml.count(b"</is>")
+            _check_size(path, n_cells)
+            for found in _UNCALCULATED.finditer(xml):
+                cell = xml[xml.rfind(b"<c ", 0, found.start()) : found.start()]
+                uncalculated |= b't="str"' not in cell  # which has been calculated, to ""
+        return uncalculated
+
+
+def _check_size(path: Path, n_cells: int) -> None:
+    if n_cells > MOST_CELLS:
+        raise ValueError(f"{path} is past the limit of {MOST_CELLS:,} cells. {_SAVE_AS}")
 
 
 def _text(value: Any) -> str:
@@ -96,8 +107,7 @@ def _grid(path: Path, sheet: Any, options: ReadOptions) -> Grid:
     for number, values in _rows(sheet):
         if number > (options.skip_rows or 0):
             rows[number], width = values, max(width, len(values))
-        if len(rows) * width > MOST_CELLS:
-            raise ValueError(f"{path} is past the limit of {MOST_CELLS:,} cells. {_SAVE_AS}")
+        _check_size(path, len(rows) * width)
     numbers = list(rows)[: -(options.skip_footer or 0) or None]
     if not numbers:
         raise ValueError(f"The sheet {sheet.title!r} of {path} holds no rows.")

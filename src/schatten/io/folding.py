@@ -29,7 +29,7 @@ def _warn_if_uneven(dataset: Dataset, period: int) -> None:
             when = column.cells[int(uneven.argmax()) + period + 1]
             warnings.warn(
                 f"The times in {column.place} are not evenly spaced near {when}, and --period "
-                "counts rows. Give each absent time a row with empty values.",
+                "counts rows. Give each series its own column, and each absent time an empty row.",
                 stacklevel=2,
             )
         return

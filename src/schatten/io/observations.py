@@ -1,5 +1,6 @@
 """Matrices given entry by entry: `row,column,value` tables, Matrix Market, and sparse arrays."""
 
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from schatten.io.dataset import (
     listing,
 )
 from schatten.io.numbers import as_mask, gap_numbers, is_gap_number, read_cells
-from schatten.io.tables import Numbers, dialect_of
+from schatten.io.tables import Numbers, dialect_of, is_blank
 
 _KEY_TITLES = {("row", "column"), ("row", "col"), ("i", "j")}
 _BYTES_PER_LINE = 100  # what a fit keeps for each row and column, at the least
@@ -35,7 +36,13 @@ def _encoded(column: Column) -> tuple[NDArray, Any]:
         cells = cells.cast(cells.type.value_type)
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     encoded = pc.dictionary_encode(cells, null_encoding="encode")
-    return encoded.indices.to_numpy(), encoded.dictionary
+    places, labels = encoded.indices.to_numpy(), encoded.dictionary
+    if column.is_text and not pc.all(pc.string_is_ascii(labels)).as_py():
+        # Labels that look alike are one: accents in one piece or two, and no-break spaces.
+        looks = [unicodedata.normalize("NFC", t).replace("\xa0", " ") for t in labels.to_pylist()]
+        merged = pa.array(looks).dictionary_encode().indices.to_numpy()
+        return merged[places], labels.take(np.unique(merged, return_index=True)[1])
+    return places, labels
 
 
 def _first_repeat(rows: NDArray, columns: NDArray) -> tuple[int, int] | None:
@@ -48,15 +55,22 @@ def _first_repeat(rows: NDArray, columns: NDArray) -> tuple[int, int] | None:
 
 
 def _filled(grid: Grid) -> list[Column]:
-    return [
-        c for c in grid.columns if c.title or pc.any(pc.not_equal(as_text(c.cells), "")).as_py()
-    ]
+    return [column for column in grid.columns if column.title or not is_blank(column).all()]
+
+
+def _declared(grid: Grid) -> list[Column]:
+    """The columns titled row, column and value, wherever they stand, if there are such."""
+    titled = {(column.title or "").lower(): column for column in grid.columns}
+    found = titled.get("row"), titled.get("column") or titled.get("col"), titled.get("value")
+    return [column for column in found if column] if all(found) else []
 
 
 def is_long(grid: Grid, options: ReadOptions) -> bool:
     """Whether a table lists entries: it says so, or has two columns of keys and one of values."""
     if options.layout or options.series or options.columns or options.labels:
         return options.layout == "long"
+    if _declared(grid):
+        return True
     if len(grid.columns) > 4 or len(columns := _filled(grid)) != 3:
         return False
     first, second, _ = columns
@@ -107,15 +121,16 @@ def _in_model_order(columns: NDArray, labels: Any, wanted: tuple[str, ...]) -> t
 
 
 def long_table(grid: Grid, options: ReadOptions) -> Dataset:
-    three = roles.pick(grid.columns, options.columns, "--columns") or _filled(grid)
+    three = (
+        roles.pick(grid.columns, options.columns, "--columns") or _declared(grid) or _filled(grid)
+    )
     if len(three) != 3:
         raise ValueError(
             f"--layout long needs three columns, not {len(three)}: "
             f"{listing([column.name for column in three])}. Pass --columns ROW,COLUMN,VALUE."
         )
     for key in three[:2]:
-        blank = as_mask(pc.equal(key.cells, "") if key.is_text else key.cells.is_null())
-        if blank.any():
+        if (blank := is_blank(key)).any():
             place = grid.locate(int(blank.argmax())).capitalize()
             raise ValueError(f"{place}, {key.place} is empty, so its value has no place. Fill it.")
     (rows, row_labels), (columns, column_labels) = _encoded(three[0]), _encoded(three[1])
@@ -126,6 +141,8 @@ def long_table(grid: Grid, options: ReadOptions) -> Dataset:
             "Keep one, or pass --layout wide if the table is no list of entries."
         )
     values = Numbers(grid, three[2:], options).matrix(three[2:])[:, 0]
+    three[0].cells = three[1].cells = None
+    pa.default_memory_pool().release_unused()
     if options.model_columns:
         columns, column_labels = _in_model_order(columns, column_labels, options.model_columns)
     usual = "row", "column", "value"

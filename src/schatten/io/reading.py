@@ -89,7 +89,9 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
         build = (
             observations.long_table if observations.is_long(grid, options) else tables.wide_table
         )
-        return replace(build(grid, options), member=sheet)
+        dataset = replace(build(grid, options), member=sheet)
+    pa.default_memory_pool().release_unused()
+    return dataset
 
 
 def read_positions(path: Path, keys: Keys) -> tuple[NDArray, NDArray]:

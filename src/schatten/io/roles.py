@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ _ORDERS = {"index", "no", "row", "time", "t", "step", "sample", "frame", "epoch"
 _PADDED = re.compile(r"0\d+|\d{16,}")  # no measurement is written so
 
 
+@lru_cache(maxsize=2**16)
 def _words(title: str | None) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title or "")
     return re.findall(r"#|[^\W_]+", spaced.lower())
@@ -39,7 +41,8 @@ def _is_timelike(column: Column) -> bool:
 def may_be_label(column: Column, first_cells: Sequence[str]) -> bool:
     """Whether a column of numbers must be kept as it was written, in case it is a label."""
     named = is_named_as_id(column) or _is_timelike(column)
-    return column.position == 0 or named or is_written_as_id(first_cells)
+    counter = column.position == 0 and all(map(str.isdigit, first_cells))
+    return counter or named or is_written_as_id(first_cells)
 
 
 def counts_rows(column: Column, values: NDArray, neighbour: NDArray | None) -> bool:
@@ -53,7 +56,7 @@ def counts_rows(column: Column, values: NDArray, neighbour: NDArray | None) -> b
     if unnamed or (whole and len(words) == 1 and words[0] in _CALENDAR):
         return True
     if timelike:
-        return len(values) > 2 and bool(((steps >= 0).all() or (steps < 0).all()) and steps.any())
+        return len(values) > 4 and bool(((steps >= 0).all() or (steps < 0).all()) and steps.any())
     if neighbour is not None and np.allclose(np.diff(neighbour, 2), 0):
         return False  # a table of ramps, whose first happens to count
     return whole and len(values) > 4 and bool((steps == 1).all())

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from schatten.errors import import_extra
-from schatten.io.dataset import Dataset, Dialect, as_text, distinct
+from schatten.io.dataset import Column, Dataset, Dialect, as_text, distinct
 from schatten.io.excel import MOST_CELLS
 from schatten.io.numbers import join
 
@@ -36,15 +36,14 @@ def fits_in_sheet(rows: int, columns: int) -> bool:
 def _guarded(cells: Any, delimiter: str) -> Any:
     """Labels as CSV fields. An apostrophe keeps a spreadsheet from running one."""
     text = as_text(cells)
-    risky = pc.and_not(*(pc.match_substring_regex(text, p) for p in (_FORMULA, _HARMLESS)))
-    if risky.true_count:
-        text = pc.if_else(risky, join("'", text), text)
     # Quote at every separator that a spreadsheet might split on, not only at ours.
-    empty = "|^$" * (delimiter == " ")
-    quoted = pc.match_substring_regex(text, rf'[",;\t\r\n]|\x{{{ord(delimiter):x}}}{empty}')
-    if quoted.true_count:
-        text = pc.if_else(quoted, join('"', pc.replace_substring(text, '"', '""'), '"'), text)
-    return text
+    special = rf'[",;\t\r\n]|\x{{{ord(delimiter):x}}}' + "|^$" * (delimiter == " ")
+    if not pc.match_substring_regex(text, f"{_FORMULA}|{special}").true_count:
+        return text
+    risky = pc.and_not(*(pc.match_substring_regex(text, p) for p in (_FORMULA, _HARMLESS)))
+    text = pc.if_else(risky, join("'", text), text)
+    quoted = join('"', pc.replace_substring(text, '"', '""'), '"')
+    return pc.if_else(pc.match_substring_regex(text, special), quoted, text)
 
 
 def _joined(cells: Any, width: int, delimiter: str) -> Any:
@@ -138,7 +137,7 @@ def _pandas_metadata(source: dict[str, Any], floats: dict[str, str]) -> dict[str
 def _parquet_writer(path: Path, titles: Titles, pandas: Any) -> Iterator[WriteRows]:
     from pyarrow import parquet
 
-    names = distinct(title or str(k) for k, title in enumerate(titles))
+    names = distinct(Column(title, k).name for k, title in enumerate(titles))
     writers: list[Any] = []
 
     def write(pieces: Sequence[Any]) -> None:

@@ -44,7 +44,7 @@ def _floats(cells: Any) -> Any:
     return cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
 
 
-def _is_blank(column: Column) -> NDArray:
+def is_blank(column: Column) -> NDArray:
     return as_mask(pc.equal(column.cells, "") if column.is_text else column.cells.is_null())
 
 
@@ -72,12 +72,14 @@ def tidy(grid: Grid, options: ReadOptions) -> None:
             column.cells = as_text(column.cells)
             if grid.free_form:
                 column.cells = pc.utf8_trim_whitespace(column.cells)
+            if column.cells.nbytes > 2**24:
+                pa.default_memory_pool().release_unused()
     if not grid.free_form:
         return
     empty = np.ones(len(grid.columns[0].cells), bool)
     for column in grid.columns:
         if empty.any():
-            empty &= _is_blank(column)
+            empty &= is_blank(column)
     if empty.all():
         raise ValueError("The table has no rows of data.")
     last = int(np.flatnonzero(~empty)[-1])
@@ -211,10 +213,20 @@ def _model_columns(grid: Grid, wanted: Sequence[str]) -> list[Column]:
     return [grid.columns[k] for k in found if k is not None]
 
 
+def _is_plainly_text(column: Column, options: ReadOptions) -> bool:
+    """Spares a long column of dates or names from being read as numbers, cell by cell."""
+    if not column.is_text or len(column.cells) < 10_000:
+        return False
+    sample = column.cells.take(np.random.default_rng(0).integers(len(column.cells), size=500))
+    return bool(read_cells(sample, options.na_values).word.all())
+
+
 def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> list[Column]:
-    numeric = []
+    numeric, unobserved = [], []
     for column in columns:
         n_numbers, n_words = numbers.count(column)
+        if not n_numbers + n_words and (column.title or not is_blank(column).all()):
+            unobserved.append(column.place)
         if n_numbers >= max(n_words, 1):
             numeric.append(column)
         elif n_numbers > n_words / 10:
@@ -223,6 +235,9 @@ def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> li
                 "To fit it, name the words in --na-values.",
                 stacklevel=2,
             )
+    if unobserved and numeric:
+        message = f"Nothing is observed in {listing(unobserved)}, which is left as it is."
+        warnings.warn(message, stacklevel=2)
     index = (grid.pandas_metadata or {}).get("index_columns", [])
     fitted = []
     for k, column in enumerate(numeric):
@@ -263,6 +278,7 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
     else:
         spared = {c.position for c in roles.pick(grid.columns, options.labels, "--labels")}
         rest = [c for c in grid.columns if not (c.position in spared or roles.is_named_as_id(c))]
+        rest = [column for column in rest if not _is_plainly_text(column, options)]
         numbers = Numbers(grid, rest, options)
         fitted = _measurements(grid, rest, numbers)
     if not fitted:
@@ -273,7 +289,10 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
     values = numbers.matrix(fitted)
     _warn_of_totals(grid, values, options)
     others = [column for column in grid.columns if column.cells is not None]
-    labels = [column for column in others if column.title or not _is_blank(column).all()]
+    labels = [column for column in others if column.title or not is_blank(column).all()]
+    places = [column.position for column in (*fitted, *labels)]
+    if inner := max(places) - min(places) + 1 - len(places):
+        grid.notes.append(f"Left out {counted(inner, 'empty column')}.")
     return Dataset(
         values,
         fitted,
