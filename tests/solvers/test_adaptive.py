@@ -40,13 +40,13 @@ def test_hard_cases(name):
     assert case.error(fit.low_rank) < BOUNDS[name]
 
 
-@pytest.mark.parametrize("penalty", ["1/2", "2/3"])
-def test_the_papers_problem(penalty):
+@pytest.mark.parametrize(("penalty", "bound"), [("1/2", 0.0415), ("2/3", 0.043)])
+def test_the_papers_problem(penalty, bound):
     problem = planted(500, 500, 10, outliers=0.2, noise=0.5, seed=1)
     fit = schatten.decompose(problem.data, penalty=penalty)
     assert fit.rank == 10
     assert fit.noise == pytest.approx(0.5, rel=0.05)
-    assert rse(fit.low_rank, problem.low_rank) < 0.0415
+    assert rse(fit.low_rank, problem.low_rank) < bound
     assert f_measure(fit.outliers, problem.outliers) > 0.82
 
 

@@ -1,5 +1,7 @@
 """The compiled, entry-wise halves of the paper's four algorithms."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,32 +10,31 @@ from schatten.engine.jit import inline, kernel
 
 @inline
 def _newton(y, size, order, lost, real):  # type: ignore[no-untyped-def]
-    """One step towards the root of `(size - lost * y) * y^order = 1`, for an order of 2 or 3."""
+    """One step towards the root of `(size - lost * y) * y^order = 1`.
+
+    In cut-offs, half (order 2) or two-thirds (order 3) thresholding takes `size` down by `lost * y`.
+    """
     power = y * ((order - real(2)) * y + (real(3) - order))  # y^(order - 1), with no branch
     x = size - lost * y
     return y - (x * y * power - real(1)) / (power * (order * x - lost * y))
 
 
 @inline
-def _threshold(a, cutoff, order, lost, real):  # type: ignore[no-untyped-def]
-    """Half (order 2) or two-thirds (order 3) thresholding, without arccos or cosh.
+def _in_cutoffs(a, inverse_cutoff, real):  # type: ignore[no-untyped-def]
+    size = abs(a) * inverse_cutoff
+    size = size if size > real(1) else real(1)
+    return size if size < real(1e15) else real(1e15)
 
-    In cut-offs, the result x solves `x + lost * y = |a|` with `y = x^(-1 / order)`.
-    """
+
+@inline
+def _rough_root(size, order, lost):  # type: ignore[no-untyped-def]
+    """`_newton`'s root in float32. A float's bits are nearly its logarithm: that gives the start."""
     single = np.float32
-    size = abs(a) / cutoff
-    kept = size > real(1)
-    size = size if kept else real(1)
-    size = size if size < real(1e15) else real(1e15)
-    rough, k, c = single(size), single(order), single(lost)
-    # The bits of a float are nearly its logarithm, which gives y within 4%.
-    bits = single(single(rough - single(1.2) * c / rough).view(np.int32))
-    y = np.int32(single(0x3F7A0000) * (single(1) + single(1) / k) - bits / k).view(np.float32)
-    y = real(_newton(_newton(y, rough, k, c, single), rough, k, c, single))
-    if real(1) + real(1e-10) > real(1):  # decided when compiling: double precision needs one more
-        y = _newton(y, size, order, lost, real)
-    shrinkage = lost * y * cutoff
-    return (a - shrinkage if a > real(0) else a + shrinkage) if kept else real(0)
+    bits = single(single(size - single(1.2) * lost / size).view(np.int32))
+    y = np.int32(single(0x3F7A0000) * (single(1) + single(1) / order) - bits / order)
+    return _newton(
+        _newton(y.view(np.float32), size, order, lost, single), size, order, lost, single
+    )
 
 
 @kernel
@@ -48,16 +49,26 @@ def split_step(
     real = product.dtype.type
     gain, decay, cutoff, order, lost = numbers
     coupling = constraint = misfit = 0.0
+    roots, inverse = np.empty(data.shape[1], np.float32), real(1) / cutoff
     for i in range(len(data)):
         row, out, A, B, S = data[i], product[i], state[0][i], state[1][i], state[2][i]
+        # Three short loops keep more vectors in flight than one long one.
+        for j in range(len(row)):
+            x = row[j]
+            d = x * gain if x == x else real(0)
+            S[j] = rest = real(0.5) * (d - out[j] - A[j] + S[j] - B[j])  # D - L - B
+            roots[j] = _in_cutoffs(rest, inverse, real)
+        for j in range(len(row)):
+            roots[j] = _rough_root(roots[j], np.float32(order), np.float32(lost))
         row_coupling = row_constraint = row_misfit = real(0)
         for j in range(len(row)):
-            x, p, a, b = row[j], out[j], A[j], B[j]
-            d = x * gain if x == x else real(0)
-            low_rank = real(0.5) * (p + a - S[j] + d - b)
-            rest = d - low_rank - b
-            shrunk = _threshold(rest, cutoff, order, lost, real)
-            sparse = shrunk if x == x else rest
+            x, p, a, b, rest, y = row[j], out[j], A[j], B[j], S[j], real(roots[j])
+            if real(1) + real(1e-10) > real(1):  # decided when compiling: float64 needs one more
+                y = _newton(y, _in_cutoffs(rest, inverse, real), order, lost, real)
+            shrunk = rest - math.copysign(lost * y * cutoff, rest)
+            shrunk = shrunk if abs(rest) > cutoff else real(0)
+            d, sparse = x * gain if x == x else real(0), shrunk if x == x else rest
+            low_rank = d - rest - b
             apart, excess = p - low_rank, low_rank + sparse - d
             a = (a + apart) * decay
             A[j], B[j], S[j], out[j] = a, (b + excess) * decay, sparse, low_rank - a

@@ -68,9 +68,10 @@ def dense_residual(
         row, out, gain = data[i], fitted[i], row_gain[i]
         row_weights = weights[i if len(weights) > 1 else 0]
         weight = energy = clipped = counted = real(0)
+        for j in range(len(row)):  # apart, or float64 data would halve the next loop's width
+            out[j] = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
         for j in range(len(row)):
-            z = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
-            e, w, c = weigh(z, cutoff, tail, real)
+            e, w, c = weigh(out[j], cutoff, tail, real)
             out[j], row_weights[j] = e, w
             weight += w
             energy += e * e
