@@ -25,7 +25,7 @@ from schatten.vision.smoothing import fill_smoothly
 
 _TILE, _MARGIN = 512, 24
 _DEEP = 16  # a pixel farther than this from any known one is filled at a coarser scale
-_ROUNDS, _REHEARSED_ROUNDS = 10, 4
+_ROUNDS, _REHEARSED_ROUNDS = 8, 2
 _RANK, _PASSES = 30, 30  # of the whole-image fit, which need not be exact to be useful
 _NEIGHBOURHOOD = 65
 
@@ -74,7 +74,7 @@ class Filler:
         share = _resize((~gaps).astype(np.float32), half, cv2.INTER_AREA)
         means = _resize(planes * ~gaps, half, cv2.INTER_AREA) / np.maximum(share, 1e-9)
         coarse = _resize(
-            replace(self, report=lambda done: None).fill(means, share <= 0), size, cv2.INTER_CUBIC
+            replace(self, report=lambda done: None).fill(means, share <= 0), size, cv2.INTER_LINEAR
         )
         return np.where(deep, coarse, planes), gaps & ~deep
 
@@ -83,6 +83,7 @@ class Filler:
         smooth = fill_smoothly(planes, gaps | hidden)
         structure = self._structure(planes, gaps | hidden)
         structure_trust = _trust(structure, planes - smooth, hidden, prior=0.0)
+        structure_trust *= _likeness(structure, hidden, gaps)
         start = smooth + structure_trust * structure
         detail = refine(start, gaps | hidden, penalty, _REHEARSED_ROUNDS, self.threads) - start
         detail_trust = _trust(detail, planes - start, hidden, prior=1.0)
@@ -146,6 +147,12 @@ def _held_out(gaps: NDArray) -> NDArray:
             labels, count = rows * width + columns, height * width
         hidden &= (rng.random(count) < 1 / excess)[labels]
     return hidden & (~gaps & ~hidden).any(axis=(1, 2), keepdims=True)
+
+
+def _likeness(step: NDArray, hidden: NDArray, gaps: NDArray) -> float:
+    """Below 1 if a step is far bolder in the real gaps than where it was put to the test."""
+    tested, real = (np.sum(step**2 * where) / max(where.sum(), 1) for where in (hidden, gaps))
+    return min(float(4 * tested / (real + 1e-20)), 1.0)
 
 
 def _trust(step: NDArray, wanted: NDArray, hidden: NDArray, prior: float) -> NDArray:

@@ -19,7 +19,7 @@ from schatten.vision.patch_kernels import SIDE
 from schatten.vision.smoothing import bending, descend
 
 _GROUP = 16  # patches
-_STRIDE = 5  # between reference patches
+_STRIDE = 6  # between reference patches
 _REACH = 24  # how far a patch of the group may lie from its reference
 _STEPS = 4  # of conjugate gradients in a round
 _FIRST_CUTOFF, _LAST_CUTOFF = 1.1, 0.25
@@ -30,7 +30,7 @@ def _references(near_gap: NDArray, turn: int) -> NDArray:
     """The patches of a grid that hold a gap. The grid moves each turn, and so leaves no trace."""
     rows, columns = (
         np.unique(np.arange(-(shift % _STRIDE), length, _STRIDE).clip(0, length - SIDE))
-        for shift, length in zip((2 * turn, 3 * turn + turn // 5), near_gap.shape, strict=True)
+        for shift, length in zip((5 * turn // 2, 11 * turn // 3), near_gap.shape, strict=True)
     )
     grid = (rows[:, None] * near_gap.shape[1] + columns).ravel()
     return grid[near_gap.ravel()[grid] > 0]
