@@ -6,7 +6,7 @@ pytest.importorskip("cv2")
 from scipy import ndimage
 
 from benchmarks.alignment import corner_error, load_rasl, photo, planted
-from schatten.vision import align, warps
+from schatten.vision import align, stacks, warps
 
 SIDE = 64
 SHAPE = SIDE, SIDE
@@ -49,7 +49,9 @@ def test_the_batch_neither_drifts_nor_shrinks(aligned):
     )
 
 
-def test_an_occlusion_goes_to_the_sparse_part():
+@pytest.mark.parametrize("most_decomposed", [10**6, 4000])
+def test_an_occlusion_goes_to_the_sparse_part(monkeypatch, most_decomposed):
+    monkeypatch.setattr(stacks, "_MOST_DECOMPOSED", most_decomposed)
     images, _ = batch(12, occlusion=0, shift=1)
     images[3, 20:35, 20:35] += 0.7
     result = align(images)

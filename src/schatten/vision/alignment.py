@@ -13,7 +13,8 @@ from schatten.api import SolverName
 from schatten.errors import require_memory
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.vision import warps, workers
-from schatten.vision.batch import Batch, split
+from schatten.vision.batch import Batch
+from schatten.vision.stacks import split
 from schatten.vision.warps import Pyramid, Shape, TransformName
 
 _WORKING_PIXELS = 640**2  # finer levels than this cost much, and add little precision
@@ -103,15 +104,14 @@ def align(
 
     finest = warps.level_within(shape, _WORKING_PIXELS)
     with workers.threads(n_jobs) as each, workers.reporter(progress) as report:
-        unit = max(each(lambda image: float(np.abs(_pixels(image)[0]).max()), stack)) or 1.0
+        black, unit = _black_and_range(stack)
 
         def pyramid(image: NDArray) -> Pyramid:
             pixels, gaps = _pixels(image)
-            return Pyramid(pixels / np.float32(unit), gaps, first=max(finest - 1, 0))
+            return Pyramid((pixels - black) / unit, gaps, first=max(finest - 1, 0))
 
         batch = Batch(each(pyramid, stack), start, shape, transform, rule, each)
         batch.align_to_median(finest, report)
-        batch.align_detail(finest)
         if len(batch.members):
             batch.align_to_low_rank(finest, solver, n_jobs, report)
         report("decomposing", 0.9)
@@ -122,7 +122,7 @@ def align(
         if np.isnan(aligned).all():
             raise ValueError("No pixel of the images falls inside the output. Check initial.")
         rank = min(max(len(stack) // 4, 1), _MOST_COMPONENTS)
-        basis, mixes, outliers = split(aligned, rank, rule, solver, n_jobs)
+        basis, mixes, outliers = split(aligned, rank, rule, solver, n_jobs, each)
         low_rank = np.tensordot(mixes, basis, 1)
 
     failed = tuple(np.setdiff1d(np.arange(len(stack)), batch.members).tolist())
@@ -158,6 +158,18 @@ def _pixels(image: NDArray) -> tuple[NDArray, NDArray | None]:
         pixels = pixels[..., :-1]
     pixels[gaps] = 0
     return np.ascontiguousarray(pixels), gaps if gaps.any() else None
+
+
+def _black_and_range(stack: list[NDArray]) -> tuple[np.float32, np.float32]:
+    """Light scales an image from zero, unless the values lie far above zero, or below it."""
+    values = []
+    for image in stack:
+        step = max(min(image.shape[:2]) // 32, 1)
+        pixels, gaps = _pixels(image[::step, ::step])
+        values.append((pixels if gaps is None else pixels[~gaps]).ravel())
+    known = np.concatenate(values)
+    low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0, 0)
+    return np.float32(low - np.clip(low, 0, high - low)), np.float32(high - low or 1)
 
 
 def _warped(image: NDArray, transform: NDArray, shape: Shape) -> NDArray:

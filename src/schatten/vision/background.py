@@ -15,6 +15,7 @@ from schatten.api import SolverName
 from schatten.penalties import Penalty
 from schatten.vision import occlusion, robust, warps
 from schatten.vision.samples import Samples
+from schatten.vision.stacks import decompose_stack, principal_axes
 from schatten.vision.workers import Map
 
 _MOST_FACTORS = 4
@@ -177,10 +178,10 @@ def _light(
     hidden[:, hidden.mean(axis=0) > 0.9] = False
     rank = min(max(count // 8, 1 + (count >= 8)), _MOST_FACTORS)
     values = np.where(hidden, np.nan, values[:, chosen])
-    fit = robust.decompose_stack(values, rank, penalty, solver, n_jobs=1)
+    fit = decompose_stack(values, rank, penalty, solver, n_jobs=1)
     if not fit.rank:
         return np.ones((count, 1), np.float32), np.full((1, moving[0].size), 1e-9)
-    left, right = robust.principal_axes(fit)
+    left, right = principal_axes(fit)
     turn = _majority_axes(left)
     left, right = left @ turn, right @ turn
     # Light changes most pixels and an object few, so only light has a large median response.

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from schatten.api import SolverName
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
-from schatten.vision.registration import Target, likeness, search, texture
+from schatten.vision.registration import Target, likeness, likenesses, search, texture
+from schatten.vision.stacks import spaced, split
 from schatten.vision.warps import Pyramid, Shape, TransformName
 from schatten.vision.workers import Map, Report
 
@@ -16,7 +17,6 @@ _COARSEST = 24  # pixels along a side, at least
 _SEARCHED_PIXELS = 72**2
 _MOST_COMPONENTS = 8
 _LOW_RANK_ROUNDS = 4
-_MOST_COMPARED = 101  # images that a median or a likeness is taken over
 
 
 def coarsest_level(shape: Shape) -> int:
@@ -26,10 +26,6 @@ def coarsest_level(shape: Shape) -> int:
 
 def search_level(shape: Shape) -> int:
     return min(warps.level_within(shape, _SEARCHED_PIXELS), coarsest_level(shape))
-
-
-def _spaced(count: int) -> NDArray:
-    return np.linspace(0, count - 1, min(count, _MOST_COMPARED)).astype(int)
 
 
 @dataclass
@@ -47,28 +43,23 @@ class Batch:
         self._searched = search_level(self.shape)
 
     def align_to_median(self, finest: int, report: Report) -> None:
-        """The model of rank one, which cannot mistake a misalignment for a component."""
+        """The model of rank one, which cannot mistake a misalignment for a component.
+
+        It sees only the images' detail: shading moves with the light, and would pull them with it.
+        """
         coarsest = coarsest_level(self.shape)
+        whole, self.pyramids = self.pyramids, self.each(Pyramid.detail, self.pyramids)
         report("searching", 0.0)
-        textures = self._textures(self._searched)[_spaced(len(self.members))]
-        central = np.argmax(np.sum(_likenesses(textures, textures) ** 3, axis=1))
+        textures = self._textures(self._searched)[spaced(len(self.members))]
+        central = np.argmax(np.sum(likenesses(textures, textures) ** 3, axis=1))
         self._search(textures[central])
         self._settle(coarsest, warps.simpler(self.family, "euclidean"), rounds=6)
         for level in range(coarsest, min(finest, self._searched) - 1, -1):
-            report("aligning", 0.5 - 0.4 * (level - finest + 1) / (coarsest - finest + 2))
-            self._settle(level, self.family, rounds=8 if level == coarsest else 4)
-            if level == self._searched:
-                for _ in range(3):
-                    if not self._retry_laggards(level):
-                        break
-                    self._settle(level, self.family, rounds=3)
-
-    def align_detail(self, finest: int) -> None:
-        """Remove the bias that moving shadows leave, and give up the images that do not fit."""
-        whole, self.pyramids = self.pyramids, self.each(Pyramid.detail, self.pyramids)
-        for level in range(min(finest + 1, coarsest_level(self.shape)), finest - 1, -1):
-            self._settle(level, self.family, rounds=4)
-            if self._searched - 1 <= level <= self._searched and self._retry_laggards(level):
+            report("aligning", 0.6 - 0.5 * (level - finest + 1) / (coarsest - finest + 2))
+            self._settle(level, self.family, rounds=8 if level >= self._searched else 5)
+            for _ in range({self._searched: 3, self._searched - 1: 1}.get(level, 0)):
+                if not self._retry_laggards(level):
+                    break
                 self._settle(level, self.family, rounds=3)
         details = np.nan_to_num(self._views(max(finest, self._searched - 1)))
         self.pyramids = whole
@@ -82,13 +73,14 @@ class Batch:
         for done in range(_LOW_RANK_ROUNDS):
             report("refining", 0.6 + 0.3 * done / _LOW_RANK_ROUNDS)
             views = self._views(level)
-            basis, _, _ = split(views, rank, self.penalty, solver, n_jobs)
+            basis, _, outliers = split(views, rank, self.penalty, solver, n_jobs, self.each)
+            basis[:, outliers.mean(axis=0) > 0.25] = np.nan  # the basis may hold occlusions here
             basis[:, np.isfinite(views).sum(axis=0) < min(2 * len(basis), len(views))] = np.nan
             if self._step(Target(basis, level, self.family, self.penalty)) < 0.03:
                 return
 
     def median(self, level: int) -> NDArray:
-        views = self._views(level, self.members[_spaced(len(self.members))])
+        views = self._views(level, self.members[spaced(len(self.members))])
         # Light is compared where most images overlap, or their borders would show as steps.
         coverage = np.isfinite(views).mean(axis=0)
         shared = views[:, coverage >= 0.9 * coverage.max()]
@@ -135,7 +127,7 @@ class Batch:
         """Start afresh with the images that fit less well than they might. Says if any moved."""
         median = self.median(level)
         target, pattern = Target(median[None], level, self.family, self.penalty), texture(median)
-        scores = _likenesses(self._textures(level), pattern[None])[:, 0]
+        scores = likenesses(self._textures(level), pattern[None])[:, 0]
         bar = 0.88 * np.quantile(scores, 0.8)
 
         def retry(position: int) -> NDArray:
@@ -143,9 +135,12 @@ class Batch:
             pyramid, best = self.pyramids[k], self.transforms[k]
             if score < bar:
                 score = max(score + 0.05, min(bar, 1.4 * score))  # a jump must gain much
-                for start in search(pyramid, self.initial[k], pattern, level, self.family, count=3):
+                starts = search(pyramid, self.initial[k], pattern, level, self.family, count=3)
+                # On a repeating pattern, an image may be right in all but a whole period.
+                starts += search(pyramid, best, pattern, level, "translation", count=4)
+                for start in starts:
                     found, _ = target.register(pyramid, start, 10)
-                    own = likeness(texture(pyramid.view(found, level, pattern.shape)), pattern)
+                    own = likeness(pyramid, found, level, pattern)
                     if own > score:
                         best, score = found, own
             return best
@@ -178,46 +173,11 @@ class Batch:
             self._move(list(self.transforms[self.members]))
 
 
-def split(
-    stack: NDArray, rank: int, penalty: Penalty, solver: SolverName, n_jobs: int | None
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Basis images, each image's mix of them, and where it has outliers.
-
-    A plain backdrop is left out: it has no noise, and beside it all else would be an outlier.
-    """
-    values = stack.reshape(len(stack), -1)
-    some = values[_spaced(len(stack))]
-    middle = robust.nanmedian(some)
-    variation = np.sort(np.nan_to_num(np.abs(some - middle)), axis=0)[3 * len(some) // 4]
-    plain = np.isfinite(middle) & (variation < 0.05 * np.quantile(variation, 0.9))
-    plain &= plain.mean() > 0.2
-    fit = robust.decompose_stack(values[:, ~plain], rank, penalty, solver, n_jobs)
-    left, mixes = robust.principal_axes(fit)
-    basis, outliers = np.zeros((fit.rank, len(plain)), np.float32), np.empty(values.shape, bool)
-    basis[:, ~plain], outliers[:, ~plain] = left.T, fit.outliers.T
-    outliers[:, plain] = np.abs(values[:, plain] - middle[plain]) > 3 * fit.noise
-    if plain.any() or not fit.rank:
-        basis = np.vstack([basis, np.where(plain, middle, 0)])
-        mixes = np.column_stack([mixes, np.ones(len(stack))])
-    return (
-        basis.reshape(-1, *stack.shape[1:]),
-        mixes.astype(np.float32),
-        outliers.reshape(stack.shape),
-    )
-
-
 def _has_kin(textures: NDArray) -> NDArray:
     """Which are like some of the others."""
-    compared = _spaced(len(textures))
-    pairs = _likenesses(textures, textures[compared])
+    compared = spaced(len(textures))
+    pairs = likenesses(textures, textures[compared])
     pairs[compared, np.arange(len(compared))] = -1
     # Under a side light an image is like a few others only. Strays may come in twins, though.
     scores = np.sort(pairs, axis=1)[:, -1 - min(len(textures) // 5, 2)]
     return scores > max(0.45 * np.median(scores), 0.25)
-
-
-def _likenesses(first: NDArray, second: NDArray) -> NDArray:
-    """The correlation of each texture in one stack with each in the other."""
-    first, second = (stack.reshape(len(stack), -1) for stack in (first, second))
-    norms = np.outer(np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1))
-    return first @ second.T / np.maximum(norms, 1e-30)

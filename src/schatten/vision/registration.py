@@ -15,7 +15,7 @@ _POINTS = 20_000  # compared in a step
 _PATCHES = 40  # misfit is not white: an image holds about this many independent pieces of it
 _FIELD = 0.5  # the expected change of the light across the frame
 _LONGEST_STEP = 1.5  # pixels of the level
-_ANGLES = (0, -6, 6, -12, 12, -18, 18, -24, 24)
+_ANGLES = range(-24, 25, 3)
 
 
 class Target:
@@ -61,8 +61,12 @@ class Target:
         self.prior = 1 / np.square(spreads)
 
         # The misfit is measured where there is detail, since flat parts fit at any position.
-        detail = np.cumsum(np.hypot(*self.slopes[:, 0]), dtype=float)
+        slopes = np.hypot(*self.slopes[:, 0])
+        detail = np.cumsum(slopes, dtype=float)
         self.probes = np.searchsorted(detail, np.linspace(0, detail[-1], 402)[1:-1])
+        self.edginess = np.minimum(
+            slopes / (float(np.quantile(slopes[self.probes], 0.33)) + 1e-30), 1
+        )
 
     def register(
         self, pyramid: Pyramid, transform: NDArray, steps: int, tol: float = 0.02
@@ -97,7 +101,12 @@ class Target:
     ) -> NDArray:
         residuals = values - light @ self.images
         misfit = float(robust.scale(residuals[probes])) + 1e-5
-        weights = robust.weights(residuals, 1.7 * misfit, self.penalty) * seen
+        # Being out of place explains a misfit at an edge, but not in a flat part.
+        flat = min(1.5 * float(robust.scale(residuals[::7][seen[::7]])) + 1e-5, misfit)
+        weights = (
+            robust.weights(residuals / np.maximum(self.edginess * misfit, flat), 1.7, self.penalty)
+            * seen
+        )
         return self._solve(design, values, weights, misfit)
 
     def _solve(self, design: NDArray, values: NDArray, weights: NDArray, misfit: float) -> NDArray:
@@ -159,10 +168,16 @@ def texture(view: NDArray) -> NDArray:
     return detail / np.sqrt(energy + floor)
 
 
-def likeness(first: NDArray, second: NDArray) -> float:
-    """The correlation of two textures."""
-    norms = float(np.linalg.norm(first)) * float(np.linalg.norm(second))
-    return float(np.vdot(first, second)) / norms if norms else 0.0
+def likenesses(first: NDArray, second: NDArray) -> NDArray:
+    """The correlation of each texture in one stack with each in the other."""
+    first, second = (stack.reshape(len(stack), -1) for stack in (first, second))
+    norms = np.outer(np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1))
+    return first @ second.T / np.maximum(norms, 1e-30)
+
+
+def likeness(pyramid: Pyramid, transform: NDArray, level: int, pattern: NDArray) -> float:
+    view = texture(pyramid.view(transform, level, pattern.shape))
+    return float(likenesses(view[None], pattern[None])[0, 0])
 
 
 def search(
@@ -181,7 +196,7 @@ def search(
     margin, to_level = max(shape) // 4, warps.zoom(0.5**level)
     padded = shape[0] + 2 * margin, shape[1] + 2 * margin
     found = []
-    for angle in _ANGLES[: 1 if family == "translation" else None]:
+    for angle in [0] if family == "translation" else _ANGLES:
         turn = warps.rotation(angle, shape) @ warps.shift(-margin, -margin)
         moved = transform @ warps.zoom(2**level) @ turn
         view = texture(pyramid.view(moved @ to_level, level, padded))

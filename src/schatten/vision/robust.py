@@ -4,17 +4,13 @@ Minimising `|S|_p^p + (mu / 2) |y - A x - S|^2` over S leaves a least-squares pr
 residual is weighted by the share of it that thresholding does not take for an outlier.
 """
 
-import warnings
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import SolverName, decompose
 from schatten.engine.jit import kernel
-from schatten.errors import ConvergenceWarning
 from schatten.penalties import Penalty
-from schatten.result import Decomposition
 
 _STEPS, _REACH = (
     16,
@@ -31,32 +27,6 @@ def nanmedian(stack: NDArray) -> NDArray:
     return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
 
 
-def decompose_stack(
-    stack: NDArray, rank: int, penalty: Penalty, solver: SolverName, n_jobs: int | None
-) -> Decomposition:
-    """Decompose with an image in each column. Pixels that no image covers are expected."""
-    columns = np.ascontiguousarray(stack.reshape(len(stack), -1).T)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Nothing is observed")
-        warnings.simplefilter("ignore", ConvergenceWarning)  # pictures settle long before tol
-        return decompose(
-            columns,
-            rank=min(rank, *columns.shape),
-            penalty=penalty.name,
-            solver=solver,
-            max_iter=None if solver == "admm" else 30,
-            n_jobs=n_jobs,
-        )
-
-
-def principal_axes(fit: Decomposition) -> tuple[NDArray, NDArray]:
-    """The fit's factors by falling strength, the right one orthonormal, with positive sums."""
-    (U, first), (V, second) = (np.linalg.qr(F[:, : fit.rank].astype(float)) for F in (fit.U, fit.V))
-    left, strengths, right = np.linalg.svd(first @ second.T)
-    signs = np.where(V.sum(axis=0) @ right.T < 0, -1, 1)
-    return U @ left * (strengths * signs), V @ right.T * signs
-
-
 @cache
 def _table(penalty: Penalty) -> NDArray:
     ratios = (np.arange(_STEPS * _REACH) + 0.5) / _STEPS
@@ -69,6 +39,8 @@ def scale(residuals: NDArray) -> NDArray:
     NaN is left out. If all is NaN the result is 0.
     """
     ordered = np.sort(np.abs(residuals))
+    if not ordered.size:
+        return np.zeros(())
     if ordered.ndim == 1 and ordered[-1] >= 0:
         return _THIRD_TO_SIGMA * ordered[len(ordered) // 3]
     thirds = np.count_nonzero(ordered >= 0, axis=-1, keepdims=True) // 3

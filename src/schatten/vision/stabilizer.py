@@ -28,6 +28,11 @@ class Stabilizer:
         start = np.tile(np.eye(3), (len(pyramids), 1, 1))
         batch = Batch(pyramids, start, frame, "affine", penalty, each)
         batch.align_to_median(finest, lambda stage, done: None)
+        if not len(batch.members):
+            raise ValueError(
+                "The frames have too little detail in common to be stabilized. "
+                "Run without stabilization, or cut the video to one view."
+            )
         levels = range(max(coarsest_level(frame), finest), finest - 1, -1)
         self._targets = [
             Target(batch.median(k)[None], k, "affine", penalty, _POINTS) for k in levels
@@ -70,5 +75,4 @@ class Stabilizer:
         return transform
 
     def _likeness(self, pyramid: Pyramid, transform: NDArray) -> float:
-        view = pyramid.view(transform, self._level, self._pattern.shape)
-        return likeness(texture(view), self._pattern)
+        return likeness(pyramid, transform, self._level, self._pattern)
