@@ -120,7 +120,7 @@ def main(sections: tuple[str, ...] = ("paper", "photos", "clean")) -> None:
         print_table(title, ["text", "method", "F", "RSE", "least F", "s"], _rank_ten(photos))
     if "photos" in sections:
         header = ["text", "F", "top-hat F", "PSNR", "top-hat PSNR", "input PSNR"]
-        print_table(f"{len(photos)} photos with words on 6% of them", header, _full_rank(photos))
+        print_table("Every other photo, with words on 6% of it", header, _full_rank(photos[::2]))
     if "clean" in sections:
         changed = sum(not np.array_equal(remove_text(photo).image, photo) for photo in photos)
         print_table("Photos without text", ["photos", "changed"], [[len(photos), changed]])

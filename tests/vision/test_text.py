@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 
@@ -49,6 +50,16 @@ def test_two_inks_on_a_photo(photos, smooth, least):
     assert f_measure(found.mask, words > 0) > least
     assert psnr(found.image, photo) > psnr(lettered, photo) + 12
     np.testing.assert_array_equal(found.image[~found.mask], lettered[~found.mask], strict=True)
+
+
+@pytest.mark.parametrize("inks", [(255, 0), (0, 255)])
+def test_outline_goes_with_its_letters(photos, inks):
+    photo, words = photos["chelsea"], lines_of_text((160, 160), size=24) > 0
+    lettered, outlined = photo.copy(), cv2.dilate(words.view("u1"), np.ones((3, 3))) > 0
+    lettered[outlined], lettered[words] = inks
+    found = remove_text(lettered)
+    assert found.mask[outlined].mean() > 0.98
+    assert psnr(found.image, photo) > psnr(lettered, photo) + 12
 
 
 def test_images_without_text_are_left_alone(photos):

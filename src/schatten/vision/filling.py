@@ -21,12 +21,14 @@ from schatten.engine.blocks import serial_blas
 from schatten.errors import ConvergenceWarning
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.vision.patches import refine
+from schatten.vision.pixels import around
 from schatten.vision.smoothing import fill_smoothly
 
-_TILE, _MARGIN = 512, 24
+_TILE, _MARGIN = 384, 24
+_CONTEXT = 96  # how far past the outermost gaps the tiles reach
 _DEEP = 16  # a pixel farther than this from any known one is filled at a coarser scale
 _ROUNDS, _REHEARSED_ROUNDS = 8, 2
-_RANK, _PASSES = 30, 30  # of the whole-image fit, which need not be exact to be useful
+_RANK, _PASSES = 30, 16  # of the whole-image fit, which need not be exact to be useful
 _NEIGHBOURHOOD = 65
 
 
@@ -41,7 +43,8 @@ class Filler:
     def fill(self, planes: NDArray, gaps: NDArray) -> NDArray:
         """Planes (C, H, W) whose values span about 1, with their gaps filled."""
         planes, gaps = self._shrink_deep_gaps(planes, gaps)
-        spans = product(*map(_spans, planes.shape[1:]))
+        wanted = around(np.array(gaps.any(axis=0)), _CONTEXT)
+        spans = product(*map(_spans, wanted, planes.shape[1:]))
         tiles = [np.s_[:, rows, columns] for rows, columns in spans]
         tiles = [tile for tile in tiles if gaps[tile].any()]
         inner = replace(self, threads=max(self.threads // max(len(tiles), 1), 1))
@@ -89,7 +92,7 @@ class Filler:
         detail_trust = _trust(detail, planes - start, hidden, prior=1.0)
 
         start = fill_smoothly(planes, gaps)
-        if structure_trust.max() > 0.05:
+        if structure_trust[gaps.any(axis=0)].max() > 0.15:
             start += structure_trust * self._structure(planes, gaps)
         return start + detail_trust * (refine(start, gaps, penalty, _ROUNDS, self.threads) - start)
 
@@ -121,9 +124,10 @@ def _resize(planes: NDArray, size: tuple[int, ...], method: int) -> NDArray:
     return np.stack([cv2.resize(plane, size, interpolation=method) for plane in planes])
 
 
-def _spans(length: int) -> list[slice]:
+def _spans(wanted: slice, limit: int) -> list[slice]:
+    length = min(wanted.stop, limit) - wanted.start
     count = math.ceil(length / _TILE)
-    edges = [length * k // count for k in range(count + 1)]
+    edges = [wanted.start + length * k // count for k in range(count + 1)]
     return [slice(max(start - _MARGIN, 0), stop + _MARGIN) for start, stop in pairwise(edges)]
 
 
@@ -139,7 +143,8 @@ def _held_out(gaps: NDArray) -> NDArray:
     moves = rng.integers(min(height, width, 48), size=(8, 2)) * rng.choice([-1, 1], (8, 2))
     moved = [np.roll(anywhere, move, (0, 1)) for move in moves]
     hidden = moved[np.argmax([np.count_nonzero(mask & ~gaps) for mask in moved])] & ~gaps
-    if (excess := hidden.sum() / (0.12 * (~gaps).sum())) > 1:
+    excess = float(hidden.sum()) / (0.12 * float((~gaps).sum()))
+    if excess > 1:
         count, labels = cv2.connectedComponents(hidden.any(axis=0).view(np.uint8), connectivity=4)
         if np.bincount(labels.ravel())[1:].max() > hidden.any(axis=0).sum() / 4:
             # One web rather than many spots: thin it in squares.

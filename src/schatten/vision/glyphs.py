@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+Members = tuple[NDArray, NDArray]  # flat positions of pixels, and the part that each belongs to
+
 
 def box(height: int, width: int | None = None) -> NDArray:
     return np.ones((height | 1, (width or height) | 1), np.uint8)
@@ -16,6 +18,11 @@ def grown(mask: NDArray, height: int = 3, width: int | None = None) -> NDArray:
     return cv2.dilate(mask.view(np.uint8), box(height, width)).view(bool)
 
 
+def _members(labels: NDArray, where: NDArray) -> Members:
+    places = np.flatnonzero(where)
+    return places, labels.take(places).astype(np.intp)
+
+
 class Strokes:
     """The connected parts of a mask, with an array of each measure. Part 0 is the background."""
 
@@ -23,28 +30,29 @@ class Strokes:
         self.mask = mask
         self.count, labels, stats, _ = cv2.connectedComponentsWithStats(mask.view(np.uint8))
         self.labels: NDArray = labels
+        self._members = _members(labels, mask)
         self.left, self.top, self.width, self.height, self.area = stats.T
         # A staircase is longer than the slanted edge that it stands for.
         exposed = -cv2.Laplacian(mask.view(np.uint8), cv2.CV_16S, borderType=cv2.BORDER_CONSTANT)
         self.length = np.maximum(0.85 * self.mean(exposed) * self.area / 2, 1)
         self.thickness = self.area / self.length
 
-    def mean(self, values: NDArray, labels: NDArray | None = None) -> NDArray:
-        """The mean over each part, or over the pixels that `labels` gives to it."""
-        labels = self.labels if labels is None else labels
-        inside = labels > 0
-        owners = labels[inside].astype(np.intp)
+    def mean(self, values: NDArray, members: Members | None = None) -> NDArray:
+        """The mean over each part, or over the pixels that `members` gives to it."""
+        places, owners = members or self._members
         sizes = np.bincount(owners, minlength=self.count)
-        return np.bincount(owners, values[inside], self.count) / np.maximum(sizes, 1)
+        return np.bincount(owners, values.take(places), self.count) / np.maximum(sizes, 1)
 
     def pixels(self, chosen: NDArray) -> NDArray:
         return chosen[self.labels] & self.mask
 
     @cached_property
-    def rings(self) -> tuple[NDArray, NDArray]:
-        """Labels for the pixels one step outside each part, and for those two steps outside."""
+    def rings(self) -> tuple[Members, Members]:
+        """The pixels one step outside each part, and those two steps outside."""
         near = cv2.dilate(self.labels.astype(np.float32), box(3))
-        return near * ~self.mask, cv2.dilate(near, box(3)) * (near == 0)
+        inner = grown(self.mask)
+        outer = _members(cv2.dilate(near, box(3)), grown(inner) & ~inner)
+        return _members(near, inner & ~self.mask), outer
 
     @cached_property
     def shapely(self) -> NDArray:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import distance_transform_edt
 
 from schatten.vision.glyphs import Strokes, box, grown
+from schatten.vision.pixels import around
 from schatten.vision.smoothing import fill_smoothly
 
 _SAME = 0.002  # colours this close are one colour
@@ -21,7 +22,7 @@ _CONTRAST = 0.1  # the least that shows a stroke against what lies beside it
 _BODY = 0.4  # a stroke's pixels are at most this share of the way from the ink to the background
 _PURE = 0.12  # the same for the pixels that count as pure ink, after compression
 _MOST = 0.6  # a colour that would cover more of the image is its background
-_ROUNDS = 4  # removing one ink can uncover another, such as an outline
+_ROUNDS = 4  # removing one ink can uncover another
 
 
 def _distance(planes: NDArray, ink: NDArray) -> NDArray:
@@ -201,7 +202,10 @@ def _text_in(planes: NDArray, ink: NDArray) -> tuple[NDArray, bool] | None:
     vivid = bool(np.ptp(ink[:3]) > 0.5) and len(ink) > 2
     for found, sure in (strokes, _soft_letters(strokes, vivid)), (exact, _solid_letters(exact)):
         if sure.any():
-            return _with_rims(planes, ink, _soft_text(found, sure)), False
+            text = _soft_text(found, sure)
+            rows, columns = around(text, 32)
+            text[rows, columns] = _with_rims(planes[:, rows, columns], ink, text[rows, columns])
+            return text, False
     return None
 
 
@@ -228,6 +232,25 @@ def _with_rims(planes: NDArray, ink: NDArray, body: NDArray) -> NDArray:
     return text
 
 
+def _with_partner(planes: NDArray, text: NDArray) -> NDArray:
+    """Add the outline of these letters or, if they are an outline, what it encloses."""
+    border = grown(text) & ~text
+    if not border.any():
+        return text
+    colours = planes[:, border]
+    samples = colours.T[:: len(colours.T) // 16 + 1]
+    ink = max(samples, key=lambda ink: np.count_nonzero(_distance(colours, ink) < 0.05))
+    distance, letters = _distance(planes, ink), Strokes(text)
+    reach = int(np.average(letters.height[1:], weights=letters.area[1:]) / 2)
+    parts = Strokes((distance < 0.15) & ~text)
+    # The background would go on, away from the letters.
+    close = parts.pixels((parts.mean(grown(text, reach)) > 0.98) & (parts.mean(border) > 0))
+    touching = close & border & (distance < 0.05)
+    if touching.sum() < max(0.3 * border.sum(), (parts.mask & border & ~close).sum()):
+        return text
+    return grown(text | close)
+
+
 def find_text(
     planes: NDArray, gaps: NDArray, report: Callable[[float], None]
 ) -> tuple[NDArray, NDArray]:
@@ -242,15 +265,21 @@ def find_text(
                 for plane, gap in zip(planes, gaps, strict=True)
             ]
         )
+    else:
+        planes = planes.copy()
     for turn in range(_ROUNDS):
         before, inks = np.count_nonzero(found), _candidate_inks(planes)
         for k, ink in enumerate(inks):
             report(1 - (1 - k / len(inks) / 2) / 2**turn)
-            if (result := _text_in(planes, ink)) and (found | result[0]).mean() < _MOST:
+            if (result := _text_in(planes, ink)) and found.mean() < (
+                found | result[0]
+            ).mean() < _MOST:
                 text, is_crisp = result
-                found |= text
                 crisp |= text & is_crisp
-                planes = fill_smoothly(planes, text)
+                rows, columns = around(text, 32)
+                text = _with_partner(planes[:, rows, columns], text[rows, columns])
+                found[rows, columns] |= text
+                planes[:, rows, columns] = fill_smoothly(planes[:, rows, columns], text)
         if np.count_nonzero(found) == before:
             break
     return found, crisp

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,6 +42,14 @@ class Picture:
 
 def as_planes(image: NDArray) -> NDArray:
     return np.moveaxis(np.atleast_3d(image), 2, 0)
+
+
+def around(mask: NDArray, margin: int) -> tuple[slice, slice]:
+    """The rows and columns that hold the mask, with a margin."""
+    left, top, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return np.s_[
+        max(top - margin, 0) : top + height + margin, max(left - margin, 0) : left + width + margin
+    ]
 
 
 def _check_mask(missing: Any, image: NDArray) -> NDArray:
