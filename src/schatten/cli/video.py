@@ -1,18 +1,13 @@
 """`schatten video`: the background and the moving objects of a video of any length."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from schatten.cli.common import Force, Jobs, Penalty, Quiet, Solver, say, show_progress
 from schatten.errors import import_extra
-
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
 
 _DEFAULT_RATE = Fraction(25)
 
@@ -55,6 +50,7 @@ def command(
     progress = show_progress(quiet)
     import_extra("cv2", "vision", "schatten video")
     from schatten.io import video, video_output
+    from schatten.io.masks import read_mask
     from schatten.io.output import new_folder
     from schatten.penalties import get_penalty
     from schatten.vision import scene, streaming, workers
@@ -62,7 +58,7 @@ def command(
     clip = video.open_video(source)
     height, width = next((frame.shape[:2] for _, frame in clip.frames({0})), (0, 0))
     scene.check_video_shape(clip.n_frames if height else 0, height, width)
-    missing = None if mask is None else _read_mask(mask, (height, width))
+    missing = None if mask is None else read_mask(mask, (height, width))
     rate = Fraction(fps or clip.rate or _DEFAULT_RATE).limit_denominator(1001)
     inputs = [*clip.files, *filter(None, [mask])]
     with (
@@ -77,18 +73,3 @@ def command(
     share = writer.n_foreground / (writer.count * height * width)
     say(f"{writer.count:,} frames of {width} x {height}: {share:.1%} foreground.", quiet)
     say(f"Watch {output / 'preview.mp4'}.", quiet)
-
-
-def _read_mask(path: Path, shape: tuple[int, int]) -> NDArray:
-    import numpy as np
-
-    from schatten.io.images import read_image
-
-    image = np.atleast_3d(read_image(path))
-    if image.shape[:2] != shape:
-        raise ValueError(
-            f"The mask {path} is {image.shape[1]} x {image.shape[0]} pixels, and the frames are "
-            f"{shape[1]} x {shape[0]}. Give it their size."
-        )
-    grey = image[..., : 3 if image.shape[2] > 2 else 1].mean(axis=2)
-    return grey > grey.max() / 2

@@ -243,7 +243,7 @@ class _VideoFile(Video):
 
     def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
         with self._opened() as (container, stream):
-            stream.thread_type = "AUTO"
+            stream.thread_type = "AUTO" if stream.width * stream.height > 2**18 else "NONE"
             converter = _import("av.video.reformatter").VideoReformatter()
             for number, frame in enumerate(container.decode(stream)):
                 if frame.is_corrupt and not self._warned:
@@ -251,7 +251,9 @@ class _VideoFile(Video):
                     message = f"{self.path} is damaged or cut off at frame {number + 1}."
                     warnings.warn(f"{message} The damage may show as foreground.", stacklevel=1)
                 if number in wanted:
-                    pixels = converter.reformat(frame, format=_layout(frame.format)).to_ndarray()
+                    pixels = converter.reformat(
+                        frame, format=_layout(frame.format), threads=1
+                    ).to_ndarray()
                     yield number, self._upright(pixels, frame)
 
     def _upright(self, pixels: NDArray, frame: Any) -> NDArray:
