@@ -87,6 +87,12 @@ def test_gaps_are_filled_however_they_are_marked():
         assert f_measure(separate_video(marked).foreground, result.foreground) > 0.995
 
 
+def test_half_of_the_pixels_may_be_missing():
+    frames, _, masks = video(64)
+    missing = np.random.default_rng(0).random(masks.shape) < 0.5
+    assert f_measure(separate_video(frames, missing).foreground, masks) > 0.92
+
+
 def test_stabilized_masks_are_in_each_frames_coordinates():
     frames, backgrounds, masks = video(24, shake=4)
     assert f_measure(separate_video(frames).foreground, masks) < 0.9

@@ -78,10 +78,11 @@ class Samples:
         else:
             self._with_gaps.append(len(self.thumbnails))
             self._gaps.append(gaps.ravel())
-            known = self._shrunk(~gaps)
-            thumbnail = self._shrunk(frame * ~gaps[..., None]) / np.where(
-                known > 0.5, known, np.nan
-            )
+            sums, known = self._shrunk(frame * ~gaps[..., None]), self._shrunk(~gaps)
+            # Among scattered gaps a cell borrows from its neighbours. In a hole it is a gap itself.
+            near_sums, near = (cv2.blur(x, (3, 3)).reshape(x.shape) for x in (sums, known))
+            usable = near > max(0.4 * float(np.median(near)), 1e-4)
+            thumbnail = (sums + 0.01 * near_sums) / np.where(usable, known + 0.01 * near, np.nan)
         self._frames.append(frame.reshape(-1, self.shape[2]))
         self.thumbnails.append(thumbnail)
 
