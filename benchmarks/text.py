@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 from skimage.filters import threshold_otsu
 from skimage.restoration import inpaint_biharmonic
-from tensorly.decomposition import robust_pca
 
 from benchmarks.common import f_measure, print_table, rse
 from benchmarks.lettering import FONTS, Lettered, overlay, paper_problem, scattered_words
@@ -53,6 +52,8 @@ def _ours(**options) -> Callable[[Lettered], tuple[NDArray, NDArray]]:
 
 def convex(problem: Lettered) -> tuple[NDArray, NDArray]:
     """TensorLy's robust PCA, with the threshold that scores best against the truth."""
+    from tensorly.decomposition import robust_pca
+
     seen, data = ~problem.missing, np.nan_to_num(problem.image)
     # It penalises both unfoldings, so the usual weight 1 / sqrt(n) doubles.
     weight = 2 / np.sqrt(max(data.shape))
