@@ -63,6 +63,23 @@ def test_dense_outliers_at_high_rank_are_pressed_out():
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 1e-6
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_clump_as_strong_as_a_component_is_taken_out_again(noise):
+    problem = planted(400, 200, 10, noise=noise)
+    problem.data[100:180, 50:90] += 10
+    fit = schatten.decompose(problem.data)
+    assert max(step.rank for step in fit.history) == 11
+    assert fit.rank == 10
+    assert fit.outliers[100:180, 50:90].all()
+
+
+def test_a_factor_on_few_columns_is_no_clump():
+    problem, rng = planted(400, 200, 4, noise=0.1), np.random.default_rng(1)
+    factor = np.outer(rng.normal(0, 2, 400), np.arange(200) < 30)
+    fit = schatten.decompose(problem.data + factor)
+    assert rse(fit.low_rank, problem.low_rank + factor) < 0.012
+
+
 def test_few_observations_for_each_unknown():
     problem = planted(200, 200, 10, outliers=0.05, noise=0.2, missing=0.8, seed=1)
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.1

@@ -13,9 +13,6 @@ from schatten.engine.jit import inline, kernel
 WEIGHT, ENERGY, CLIPPED = range(3)
 COUNTED = 3  # for rows alone: the entries that have any weight
 
-# An entry this many cut-offs away gets no weight at all, or clumps of outliers would pull together.
-REJECTION = 4.0
-
 
 @kernel
 def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
@@ -33,13 +30,13 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
 
 
 @inline
-def weigh(z, cutoff, tail, real):  # type: ignore[no-untyped-def]
+def weigh(z, cutoff, reach, tail, real):  # type: ignore[no-untyped-def]
     """For a residual z: what thresholding leaves of it, that as a share of z, and clipped |z|."""
     zero, size = real(0), abs(z)
     u = cutoff / size
     share = tail[0] + u * (tail[1] + u * (tail[2] + u * tail[3]))
     share = real(1) if size <= cutoff else share
-    counted = size < cutoff * real(REJECTION)  # false for a gap
+    counted = size < reach  # false for a gap
     clipped = real(1) if size > real(1) else size
     return z * share if counted else zero, share if counted else zero, clipped if z == z else zero
 
@@ -61,7 +58,7 @@ def dense_residual(
     `weights` has the shape of the data, or a single row if the caller has no use for them.
     """
     real = fitted.dtype.type
-    cutoff, tail = loss
+    cutoff, reach, tail = loss
     column_weight, column_energy = column_stats[WEIGHT], column_stats[ENERGY]
     column_clipped = column_stats[CLIPPED]
     for i in range(data.shape[0]):
@@ -71,7 +68,7 @@ def dense_residual(
         for j in range(len(row)):  # apart, or float64 data would halve the next loop's width
             out[j] = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
         for j in range(len(row)):
-            e, w, c = weigh(out[j], cutoff, tail, real)
+            e, w, c = weigh(out[j], cutoff, reach, tail, real)
             out[j], row_weights[j] = e, w
             weight += w
             energy += e * e
@@ -100,13 +97,13 @@ def sparse_residual(
 ) -> None:
     """`dense_residual` for the stored entries of compressed rows."""
     real = fitted.dtype.type
-    cutoff, tail = loss
+    cutoff, reach, tail = loss
     for i in range(len(starts) - 1):
         weight = energy = clipped = counted = real(0)
         for k in range(starts[i], starts[i + 1]):
             j = columns[k]
             z = real((data[k] - centre[j]) * column_gain[j]) * row_gain[i] - fitted[k]
-            e, w, c = weigh(z, cutoff, tail, real)
+            e, w, c = weigh(z, cutoff, reach, tail, real)
             fitted[k], weights[k] = e, w
             weight += w
             energy += e * e

@@ -34,7 +34,7 @@ class Whitening(NamedTuple):
 
     centre: NDArray
     column_gain: NDArray
-    loss: tuple  # cut-off, and the weight's polynomial past the cut-off
+    loss: tuple  # cut-off, reach, and the weight's polynomial past the cut-off
 
 
 class DenseTile:

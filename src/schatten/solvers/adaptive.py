@@ -1,257 +1,67 @@
 """The default solver: the paper's penalties with a noise term.
 
 It minimises `lambda * penalty(U, V) + |S|_p^p + (mu / 2) |P(D - 1 c^T - U V^T - S)|^2` with the
-rows and columns in units of their noise. S is the thresholded residual, and is never stored. By
-Theorems 1 and 2 the factor penalty is the same thresholding on the singular values; each iteration
-applies it as a ridge with the same slope, and takes a Newton step in U, then in V.
+rows and columns in units of their noise. S is the thresholded residual, and is never stored.
 
-This is the driver, which holds everything of n rows. `sweep` is what happens to the data, `noise`
-sets the scales and the cut-off (so mu), and `probes` finds the rank (so lambda). V is kept as its
-transpose `Vt`, which gives NumPy long rows to work along.
+`descent` is one iteration and `sweep` its pass over the data; `noise` sets the scales and the cut-off
+(so mu), and `probes` finds the rank (so lambda). The problem has local minima. Two kinds can be
+recognised, and each gets a trial on a copy of the fit, which is kept only if it clearly works.
 """
 
-import copy
-import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from schatten.engine.blocks import Blocks
-from schatten.engine.kernels import WEIGHT
-from schatten.engine.tiles import Whitening
-from schatten.solvers import neighbours, probes, scales, start, sweep
-from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
-from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each
-from schatten.solvers.noise import Noise, loss
+from schatten.solvers import clumps, neighbours, scales, sweep
+from schatten.solvers.common import Iteration, Settings, Solution
+from schatten.solvers.descent import Fit
 from schatten.solvers.survey import Survey
 
 MAX_ITER = 500
-_SINGLE_PRECISION_RANGE = 1e4  # signal over noise, up to which float32 arithmetic loses nothing
-_NEGLIGIBLE = 0.2  # of the error that the noise causes; it adds at most 2% to that error
+
+Run = Callable[[Fit, Callable[[], bool]], bool]
 
 
-class _Fit:
-    """The fit, in units of the noise. U and V have orthogonal columns with squared norms `values`.
-
-    Unless `centred` is off (the solver's rows are then the user's columns), each column has a
-    centre that is free of the penalty.
-    """
-
-    def __init__(self, blocks: Blocks, seen: Survey, settings: Settings, centred: bool) -> None:
-        self.blocks, self.seen, self.settings, self.centred = blocks, seen, settings, centred
-        self.m, self.n = m, n = blocks.shape
-        first = (start.from_columns if centred else start.from_rows)(blocks, seen)
-        self.centre, self.values, self.Vt = first.centre, first.values, first.Vt
-        self.rotation = first.rotation
-        self.noise = Noise(seen, settings, first, blocks.dtype)
-        most = settings.rank - settings.reserved * centred if settings.rank else n
-        factor = (settings.lam or 1.0) ** (1 / (2 - settings.penalty.p))
-        self.search = probes.RankSearch(blocks.shape, centred, most, factor, settings.rng)
-        self.share = seen.share  # of the entries, weighted: observed and not outliers
-        self.edge = math.sqrt(seen.share) * (math.sqrt(m) + math.sqrt(n))
-        self.dtype, self.exact, self.caution = np.dtype(np.float32), False, 0.0
-        self.changes: list[float] = []
-        # Fill values such as 1e30 overflow float32 wherever they are not simply rejected.
-        if not (centred and settings.robust) and np.any(seen.magnitude > 1e12 * self.noise.scale):
-            self.dtype = np.dtype(float)
-
-    def iterate(self) -> bool:
-        """One pass over the data. Returns whether the fit has converged."""
-        m, n, d, noise = self.m, self.n, len(self.values), self.noise
-        self._choose_method()
-        ridge = self._ridge()
-        step = self._step(ridge)
-        sums = self.blocks.run(sweep.sweep, step)
-        weights = sums.column_stats[WEIGHT]
-        total = max(float(weights.sum()), 1.0)
-        self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull.astype(float)
-        if d and not self.exact:
-            used = sums.overlap @ self.Vt
-            used *= weights * (n / total)
-            pull -= used
-
-        stepped, moved, strengths = self._column_step(sums, pull, ridge)
-        self.unfitted = self._unfitted(ridge)
-        edge = probes.noise_edge(sums, self.unfitted, m, noise.at_floor)
-        found = probes.candidates(pull, sums.gram, self.Vt, self.values, self.centred)
-        old_scale = noise.scale
-        noise.rescale(sums, self.unfitted, d + self.centred)
-        # What this step is about to remove can leak through the gaps and look like structure.
-        leak = 0.5 * moved * math.sqrt(self.share / d) if d else 0.0
-        kept, entering = self.search.select(strengths, found, edge, leak, noise)
-
-        left, Vt = np.eye(len(sums.gram), d, -1), stepped[1:]
-        if not self.search.steady:
-            sizes = found.values[entering]
-            left = np.concatenate([left[:, kept], found.left[:, entering]], axis=1)
-            Vt = np.concatenate([Vt[kept], found.right[entering] * (sizes / self.share)[:, None]])
-        if self.centred:
-            means = sums.gram[0] @ left / sums.gram[0, 0]
-            left[0] -= means
-            self.centre = step.whitening.centre + old_scale * (stepped[0] + means @ Vt)
-        rescaled = math.exp(noise.fall)
-        Vt *= old_scale / noise.scale
-        to_U, self.values, to_V = balanced_svd(root(left.T @ sums.gram @ left), root(Vt @ Vt.T))
-        self.rotation, self.Vt = left @ to_U, to_V.T @ Vt
-        self.edge = max(edge.value * rescaled, 1e-6)
-        self.leftover = found.values[~entering] * rescaled
-
-        noise.schedule(sums.doubtful, len(self.values))
-        size = math.sqrt(self.share * float(self.values @ self.values) + total)
-        self.changes.append(moved * rescaled / size)
-        at_rest = self.search.steady and noise.settled and not self.search.waiting
-        return bool(at_rest and self._close(moved))
-
-    @property
-    def unknowns(self) -> int:
-        return len(self.values) * (self.m + self.n - len(self.values))
-
-    def _ridge(self) -> NDArray:
-        """The penalty's slope at each singular value.
-
-        Lambda is set so that the weakest loses what noise has added to it: edge^2 / (2 s).
-        """
-        strengths = np.maximum(self.share * self.values, self.edge)
-        weakest = float(strengths[-1]) if len(strengths) else self.edge
-        slope = (self.settings.lam or 1.0) * self.edge**2 / (2 * weakest)
-        return slope * (weakest / strengths) ** (1 - self.settings.penalty.p)
-
-    def _step(self, ridge: NDArray) -> sweep.Step:
-        stored, dtype, noise = self.blocks.dtype, self.dtype, self.noise
-        thresholding = loss(self.settings.penalty, noise.cutoff, dtype)
-        return sweep.Step(
-            self.rotation.astype(dtype),
-            np.concatenate([self.Vt, self.search.aim(self.Vt, self.values)], dtype=dtype),
-            self.values.astype(dtype),
-            ridge.astype(dtype),
-            Whitening(self.centre.astype(stored), (1 / noise.scale).astype(stored), thresholding),
-            noise.row_pool,
-            self.settings.robust,
-            self.exact,
-            self.caution,
-        )
-
-    def _choose_method(self) -> None:
-        """The cheapest arithmetic and the cheapest step that will do.
-
-        A diagonal step takes all rows to have the same curvature, and costs 3 d an entry. An exact
-        one solves each row's and column's own equations for d^2 an entry, which pays when gaps are
-        many or uneven.
-        """
-        m, n, d, changes = self.m, self.n, len(self.values), self.changes
-        precise = d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n)
-        if precise or (changes and 0 < changes[-1] < 1e-6):
-            self.dtype = np.promote_types(self.dtype, self.blocks.dtype)
-        steady = self.search.steady >= 4
-        crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
-        stalled = steady and len(changes) >= 8 and changes[-1] > 0.3 * changes[-4]
-        affordable = 0 < d <= 100 and n * d * d <= max(2**25, self.seen.n_observed // 8)
-        self.exact = affordable and (self.exact or crowded or stalled)
-        if steady and not self.exact and changes[-1] > changes[-2] > changes[-3]:
-            self.caution = min(2 * self.caution + 0.05, 1.0)
-
-    def _column_step(
-        self, sums: sweep.Sums, pull: NDArray, ridge: NDArray
-    ) -> tuple[NDArray, float, NDArray]:
-        """One Newton step: the centres' change stacked on the new Vt.
-
-        Also how far U and V moved the fit where it is observed, and the singular value that each
-        component would have in the residual, were it removed.
-        """
-        k = len(ridge) + 1
-        gradient, gram = pull[:k].copy(), sums.gram[:k, :k]
-        gradient[1:] -= self.Vt * ridge[:, None]
-        norms = gram.diagonal()
-        ridges = np.concatenate([[norms[0] * (1e-7 if self.centred else 1e12)], ridge])
-        if sums.column_grams is None:
-            slope, least = sweep.damping(self.m, k - 1, self.caution)
-            shares = slope * sums.column_stats[WEIGHT] + least
-            inverse = np.linalg.inv(self.share * gram + np.diag(ridges))
-            stepped = (inverse * (self.share + ridges / norms)[:, None]) @ gradient
-            stepped /= shares + (ridges / norms)[:, None]
-        else:
-            stepped = solve_each(sums.column_grams, ridges, gradient.T).T.astype(float, order="C")
-        moved = math.sqrt(max(sums.moved + float(np.vdot(stepped, gradient)), 0))
-        stepped[1:] += self.Vt
-        squares = stepped[1:] ** 2
-        if sums.column_grams is None:
-            observed = squares @ shares * norms[1:]
-        else:
-            observed = np.einsum("ij,ij->i", packed_diagonal(sums.column_grams, k)[1:], squares)
-        return stepped, moved, observed / np.sqrt(norms[1:] * squares.sum(axis=1) + 1e-300) + ridge
-
-    def _unfitted(self, ridge: NDArray) -> NDArray:
-        """For each column, the share of its noise that the rows' coefficients do not take up."""
-        leverage = self.share / (self.share * self.values + ridge) @ self.Vt**2
-        rest = self.share * np.maximum(1 - leverage, 0)
-        return np.maximum(rest / (leverage + rest), 0.02)
-
-    def _close(self, moved: float) -> bool:
-        if len(self.changes) < 3:  # the probes need this long to find a weak component
-            return False
-        whitened = np.concatenate([self.values, self.centre / self.noise.scale * math.sqrt(self.m)])
-        if moved < np.finfo(self.blocks.dtype).eps * math.sqrt(whitened @ whitened):
-            return True  # only rounding is left
-        if self.settings.tol is not None:
-            return self.changes[-1] < self.settings.tol
-        rate = min(self.changes[-1] / max(self.changes[-2], 1e-300), 0.8)
-        remaining = moved * max(rate / (1 - rate), 0.3)
-        # A fit that needs exact steps has slow directions, which the rate understates.
-        negligible = 0.5 if self.noise.at_floor else _NEGLIGIBLE / (3 if self.exact else 1)
-        return remaining < negligible * math.sqrt(self.unknowns + self.n)
-
-    def solution(self, converged: bool) -> Solution:
-        """Fold the centres into the factors, and return to the data's units."""
-        left, V, noise = self.rotation, self.Vt.T, self.noise
-        if self.centred:
-            left = np.concatenate([np.eye(len(left), 1), left], axis=1)
-            V = np.column_stack([self.centre / noise.scale, V])
-        right_root = np.linalg.qr(V, mode="r").T  # the centres may lie almost in the span of V
-        to_U, values, to_V = balanced_svd(root(left.T @ self.gram @ left), right_root)
-        d = len(values)
-        # If they do, up to their own error, they are no further component.
-        if d > len(self.values) and values[-1] ** 2 * self.share < 3 * (self.n - d) + 8:
-            d -= 1
-        d = min(d, self.settings.rank or d)
-        usual = scales.usual_log_scale(noise.row_pool.variance) if self.centred else math.inf
-        self.blocks.run(sweep.finish, self.rotation, self.values, left @ to_U[:, :d], usual)
-        spectrum = Spectrum(np.concatenate([self.values * self.share, self.leftover]), self.edge)
-        V = V @ to_V[:, :d] * noise.scale[:, None]
-        return Solution(
-            V, noise.scale, converged, spectrum, 10 * noise.floor, measured=not noise.at_floor
-        )
+def _succeeds(trial: Fit, run: Run, works: Callable[[], bool]) -> bool:
+    if run(trial, lambda: not trial.noise.pressure and not works()) and works():
+        return True
+    trial.blocks.run(sweep.restore)
+    return False
 
 
-def _pressed(fit: _Fit, run: Callable[[_Fit, Callable[[], bool]], bool]) -> _Fit:
+def _without_dense_outliers(fit: Fit, run: Run) -> Fit:
     """With many unknowns, a fit can spread dense outliers about until they pass for noise.
 
-    So try a low cut-off on a copy, and keep it only if the noise then goes from nearly every
-    column. On real data it would only discard what is hard to fit.
+    A low cut-off must then take the noise from nearly every column. On real data it would only
+    discard what is hard to fit.
     """
     freedom = 1 - fit.unknowns / fit.seen.n_observed
-    if not 0.4 < freedom < 0.85:
+    if fit.noise.at_floor or not 0.4 < freedom < 0.85:
         return fit
-    trial = copy.copy(fit)
-    trial.noise, trial.search = copy.copy(fit.noise), copy.copy(fit.search)
-    trial.changes = fit.changes.copy()
-    trial.search.most = len(fit.values)
-    trial.noise.press(freedom)
+    trial, goal = fit.fork(), fit.noise.scale / 4
+    trial.noise.press(scales.LOW_CUTOFF * freedom**1.2, 0.15 * freedom**5, fit.noise.usable)
+    works = _succeeds(trial, run, lambda: trial.noise.mostly_below(goal, fit.noise.usable))
+    return trial if works else fit
 
-    def cleaner() -> bool:
-        return trial.noise.share_below(fit.noise.scale / 4) > 0.9
 
-    fit.blocks.run(sweep.save)
-    if run(trial, lambda: not trial.noise.pressure and not cleaner()) and cleaner():
-        return trial
-    fit.blocks.run(sweep.restore)
+def _without_clumps(fit: Fit, run: Run) -> Fit:
+    """A component on few columns is a clump of outliers if, without it, their noise is the same."""
+    if (found := clumps.narrow_direction(fit.Vt, fit.values, fit.noise.usable)) is None:
+        return fit
+    direction, columns = found
+    trial, goal = fit.fork(), 2 * np.maximum(fit.noise.scale, fit.noise.floor)
+    trial.remove(direction)
+    trial.noise.press(1.25, 0.02, columns)
+    if _succeeds(trial, run, lambda: trial.noise.mostly_below(goal, columns)):
+        return _without_clumps(trial, run)
     return fit
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool) -> Solution:
     iterations = iter(range(1, (settings.max_iter or MAX_ITER) + 1))
 
-    def run(fit: _Fit, hopeless: Callable[[], bool] = lambda: False) -> bool:
+    def run(fit: Fit, hopeless: Callable[[], bool]) -> bool:
         for iteration in iterations:
             converged = fit.iterate()
             step = Iteration(iteration, len(fit.values), fit.noise.typical, fit.changes[-1])
@@ -260,10 +70,10 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool)
                 return converged
         return False
 
-    fit = _Fit(blocks, seen, settings, centred=not transposed)
-    converged = run(fit)
-    if converged and settings.robust and not fit.noise.at_floor:
-        fit = _pressed(fit, run)
+    fit = Fit(blocks, seen, settings, centred=not transposed)
+    converged = run(fit, lambda: False)
+    if converged and settings.robust:
+        fit = _without_clumps(_without_dense_outliers(fit, run), run)
     solution = fit.solution(converged)
     if settings.ordered and not fit.noise.at_floor:
         V = neighbours.refine(blocks, seen, solution, settings, fit.unfitted)

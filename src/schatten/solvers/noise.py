@@ -2,31 +2,41 @@
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import REJECTION, WEIGHT
+from schatten.engine.kernels import WEIGHT
 from schatten.penalties import Penalty
 from schatten.solvers import scales, sweep
 from schatten.solvers.common import Settings
 from schatten.solvers.start import Start
 from schatten.solvers.survey import Survey
 
+# An entry has no weight at all past this many cut-offs, or this many standard deviations, or else
+# clumps of outliers would pull together.
+_REACH, _FURTHEST = 4.0, 9.0
 _EXACT = 1e-9  # noise below this share of a column's spread counts as none
 
 
 @cache
 def _tail(penalty: Penalty, dtype: np.dtype) -> tuple:
     """The share of a residual that thresholding leaves, as a polynomial in cut-off / residual."""
-    ratio = np.linspace(1 / REJECTION, 1 - 1e-9, 50)
+    ratio = np.linspace(1 / _REACH, 1 - 1e-9, 50)
     left = 1 - penalty.threshold(1.0, ratio)
     return tuple(map(dtype.type, np.polynomial.polynomial.polyfit(ratio, left, 3, w=1 / ratio)))
 
 
 def loss(penalty: Penalty, cutoff: float, dtype: np.dtype) -> tuple:
     """The residual kernels' description of thresholding at `cutoff`."""
-    return dtype.type(min(cutoff, 1e30)), _tail(penalty, dtype)
+    reach = min(_REACH * cutoff, max(_FURTHEST, 2 * cutoff), 1e30)
+    return dtype.type(min(cutoff, 1e30)), dtype.type(reach), _tail(penalty, dtype)
+
+
+class _Pressure(NamedTuple):
+    least_fall: float
+    columns: NDArray | slice
 
 
 class Noise:
@@ -41,7 +51,7 @@ class Noise:
         varying = seen.greatest > seen.least
         self._constant = np.flatnonzero(~varying)
         usable = varying if varying.any() else seen.counts > 0
-        self._usable = slice(None) if usable.all() else np.flatnonzero(usable)
+        self.usable: NDArray | slice = slice(None) if usable.all() else np.flatnonzero(usable)
         rounding = 16 * float(np.finfo(dtype).eps) * first.level
         self.floor = np.maximum(rounding, min(settings.tol or 1, _EXACT) * first.spread)
         self._log_floor = np.log(self.floor)
@@ -50,7 +60,8 @@ class Noise:
         self.row_pool = first.row_pool
         self.fall = self.steepest = 0.0  # of the log scales in the last pass: median, and most
         self.at_floor, self.settled = False, False
-        self.pressure, self._grace = 0.0, 0
+        self.pressure: _Pressure | None = None
+        self._grace = 0
         self._change = np.zeros(len(varying))
         self._stalls, self._lowest, self._highest_rank = 0, math.inf, 0
 
@@ -58,10 +69,13 @@ class Noise:
         self._log_scale, self.scale = log_scale, np.exp(log_scale)
 
     def _median(self, values: NDArray) -> float:
-        return scales.median(values[self._usable])
+        return scales.median(values[self.usable])
 
-    def share_below(self, scale: NDArray) -> float:
-        return float(np.mean((self.scale < scale)[self._usable]))
+    def mostly_below(self, scale: NDArray, columns: NDArray | slice) -> bool:
+        return bool(np.mean((self.scale < scale)[columns]) > 0.9)
+
+    def inflate(self, growth: NDArray) -> None:
+        self._set(self._log_scale + np.log(growth))
 
     def _pooled(self, measured: NDArray, freedom: NDArray) -> NDArray:
         variances, middle = scales.sampling_variance(freedom), self._median(measured)
@@ -84,10 +98,10 @@ class Noise:
         # Scales and weights feed back on each other. Slowing the scales lets the pair settle.
         pace = (self._stalls < 30) / (1 + max(self._stalls - 3, 0) ** 2 / 8)
         change = pace * (np.maximum(target, self._log_floor) - self._log_scale)
-        self.fall, self.steepest = -self._median(change), -float(change[self._usable].min())
+        self.fall, self.steepest = -self._median(change), -float(change[self.usable].min())
         # A column that the fit already follows would look ever cleaner.
         if (followed := unfitted < 0.15).any():
-            free = change[self._usable][~followed[self._usable]]
+            free = change[self.usable][~followed[self.usable]]
             if len(free):
                 change[followed] = np.maximum(change[followed], min(scales.median(free), 0))
         change[change * self._change < 0] /= 2  # a reversal
@@ -97,10 +111,10 @@ class Noise:
         growth = max(max(peaks[2] for peaks in sums.row_peaks), np.abs(change).max())
         self.settled = abs(self.fall) < 0.03 and growth < 0.4
 
-    def press(self, freedom: float) -> None:
-        """Lower the cut-off for as long as that makes the scales fall, however slowly."""
-        self.pressure, self._grace, self._stalls = freedom, 3, 0
-        self.cutoff = scales.LOW_CUTOFF * freedom**1.2
+    def press(self, cutoff: float, least_fall: float, columns: NDArray | slice) -> None:
+        """Hold the cut-off low while the scales of these columns fall by `least_fall` a pass."""
+        self.cutoff, self.pressure = cutoff, _Pressure(least_fall, columns)
+        self._grace, self._stalls = 3, 0
 
     def schedule(self, doubtful: float, rank: int) -> None:
         """Choose the next cut-off, given the weight that entries just past it have lost."""
@@ -109,10 +123,12 @@ class Noise:
         progressed = grown or level < self._lowest - 0.05
         self._stalls, self._lowest = (0, level) if progressed else (self._stalls + 1, self._lowest)
         self._grace -= 1
-        if self.pressure and (self._grace > 0 or self.fall > 0.15 * self.pressure**5):
-            self.settled = False
-            return
-        self.pressure, descending = 0.0, grown or self.fall > 0.15
+        if self.pressure:
+            fall = -scales.median(self._change[self.pressure.columns])
+            if self._grace > 0 or fall > self.pressure.least_fall:
+                self.settled, self._stalls = False, 0
+                return
+        self.pressure, descending = None, grown or self.fall > 0.15
         self.settled &= not descending
         if self._robust:
             share = max(doubtful / self._seen.n_observed, 1e-4)

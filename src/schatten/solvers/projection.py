@@ -47,7 +47,7 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
 
     `stats` receives each row's log scale, count, and squared residual, plain and capped.
     """
-    centre, gain, cutoff, tail, V, values, first_scale, row_variance = model
+    centre, gain, cutoff, reach, tail, V, values, first_scale, row_variance = model
     d, n = V.shape
     residual, pulled, weights, image = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     gradient, direction, curved = np.empty(d), np.empty(d), np.empty(d)
@@ -62,7 +62,7 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
         for iteration in range(MAX_ITER):
             clipped, inverse = 0.0, math.exp(-log_scale)
             for j in range(n):
-                clipped += weigh(residual[j] * inverse, cutoff, tail, np.float64)[2]
+                clipped += weigh(residual[j] * inverse, cutoff, reach, tail, np.float64)[2]
             measured = (
                 log_scale + _LOG_SCALE[int(clipped / max(count, 1.0) * (len(_LOG_SCALE) - 1))]
             )
@@ -77,9 +77,10 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
                 log_scale = max(measured, log_scale - 1.0, 0.0)
             steady = iteration > 0 and abs(log_scale - last) < 0.1
             bound = cutoff if steady or log_scale == 0 else min(cutoff, _LOW_CUTOFF)
-            bound, weight = bound * math.exp(log_scale), 0.0
+            far, weight = min(reach, 4 * bound) * math.exp(log_scale), 0.0
+            bound *= math.exp(log_scale)
             for j in range(n):
-                pulled[j], weights[j], _ = weigh(residual[j], bound, tail, np.float64)
+                pulled[j], weights[j], _ = weigh(residual[j], bound, far, tail, np.float64)
                 weight += weights[j]
 
             size, moved, share = 0.0, 0.0, weight / n
