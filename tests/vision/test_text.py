@@ -64,7 +64,8 @@ def test_outline_goes_with_its_letters(photos, inks):
 
 def test_images_without_text_are_left_alone(photos):
     clipped = np.clip(1.5 * photos["astronaut"] - 50, 0, 255)
-    plain = np.zeros((30, 30)), np.ones((1, 1)), rank_ten(photos["rocket"])
+    dim = np.random.default_rng(0).normal(photos["camera"] / 40, 0.4).clip(0).astype(np.uint8)
+    plain = dim, np.zeros((30, 30)), np.ones((1, 1)), rank_ten(photos["rocket"])
     for image in (*photos.values(), clipped, *plain):
         found = remove_text(image)
         assert not found.mask.any()

@@ -165,7 +165,7 @@ def _trust(step: NDArray, wanted: NDArray, hidden: NDArray, prior: float) -> NDA
 
     With little evidence nearby it tends to the tile's own multiple, and that to `prior`.
     """
-    count = np.count_nonzero(hidden.any(axis=0))
+    count = int(np.count_nonzero(hidden.any(axis=0)))
     agreement, energy = ((step * other * hidden).sum(axis=0) for other in (wanted, step))
     doubt = 30 * float(energy.sum()) / max(count, 1) + 1e-12  # as much as 30 hidden pixels say
     overall = (float(agreement.sum()) + prior * doubt) / (float(energy.sum()) + doubt)

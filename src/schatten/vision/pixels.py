@@ -14,6 +14,7 @@ from schatten.penalties import get_penalty
 from schatten.vision import workers
 
 _BYTES_PER_VALUE = 24
+_LEAST_LEVELS = 64
 
 
 @dataclass(frozen=True)
@@ -95,8 +96,12 @@ def check_picture(image: Any, missing: Any) -> Picture:
     if np.isinf(known).any():
         raise ValueError("image holds infinity. Replace it with NaN to have it filled.")
     # Percentiles, so that a few hot pixels do not set the scale.
-    low, high = np.percentile(known[:: known.size // 2**18 | 1].astype(float), [0.5, 99.5])
+    sample = known[:: known.size // 2**18 | 1].astype(float)
+    low, high = np.percentile(sample, [0.5, 99.5])
     scale = float(high - low) or float(known.max()) - float(known.min()) or 1.0
+    if len(steps := np.diff(np.unique(sample))) > 2:
+        # In a dim image, one step of rounding must not become a strong edge.
+        scale = max(scale, _LEAST_LEVELS * float(steps.min()))
     planes = np.empty(values.shape, np.float32)
     for plane, channel, absent in zip(planes, values, gaps, strict=True):
         plane[:] = (np.where(absent, low, channel) - low) / scale
