@@ -150,7 +150,7 @@ def _held_out(gaps: NDArray) -> NDArray:
             # One web rather than many spots: thin it in squares.
             rows, columns = np.indices((height, width)) // (1 if anywhere.mean() > 0.4 else 24)
             labels, count = rows * width + columns, height * width
-        hidden &= (excess * rng.random(count) < 1)[labels]
+        hidden &= np.less(rng.random(count), 1 / excess)[labels]
     return hidden & (~gaps & ~hidden).any(axis=(1, 2), keepdims=True)
 
 
