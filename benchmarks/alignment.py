@@ -6,6 +6,7 @@
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -85,15 +86,17 @@ def corner_error(found: NDArray, true: NDArray, shape: tuple[int, int]) -> float
     return float(np.linalg.norm(apart, axis=1).mean())
 
 
-def ecc(images: NDArray) -> NDArray:
-    """OpenCV's ECC, coarse to fine: onto the first image, then twice onto the median."""
+def ecc(images: NDArray, halvings: int, high_pass: bool) -> NDArray:
+    """OpenCV's ECC: onto the first image, then twice onto the median. Runaways are undone."""
+    if high_pass:
+        images = images - ndimage.gaussian_filter(images, (0, 6, 6))
     transforms, shape = np.tile(np.eye(3), (len(images), 1, 1)), images.shape[1:]
     stop = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-5
     template = images[0]
     for _ in range(3):
         for k, image in enumerate(images):
             pairs = [(template, image)]
-            while min(pairs[-1][0].shape) >= 64:
+            for _ in range(halvings):
                 pairs.append(tuple(map(cv2.pyrDown, pairs[-1])))
             for level, pair in reversed(list(enumerate(pairs))):
                 start = (warps.zoom(0.5**level) @ transforms[k] @ warps.zoom(2**level))[:2]
@@ -103,7 +106,10 @@ def ecc(images: NDArray) -> NDArray:
                     )
                 except cv2.error:  # it did not converge
                     continue
-                transforms[k, :2] = found * [1, 1, 2**level]
+                moved = np.vstack([found * [1, 1, 2**level], [0, 0, 1]])
+                travel = warps.corners(moved, shape) - warps.corners(np.eye(3), shape)
+                if np.abs(travel).max() < 0.3 * max(shape):
+                    transforms[k] = moved
         views = [
             warps.warp(image, transform, shape, extend=True)
             for image, transform in zip(images, transforms, strict=True)
@@ -143,18 +149,26 @@ def _problems() -> Iterator[tuple[str, list[tuple[NDArray, NDArray]]]]:
 
 
 def _known_warps() -> Iterator[list[object]]:
+    """Each method is a list of settings, of which the best for each batch counts."""
     methods = {
-        "schatten": lambda images: align(images).transforms,
-        "schatten, admm": lambda images: align(images, solver="admm").transforms,
-        "OpenCV ECC": ecc,
+        "schatten": [lambda images: align(images).transforms],
+        "schatten, admm": [lambda images: align(images, solver="admm").transforms],
+        "OpenCV ECC": [
+            partial(ecc, halvings=halvings, high_pass=high_pass)
+            for halvings in (0, 2)
+            for high_pass in (False, True)
+        ],
     }
     for title, batches in _problems():
         align(batches[0][0][:5])
-        for name, method in methods.items():
+        for name, settings in methods.items():
             start = time.perf_counter()
-            errors = [corner_error(method(x), true, x.shape[1:]) for x, true in batches]
-            seconds = (time.perf_counter() - start) / len(batches)
-            yield [title, name, float(np.mean(errors)), max(errors), seconds]
+            errors = [
+                min(corner_error(method(images), true, images.shape[1:]) for method in settings)
+                for images, true in batches
+            ]
+            seconds = (time.perf_counter() - start) / len(batches) / len(settings)
+            yield [title, name, float(np.mean(errors)), min(errors), max(errors), seconds]
 
 
 def _spread(stack: NDArray) -> float:
@@ -189,7 +203,7 @@ def _rasl(folder: Path | None) -> Iterator[list[object]]:
 
 
 def main(folder: Path | None = None) -> None:
-    header = "Warps", "Method", "Mean corner error, px", "Worst batch", "Seconds a batch"
+    header = "Warps", "Method", "Mean corner error, px", "Best batch", "Worst", "Seconds"
     print_table("Alignment: 30 images of 128 x 128, 10% occluded", header, _known_warps())
     if (SHARED_DATA / "align").is_dir():
         header = "Images", "Energy past rank 5, before", "After", "Failed"

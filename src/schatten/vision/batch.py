@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.api import SolverName
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
-from schatten.vision.registration import Target, likeness, likenesses, search, texture
+from schatten.vision.registration import Target, chance, likeness, likenesses, search, texture
 from schatten.vision.stacks import spaced, split
 from schatten.vision.warps import Pyramid, Shape, TransformName
 from schatten.vision.workers import Map, Report
@@ -134,7 +134,8 @@ class Batch:
             k, score = self.members[position], scores[position]
             pyramid, best = self.pyramids[k], self.transforms[k]
             if score < bar:
-                score = max(score + 0.05, min(bar, 1.4 * score))  # a jump must gain much
+                # A jump must reach the others' standard, or gain far more than chance would.
+                score = max(score + 0.05, min(bar, 1.4 * score + max(2 * chance(pattern) - 0.3, 0)))
                 starts = search(pyramid, self.initial[k], pattern, level, self.family, count=3)
                 # On a repeating pattern, an image may be right in all but a whole period.
                 starts += search(pyramid, best, pattern, level, "translation", count=4)

@@ -180,6 +180,11 @@ def likeness(pyramid: Pyramid, transform: NDArray, level: int, pattern: NDArray)
     return float(likenesses(view[None], pattern[None])[0, 0])
 
 
+def chance(pattern: NDArray) -> float:
+    """The likeness that the best of many wrong places may gain by luck: more, on few pixels."""
+    return max(9 / math.sqrt(pattern.size), 0.15)
+
+
 def search(
     pyramid: Pyramid,
     transform: NDArray,
@@ -203,7 +208,9 @@ def search(
         scores = cv2.matchTemplate(view, pattern, cv2.TM_CCORR) / (np.sum(pattern**2) + 1e-30)
         if not angle:
             near = slice(margin - 1, margin + 2)
-            found.append((float(scores[near, near].max()) + 0.15 * (count == 1), transform))
+            found.append(
+                (float(scores[near, near].max()) + chance(pattern) * (count == 1), transform)
+            )
         for _ in range(count):
             _, score, _, (x, y) = cv2.minMaxLoc(scores)
             found.append((score, moved @ warps.shift(x, y) @ to_level))

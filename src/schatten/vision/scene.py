@@ -103,7 +103,8 @@ class Scene:
         self._model = background.learn(samples, penalty, solver, each)
         if stabilize:  # two resamplings blur the background, and no warp is exact: edges get slack
             slopes = np.hypot(*np.gradient(self._model.image(self._model.states[0]), axis=(0, 1)))
-            self._noise = np.hypot(self._model.noise, 0.15 * slopes.mean(axis=2))
+            slack = 0.15 * max(math.hypot(*self._shape[:2]) / 400, 1)  # in pixels
+            self._noise = np.hypot(self._model.noise, slack * slopes.mean(axis=2))
         if self._dtype.kind == "u":
             self._limits = np.array([0, np.iinfo(self._dtype).max, 0.5], np.float32)
         else:
