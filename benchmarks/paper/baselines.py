@@ -13,10 +13,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import ThreadpoolController
 
 from schatten.penalties import svt
 
 TOL, MAX_ITER = 1e-5, 500
+_POOLS = ThreadpoolController()
 
 Iterates = Iterator[NDArray]
 Shrink = Callable[[NDArray, float], NDArray]  # the proximal map of a penalty, at this step
@@ -42,6 +44,13 @@ def power_threshold(x: NDArray, step: float, p: float) -> NDArray:
     result = np.zeros(x.shape)
     result.flat[kept] = np.copysign(y, x.flat[kept])
     return result
+
+
+def _leading(D: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Singular values and right vectors."""
+    # This alternates between NumPy's and SciPy's BLAS, whose threads would fight for the cores.
+    with _POOLS.limit(limits=1):
+        return randomized_svd(D, count, random_state=0)[1:]
 
 
 def _lam(D: NDArray) -> float:
@@ -81,7 +90,7 @@ def _spectral_loop(
     """
     observed, D = ~np.isnan(D), np.nan_to_num(D)
     rho, norm = rho or _default_rho(observed), np.linalg.norm(D)
-    step = first_step(randomized_svd(D, 1, random_state=0)[1][0])
+    step = first_step(_leading(D, 1)[0][0])
     S, dual = np.where(observed, 0, -start), np.zeros_like(D)  # the multiplier over mu
     for _ in range(MAX_ITER):
         L = _map_singular_values(D - S + dual, shrink_values, step)
@@ -160,7 +169,7 @@ def _factored_loop(
     """Minimise `f(U, V) + lam2 |L|_F^2 / 2 + |observed (D - L)|_1` subject to `L = U V^T`."""
     observed, lam, D = ~np.isnan(D), _lam(D), np.nan_to_num(D)
     rho, norm = rho or _default_rho(observed), np.linalg.norm(D)
-    _, values, right = randomized_svd(D, d, random_state=0)
+    values, right = _leading(D, d)
     V, mu = right.T * np.sqrt(values), 1.25 * lam / values[0]
     L, dual = D, np.zeros_like(D)  # the multiplier over mu
     for _ in range(MAX_ITER):
