@@ -12,7 +12,7 @@ from schatten.engine.jit import inline, kernel
 def _newton(y, size, order, lost, real):  # type: ignore[no-untyped-def]
     """One step towards the root of `(size - lost * y) * y^order = 1`.
 
-    In cut-offs, half (order 2) or two-thirds (order 3) thresholding takes `size` down by `lost * y`.
+    In cut-offs, half (order 2) or two-thirds (order 3) thresholding lowers `size` by `lost * y`.
     """
     power = y * ((order - real(2)) * y + (real(3) - order))  # y^(order - 1), with no branch
     x = size - lost * y
@@ -28,7 +28,7 @@ def _in_cutoffs(a, inverse_cutoff, real):  # type: ignore[no-untyped-def]
 
 @inline
 def _rough_root(size, order, lost):  # type: ignore[no-untyped-def]
-    """`_newton`'s root in float32. A float's bits are nearly its logarithm: that gives the start."""
+    """`_newton`'s root in float32. A float's bits are nearly its logarithm: that is the start."""
     single = np.float32
     bits = single(single(size - single(1.2) * lost / size).view(np.int32))
     y = np.int32(single(0x3F7A0000) * (single(1) + single(1) / order) - bits / order)

@@ -3,9 +3,9 @@
 It minimises `lambda * penalty(U, V) + |S|_p^p + (mu / 2) |P(D - 1 c^T - U V^T - S)|^2` with the
 rows and columns in units of their noise. S is the thresholded residual, and is never stored.
 
-`descent` is one iteration and `sweep` its pass over the data; `noise` sets the scales and the cut-off
-(so mu), and `probes` finds the rank (so lambda). The problem has local minima. Two kinds can be
-recognised, and each gets a trial on a copy of the fit, which is kept only if it clearly works.
+`descent` is one iteration and `sweep` its pass over the data; `noise` sets the scales and the
+cut-off (so mu), and `probes` finds the rank (so lambda). The problem has local minima. Two kinds
+show, and each gets a trial on a copy of the fit, which is kept only if it clearly works.
 """
 
 from collections.abc import Callable

@@ -153,7 +153,7 @@ class Fit:
 
         A diagonal step takes all rows to have the same curvature, and costs 3 d an entry. An exact
         one solves each row's and column's own equations for d^2 an entry, which pays when gaps are
-        many or uneven.
+        many or uneven, or when a few columns decide a coefficient.
         """
         m, n, d, changes = self.m, self.n, len(self.values), self.changes
         precise = d and self.values[0] > _SINGLE_PRECISION_RANGE * math.sqrt(m * n)
@@ -163,7 +163,7 @@ class Fit:
         crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
         stalled = steady and len(changes) >= 8 and changes[-1] > 0.3 * changes[-4]
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, self.seen.n_observed // 8)
-        self.exact = affordable and (self.exact or crowded or stalled)
+        self.exact = affordable and (self.exact or crowded or stalled or self.search.took_narrow)
         if steady and not self.exact and changes[-1] > changes[-2] > changes[-3]:
             self.caution = min(2 * self.caution + 0.05, 1.0)
 

@@ -72,6 +72,11 @@ def candidates(
     return Candidates(left @ vectors, found, (vectors / found).T @ right)
 
 
+def _narrow(vectors: NDArray) -> NDArray:
+    squares = vectors**2
+    return squares.shape[1] * np.einsum("ij,ij->i", squares, squares) > _NARROW
+
+
 def _first_in_line(found: Candidates, bar: float, weakest: float, noise: Noise) -> NDArray:
     """Which candidates enter now, of those above `bar`.
 
@@ -79,8 +84,7 @@ def _first_in_line(found: Candidates, bar: float, weakest: float, noise: Noise) 
     first, and the rest wait while the noise scales fall: by then a clump has been rejected.
     """
     ready = found.values > max(bar, 0.45 * found.values[0])
-    squares = found.right**2
-    broad = ready & (squares.shape[1] * np.einsum("ij,ij->i", squares, squares) < _NARROW)
+    broad = ready & ~_narrow(found.right)
     if weakest and noise.fall > 0.29:
         return broad & (found.values > 0.6 * weakest)
     return broad if broad[0] or (weakest and noise.steepest > 0.2) else ready
@@ -102,6 +106,7 @@ class RankSearch:
         self._count = min(max(min(shape) // 8, 12), 32)
         self._drops, self._top = 0, 0.0
         self.steady = 0  # iterations since the rank changed
+        self.took_narrow = False  # whether a component that lies on few columns has entered
         self.waiting = False  # whether a component may yet enter
         self.probes = np.zeros((0, shape[1]))
 
@@ -121,6 +126,7 @@ class RankSearch:
         if significant:
             entering = _first_in_line(found, max(bar, leak), strengths[-1] if d else 0, noise)
             entering &= np.cumsum(entering) <= room
+            self.took_narrow |= bool(_narrow(found.right[entering]).any())
         admitted = int(np.count_nonzero(entering))
         self.steady = self.steady + 1 if n_kept == d and not admitted else 0
 
