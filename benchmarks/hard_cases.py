@@ -86,6 +86,13 @@ def broken_rows(seed: int) -> Case:
     return case
 
 
+def groups(seed: int) -> Case:
+    rng = np.random.default_rng(seed)
+    low_rank = np.repeat(rng.normal(size=(500, 10)), 20, axis=1) * rng.uniform(0.5, 1.5, 200)
+    errors = rng.normal(0, 0.1, low_rank.shape) + 8 * (rng.random(low_rank.shape) < 0.03)
+    return Case(low_rank + errors, low_rank, 10)
+
+
 CASES: dict[str, Callable[[int], Case]] = {
     "mixed units, large offsets": mixed_units,
     "the same, wide": lambda seed: mixed_units(seed, 60, 600),
@@ -98,6 +105,7 @@ CASES: dict[str, Callable[[int], Case]] = {
     "faint clumps": lambda seed: clumps(seed, 3.0),
     "outliers 1000 times the signal": huge_outliers,
     "rows of uneven level": uneven_rows,
+    "groups of columns with a factor each": groups,
     "rows of garbage": broken_rows,
     "tall, 5000 x 20": lambda seed: plain(5000, 20, 3, seed),
     "tall, no noise": lambda seed: plain(2000, 20, 2, seed, noise=0.0),

@@ -75,7 +75,6 @@ class Subspace:
             ),
             np.ascontiguousarray(axes * sizes[:, None]),
             sizes**2,
-            math.sqrt(1 + np.sum(sizes**2) / len(noise)),
             float(self.row_variance),
         )
         with open_blocks(data, False, n_jobs) as blocks:

@@ -74,6 +74,8 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool)
     converged = run(fit, lambda: False)
     if converged and settings.robust:
         fit = _without_clumps(_without_dense_outliers(fit, run), run)
+        if not transposed and blocks.density == 1:  # solving a row anew costs all its n entries
+            fit.rescue_rows()
     solution = fit.solution(converged)
     if settings.ordered and not fit.noise.at_floor:
         V = neighbours.refine(blocks, seen, solution, settings, fit.unfitted)

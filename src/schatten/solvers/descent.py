@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Blocks
 from schatten.engine.kernels import WEIGHT
 from schatten.engine.tiles import Whitening
-from schatten.solvers import probes, scales, start, sweep
+from schatten.solvers import probes, projection, rescue, scales, start, sweep
 from schatten.solvers.common import Settings, Solution, Spectrum
 from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each
 from schatten.solvers.noise import Noise, loss
@@ -113,6 +113,19 @@ class Fit:
         self.noise.inflate(growth)
         self._rebalance(self.rotation * roots @ rest.T, rest @ axes / growth)
         self.search.most = len(self.values)
+
+    def rescue_rows(self) -> None:
+        """Solve again the rows that may be stuck. No iteration can follow this."""
+        d, noise = len(self.values), self.noise
+        if not d or not self.blocks.run(rescue.find, max(1 - self.share / self.seen.share, 0)):
+            return
+        sizes = np.sqrt(self.values / self.m)
+        thresholding = loss(self.settings.penalty, noise.cutoff, np.dtype(float))
+        whitening = Whitening(self.centre, 1 / noise.scale, thresholding)
+        directions, values = self.Vt * sizes[:, None], self.values * sizes**2
+        model = projection.Components(whitening, directions, values, noise.row_pool.variance)
+        self.gram = self.blocks.run(rescue.solve_again, self.rotation, model, sizes)
+        self.rotation = np.eye(d + 1, d, -1)
 
     def _rebalance(self, left: NDArray, Vt: NDArray) -> None:
         """Make the fit `basis @ left @ Vt`, with orthogonal and balanced factors."""

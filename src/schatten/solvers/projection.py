@@ -29,7 +29,6 @@ class Components(NamedTuple):
     whitening: Whitening
     directions: NDArray  # orthogonal rows
     values: NDArray  # their squared norms
-    first_scale: float  # of a row's residual, before anything is fitted
     row_variance: float  # of the rows' log noise scales
 
 
@@ -47,8 +46,9 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
 
     `stats` receives each row's log scale, count, and squared residual, plain and capped.
     """
-    centre, gain, cutoff, reach, tail, V, values, first_scale, row_variance = model
+    centre, gain, cutoff, reach, tail, V, values, row_variance = model
     d, n = V.shape
+    first_log_scale = math.log(1 + _dot(values, np.ones(d)) / n) / 2  # before anything is fitted
     residual, pulled, weights, image = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
     gradient, direction, curved = np.empty(d), np.empty(d), np.empty(d)
     for i in range(len(data)):
@@ -58,7 +58,7 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
             count += 1.0 if row[j] == row[j] else 0.0
         for a in range(d):
             u[a] = 0.0
-        log_scale, weight, measured = math.log(first_scale), count, 0.0
+        log_scale, weight, measured = first_log_scale, count, 0.0
         for iteration in range(MAX_ITER):
             clipped, inverse = 0.0, math.exp(-log_scale)
             for j in range(n):
@@ -123,6 +123,15 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
         stats[i, 0], stats[i, 1], stats[i, 2], stats[i, 3] = log_scale, count, squares, capped
 
 
+def solve_rows(values: NDArray, model: Components) -> tuple[NDArray, NDArray]:
+    U, stats = np.empty((len(values), len(model.values))), np.empty((len(values), 4))
+    centre, gain, loss = model.whitening
+    values = values.view()
+    values.flags.writeable = False  # one compiled version serves both kinds of array
+    _solve_rows(values, (centre, gain, *loss, *model[1:]), U, stats)
+    return U, stats
+
+
 def project(block: Block, model: Components) -> tuple[int, int]:
     """Leave each row's `U`, `row_scale`, `distance` and `log_likelihood` in the block's state.
 
@@ -130,12 +139,10 @@ def project(block: Block, model: Components) -> tuple[int, int]:
     """
     m, d = block.shape[0], len(model.values)
     U, stats, n_infinite = np.empty((m, d)), np.empty((m, 4)), 0
-    centre, gain, loss = model.whitening
-    packed = centre, gain, *loss, *model[1:]
-    # A row with an infinity is refused afterwards; the kernel only has to come back.
     for rows, tile in block.tiles():
-        n_infinite += int(np.count_nonzero(np.isinf(tile.dense())))
-        _solve_rows(tile.dense(), packed, U[rows], stats[rows])
+        values = tile.dense()
+        n_infinite += int(np.count_nonzero(np.isinf(values)))
+        U[rows], stats[rows] = solve_rows(values, model)
     log_scale, counts, squares, capped = stats.T
     usual = scales.usual_log_scale(model.row_variance)
     prior, share = np.einsum("ij,ij->i", U, U), counts / block.shape[1]
@@ -145,6 +152,9 @@ def project(block: Block, model: Components) -> tuple[int, int]:
     state = block.state
     state.U, state.row_scale = U, np.exp(np.minimum(log_scale, usual))
     state.distance = np.sqrt((squares + prior) / np.maximum(counts, 1))
-    volume = np.log1p(model.values).sum() - 2 * share * np.log(gain / math.sqrt(2 * math.pi)).sum()
+    volume = (
+        np.log1p(model.values).sum()
+        - 2 * share * np.log(model.whitening.column_gain / math.sqrt(2 * math.pi)).sum()
+    )
     state.log_likelihood = -(capped + prior + volume) / 2
     return int(counts.sum()), n_infinite

@@ -98,7 +98,7 @@ def moments(measured: NDArray, freedom: NDArray) -> NDArray:
 def row_pool(sums: NDArray, pace: float) -> RowPool:
     count, precision, first, second = sums.tolist()
     mean = first / precision
-    return RowPool(mean, max((second - count) / precision - mean * mean, 0), pace)
+    return RowPool(mean, max((second - count) / precision - mean * mean, 0.0), pace)
 
 
 def usual_log_scale(true_variance: float) -> float:

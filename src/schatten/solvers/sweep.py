@@ -106,7 +106,7 @@ def sweep(block: Block, step: Step) -> Sums:
     unfitted = scales.unfitted_share(by_row[WEIGHT], state.counts, d).astype(np.float32, copy=False)
     misfit = scales.log_misfit(by_row, state.counts, step.robust)
     state.measured = state.log_scale + misfit - np.log(unfitted) / 2
-    state.freedom = state.counts * unfitted
+    state.freedom, state.lost = state.counts * unfitted, state.counts - by_row[WEIGHT]
     if (idle := state.counts <= d).any():
         state.measured[idle], state.freedom[idle] = pool.mean, 0
     greatest = by_row.max(axis=1).tolist()

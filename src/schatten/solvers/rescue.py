@@ -1,0 +1,44 @@
+"""A second chance for rows that have lost far more entries than the others.
+
+If a few columns decide one of a row's coefficients and that coefficient is large, they can all be
+rejected together, and then nothing pulls the row towards them. Such rows are solved again from
+scratch, and keep the solution that explains more.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block
+from schatten.solvers import projection
+
+
+def find(block: Block, usual_loss: float) -> int:
+    """Mark the rows whose lost weight is beyond chance, given the share lost overall."""
+    state = block.state
+    expected = usual_loss * state.counts
+    state.doubted = (state.lost > expected + 4.5 * np.sqrt(expected) + 2) | (state.log_scale > 2)
+    return int(np.count_nonzero(state.doubted))
+
+
+def solve_again(
+    block: Block, rotation: NDArray, model: projection.Components, sizes: NDArray
+) -> NDArray:
+    """Leave the basis as [gain, U], and return its Gram. `sizes` are the RMS of U's columns."""
+    state, (centre, column_gain, (cutoff, *_)) = block.state, model.whitening
+    gain = state.basis[:, :1]
+    U, state.log_scale = state.basis @ rotation, block.writable(state.log_scale)
+    for rows, tile in block.tiles() if state.doubted.any() else ():
+        if not len(chosen := np.flatnonzero(state.doubted[rows])):
+            continue
+        values, chosen = tile.take(chosen).dense(), chosen + rows.start
+        old, new = U[chosen] / gain[chosen] / sizes, projection.solve_rows(values, model)[0]
+        whitened = (values - centre) * column_gain
+        old_cost, new_cost = (
+            np.nansum(np.minimum(np.abs(whitened - u @ model.directions), cutoff) ** 2, axis=1)
+            for u in (old, new)
+        )
+        better = new_cost < np.minimum(old_cost - 3 * cutoff**2, 0.7 * old_cost)
+        U[chosen[better]] = (new * sizes * gain[chosen])[better]
+        state.log_scale[chosen[better]] = 0
+    state.basis = np.concatenate([gain, U], axis=1)
+    return state.basis.T @ state.basis
