@@ -15,6 +15,7 @@ from schatten.errors import ConvergenceWarning
 from schatten.inputs import Data
 from schatten.result import Decomposition, Details, Rule
 from schatten.solvers import adaptive, admm, flagging, rank
+from schatten.solvers.column_scales import median
 from schatten.solvers.common import Iteration, Settings
 from schatten.solvers.survey import Survey, survey
 
@@ -111,7 +112,7 @@ def fit(
         message = f"No convergence in {len(history)} iterations. Raise max_iter, or loosen tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
-    found, noise = V.shape[1], sigma * float(np.median(solution.column_scale))
+    found, noise = V.shape[1], sigma * median(solution.column_scale, seen.counts > 0)
     least = np.maximum(solution.resolution / cutoff, np.finfo(data.dtype).tiny)
     column_scale = np.maximum(sigma * solution.column_scale, least).astype(data.dtype)
     U, V = (

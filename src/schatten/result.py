@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -235,7 +236,15 @@ class Decomposition:
         cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
         require_memory(self.shape[0] * self.shape[1] * dtype.itemsize, f"Forming {part}", cure)
         if part == "low_rank":
-            values = self.U @ self.V.T
+            from schatten.engine.blocks import serial_blas_for
+
+            # Once woken, BLAS threads spin for longer than a small fit takes, and slow the next.
+            with (
+                serial_blas_for(self.shape)
+                if self.shape[0] * self.shape[1] < 2**22
+                else nullcontext()
+            ):
+                values = self.U @ self.V.T
         else:
             values = np.empty(self.shape, dtype)
             for rows, parts in self._details.blocks():

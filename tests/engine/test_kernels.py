@@ -43,7 +43,7 @@ def assert_residual_is_right(name):
     whitening = Whitening(np.zeros(131), np.ones(131), loss(penalty, 2.0, U.dtype))
     rows, columns = np.zeros((9, 4), np.float32), np.zeros((3, 131), np.float32)
     tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
-    E, W = tile.residual(U, V, whitening, gain, rows, columns, True)
+    E, W = tile.residual(U, V, whitening, gain, rows, columns)
     known = np.where(np.abs(data) < whitening.loss[1], data, 0)
     np.testing.assert_allclose(E, known - penalty.threshold(known, 2.0), atol=0.01)
     np.testing.assert_allclose(W * known, E, atol=1e-6)

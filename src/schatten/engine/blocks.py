@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, reduce
 from itertools import pairwise
 from numbers import Integral
@@ -26,6 +26,7 @@ from schatten.engine.sources import Source
 from schatten.engine.tiles import Scratch, Tile
 
 Sums = TypeVar("Sums")
+Pass = TypeVar("Pass", bound=Callable[..., Any])
 
 _ENTRIES_PER_THREAD = 2**16  # below this, waking a thread costs more than it saves
 
@@ -45,9 +46,9 @@ class Block:
         """An array of the state, safe to change in place."""
         return array
 
-    def tiles(self) -> Iterator[tuple[slice, Tile]]:
+    def tiles(self, long: bool = False) -> Iterator[tuple[slice, Tile]]:
         """Each tile with its rows within the block. A tile is valid until the next is taken."""
-        for top, tile in self.source.tiles(self.start, self.stop, self.scratch):
+        for top, tile in self.source.tiles(self.start, self.stop, self.scratch, long):
             if self.abandoned:
                 raise InterruptedError
             yield slice(top - self.start, top - self.start + tile.shape[0]), tile
@@ -66,6 +67,12 @@ class Blocks(Protocol):
 
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         """Refuse state that would not fit where the blocks live."""
+
+
+def brief(function: Pass) -> Pass:
+    """Marks a pass that reads no data, for which waking threads would cost more than it saves."""
+    function.brief = True  # type: ignore[attr-defined]
+    return function
 
 
 def add_sums(left: Any, right: Any) -> Any:
@@ -89,6 +96,8 @@ def count_threads(n_jobs: int | None) -> int:
 
 @cache
 def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 (the kernels' products use its BLAS, so it must be found too)
+
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -114,8 +123,20 @@ class _SerialBlas:
 serial_blas = _SerialBlas()
 
 
+def serial_blas_for(shape: tuple[int, int]) -> AbstractContextManager:
+    """On a tiny matrix BLAS starts no threads, and setting the limit costs as much as a pass."""
+    return serial_blas if shape[0] * shape[1] > 2**14 else nullcontext()
+
+
+def _keep_to_own_cores(index: int, count: int) -> None:
+    """Linux tends to wake a thread on its waker's core, and short passes then run in turn."""
+    with suppress(AttributeError, OSError):
+        if len(cores := sorted(os.sched_getaffinity(0))) >= count:
+            os.sched_setaffinity(0, cores[index::count])
+
+
 class ThreadedBlocks:
-    """One block for each thread. The caller's thread takes the first, so it sees Ctrl-C."""
+    """One block for each thread. The caller's thread only waits, so it sees Ctrl-C at once."""
 
     def __init__(self, source: Source, n_jobs: int | None) -> None:
         self.shape, self.dtype, self.density = source.shape, source.dtype, source.density
@@ -124,12 +145,17 @@ class ThreadedBlocks:
         count = max(min(count_threads(n_jobs), worthwhile, m // 16), 1)
         edges = [m * k // count for k in range(count + 1)]
         self._blocks = [Block(source, start, stop) for start, stop in pairwise(edges)]
-        self._pool = ThreadPoolExecutor(max(count - 1, 1), "schatten")
+        self._threads = [
+            ThreadPoolExecutor(1, "schatten", _keep_to_own_cores, (index, count))
+            for index in range(count if count > 1 else 0)
+        ]
 
     def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
-        first, *others = self._blocks
-        running = [self._pool.submit(function, block, *shared) for block in others]
-        return reduce(add_sums, (job.result() for job in running), function(first, *shared))
+        if not self._threads or getattr(function, "brief", False):
+            return reduce(add_sums, (function(block, *shared) for block in self._blocks))
+        pairs = zip(self._threads, self._blocks, strict=True)
+        running = [thread.submit(function, block, *shared) for thread, block in pairs]
+        return reduce(add_sums, (job.result() for job in running))
 
     def gather(self, name: str) -> Any:
         return np.concatenate([getattr(block.state, name) for block in self._blocks])
@@ -140,14 +166,15 @@ class ThreadedBlocks:
     def close(self) -> None:
         for block in self._blocks:
             block.abandoned = True
-        self._pool.shutdown(wait=False)
+        for thread in self._threads:
+            thread.shutdown(wait=False)
 
 
 @contextmanager
 def threaded(source: Source, n_jobs: int | None) -> Iterator[Blocks]:
     blocks = ThreadedBlocks(source, n_jobs)
     try:
-        with serial_blas:
+        with serial_blas_for(source.shape):
             yield blocks
     finally:
         blocks.close()

@@ -12,6 +12,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"arcp", "contract", "nsz", "reassoc"},
     "error_model": "numpy",
     "nogil": True,
+    "no_cfunc_wrapper": True,
 }
 
 
@@ -28,7 +29,7 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     Numba's cache watches only the kernel's own file: clear it after changing a helper elsewhere.
     """
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
 
 

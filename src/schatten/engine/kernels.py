@@ -7,6 +7,7 @@ type, because one float64 literal would halve the vector width of a float32 loop
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.blas import multiply
 from schatten.engine.jit import inline, kernel
 
 # Rows of the statistics that the residual kernels keep for each row and column of the data.
@@ -153,15 +154,42 @@ def diagonal_step(
 
 
 @kernel
-def solve_packed(grams: NDArray, ridge: NDArray, sides: NDArray, jitter: float) -> None:
+def dense_step(
+    data: NDArray, whitening: tuple, rows: tuple, columns: tuple, curvature: tuple, scratch: tuple
+) -> float:
+    """`dense_residual` and `diagonal_step` with their three products, a few rows at a time.
+
+    It is one call because threads that return to Python after each product queue for the GIL.
+    """
+    U, gain, row_stats, basis = rows
+    Vt, directions, pull, column_stats = columns
+    centre, column_gain, loss = whitening
+    work, fitted, pulls, unused = scratch
+    moved = 0.0
+    for top in range(0, len(data), len(fitted)):
+        end = min(top + len(fitted), len(data))
+        E, old, new, stats = fitted[: end - top], U[top:end], basis[top:end], row_stats[top:end]
+        multiply(work, old, Vt, E, False)
+        dense_residual(
+            data[top:end], E, unused, centre, column_gain, gain[top:end], loss, stats, column_stats
+        )
+        multiply(work, E, directions, pulls[: end - top], False)
+        moved += diagonal_step(old, pulls, stats, curvature, new)
+        multiply(work, new, E, pull, True)
+    return moved
+
+
+@kernel
+def solve_packed(
+    grams: NDArray, ridge: NDArray, sides: NDArray, floor: NDArray, jitter: float
+) -> None:
     """Solve `(G + diag(ridge)) x = b` for many small G at once, by Cholesky, in place.
 
     Systems lie along the last axis, so the vector lanes hold different systems. `grams` holds lower
-    triangles row by row, and `sides` the right-hand sides.
+    triangles row by row, and `sides` the right-hand sides. `floor` is scratch.
     """
     real = grams.dtype.type
     d, count = sides.shape
-    floor = np.empty(count, grams.dtype)
     for a in range(d):
         first = a * (a + 1) // 2
         pivot, side = grams[first + a], sides[a]

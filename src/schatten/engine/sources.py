@@ -13,6 +13,7 @@ from schatten.engine.tiles import DenseTile, Scratch, SparseTile
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
 _MOST_TILE_ENTRIES = 2**21
+_LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**20, 4096  # for kernels that cut a tile up themselves
 _SLAB_BYTES, _MOST_SLAB_BYTES = 2**23, 2**26
 _SPARSE_TILE_ENTRIES = 2**18
 
@@ -50,10 +51,14 @@ class ArraySource:
         values, missing = self._slab(start, stop)
         return self._as_floats(values, missing, Scratch())
 
-    def tiles(self, start: int, stop: int, scratch: Scratch) -> Iterator[tuple[int, DenseTile]]:
+    def tiles(
+        self, start: int, stop: int, scratch: Scratch, long: bool
+    ) -> Iterator[tuple[int, DenseTile]]:
         n = self.shape[1]
         height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
+        if long:
+            height = max(min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS), height)
         slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
         for first in range(start - start % slab_height, stop, slab_height):
             top = max(first, start)
@@ -108,7 +113,9 @@ class ObservationSource:
     def read(self, start: int, stop: int) -> NDArray:
         return self._tile(start, min(stop, self.shape[0])).dense()
 
-    def tiles(self, start: int, stop: int, scratch: Scratch) -> Iterator[tuple[int, SparseTile]]:
+    def tiles(
+        self, start: int, stop: int, scratch: Scratch, long: bool
+    ) -> Iterator[tuple[int, SparseTile]]:
         # Each tile adds to sums of n rows, so it needs many more entries than that to pay its way.
         entries = max(_SPARSE_TILE_ENTRIES, 16 * self.shape[1])
         height = max(min(int(entries / max(self.density * self.shape[1], 1)), 2**14), 1)

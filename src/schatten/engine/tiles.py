@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine import kernels
+from schatten.engine import blas, kernels
 
 Matrix = Any  # an ndarray, or a SciPy sparse array
 
@@ -35,6 +35,24 @@ class Whitening(NamedTuple):
     centre: NDArray
     column_gain: NDArray
     loss: tuple  # cut-off, reach, and the weight's polynomial past the cut-off
+
+
+class Rows(NamedTuple):
+    """A tile's rows of what a step reads and writes."""
+
+    U: NDArray
+    gain: NDArray
+    stats: NDArray
+    basis: NDArray
+
+
+class Columns(NamedTuple):
+    """The same for the columns, which all tiles share; `pull` and `stats` are added to."""
+
+    Vt: NDArray
+    directions: NDArray  # V, then the probes
+    pull: NDArray
+    stats: NDArray
 
 
 class DenseTile:
@@ -79,16 +97,26 @@ class DenseTile:
         row_gain: NDArray,
         row_stats: NDArray,
         column_stats: NDArray,
-        weighted: bool,
     ) -> tuple[Matrix, Matrix]:
-        """The whitened residual less its outliers and, if `weighted`, each entry's weight."""
+        """The whitened residual less its outliers and each entry's weight."""
         residual = self.product(U, V)
-        weights = self.scratch.get("weights", (len(U) if weighted else 1, len(V)), U.dtype)
+        weights = self.scratch.get("weights", self.shape, U.dtype)
         centre, gain, loss = whitening
         kernels.dense_residual(
             self.values, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
         )
         return residual, weights
+
+    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> float:
+        """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
+        # Below a million multiplications, OpenBLAS does not copy its operands first.
+        height = 10**6 // columns.pull.size // 8 * 8
+        height = min(height if height >= 24 else max(min(2**19 // self.shape[1], 128), 8), 256)
+        n, dtype, get = self.shape[1], rows.U.dtype, self.scratch.get
+        pulls = get("pulls", (height, columns.directions.shape[1]), dtype)
+        buffers = get("fit", (height, n), dtype), pulls, get("weights", (1, n), dtype)
+        arrays = tuple(whitening), tuple(rows), tuple(columns), curvature
+        return kernels.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         """Update the residual for a step in U, keeping the weights."""
@@ -158,7 +186,6 @@ class SparseTile:
         row_gain: NDArray,
         row_stats: NDArray,
         column_stats: NDArray,
-        weighted: bool,
     ) -> tuple[Matrix, Matrix]:
         residual = self.product(U, V)
         weights = np.empty_like(residual)
@@ -168,6 +195,15 @@ class SparseTile:
             *stored, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
         )
         return self._with(residual), self._with(weights)
+
+    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> float:
+        V = columns.directions[:, : len(columns.Vt)]
+        E, _ = self.residual(rows.U, V, whitening, rows.gain, rows.stats, columns.stats)
+        moved = kernels.diagonal_step(
+            rows.U, E @ columns.directions, rows.stats, curvature, rows.basis
+        )
+        np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
+        return moved
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         residual.data -= self.product(step, V) * weights.data

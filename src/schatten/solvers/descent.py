@@ -16,7 +16,7 @@ from schatten.engine.kernels import WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.solvers import probes, projection, rescue, scales, start, sweep
 from schatten.solvers.common import Settings, Solution, Spectrum
-from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each
+from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each, solve_positive
 from schatten.solvers.noise import Noise, loss
 from schatten.solvers.survey import Survey
 
@@ -43,7 +43,8 @@ class Fit:
         self.search = probes.RankSearch(blocks.shape, centred, most, factor, settings.rng)
         self.share = seen.share  # of the entries, weighted: observed and not outliers
         self.edge = math.sqrt(seen.share) * (math.sqrt(m) + math.sqrt(n))
-        self.dtype, self.exact, self.caution = np.dtype(np.float32), False, 0.0
+        self.dtype: np.dtype = np.dtype(np.float32)
+        self.exact, self.caution = False, 0.0
         self.changes: list[float] = []
         # Fill values such as 1e30 overflow float32 wherever they are not simply rejected.
         if not (centred and settings.robust) and np.any(seen.magnitude > 1e12 * self.noise.scale):
@@ -196,7 +197,7 @@ class Fit:
         if sums.column_grams is None:
             slope, least = sweep.damping(self.m, k - 1, self.caution)
             shares = slope * sums.column_stats[WEIGHT] + least
-            inverse = np.linalg.inv(self.share * gram + np.diag(ridges))
+            inverse = solve_positive(self.share * gram + np.diag(ridges), np.eye(k))
             stepped = (inverse * (self.share + ridges / norms)[:, None]) @ gradient
             stepped /= shares + (ridges / norms)[:, None]
         else:
@@ -236,7 +237,9 @@ class Fit:
         if self.centred:
             left = np.concatenate([np.eye(len(left), 1), left], axis=1)
             V = np.column_stack([self.centre / noise.scale, V])
-        right_root = np.linalg.qr(V, mode="r").T  # the centres may lie almost in the span of V
+        right_root = np.transpose(
+            np.linalg.qr(V, mode="r")
+        )  # the centres may lie almost in the span of V
         to_U, values, to_V = balanced_svd(root(left.T @ self.gram @ left), right_root)
         d = len(values)
         # If they do, up to their own error, they are no further component.

@@ -6,21 +6,32 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block, Blocks
+from schatten.engine.blocks import Block, Blocks, brief
 from schatten.solvers.common import Solution
 
 _NEAR, _FAR = 4.0, 7.0  # in standard deviations: between them lie outliers, and hardly any noise
 _FALSE_ALARMS = 0.02  # expected in the whole matrix, if it has only Gaussian noise
 _MOST_SCORES = 2**15
+# Upper edges of 16 bins to the octave, from 2^-40 to 2^20.
+_SHIFT, _FIRST_BIN = 19, 16 * (127 - 40)
+_EDGES = ((np.arange(16 * 60, dtype=np.int32) + _FIRST_BIN + 1) << _SHIFT).view("f4").astype(float)
 
 
-def _sampled_scores(block: Block, V: NDArray, scale: NDArray, stride: int) -> list[NDArray]:
-    state, scores = block.state, []
+@brief
+def _histogram(block: Block, V: NDArray, scale: NDArray, stride: int) -> NDArray:
+    """Of the sampled residuals' sizes. A float's leading bits make logarithmic bins."""
+    state, counts = block.state, np.zeros(len(_EDGES), int)
     for rows, tile in state.sample:
         if stride > 1:
             rows, tile = rows[::stride], tile.take(np.arange(0, len(rows), stride))
-        scores.append(tile.scores(state.U[rows], V, state.row_scale[rows], scale))
-    return scores
+        with np.errstate(over="ignore"):
+            scores = tile.scores(state.U[rows], V, state.row_scale[rows], scale)
+            bins = np.abs(scores, dtype=np.float32).view(np.int32) >> _SHIFT
+        counts += np.bincount(
+            np.minimum(np.maximum(bins - _FIRST_BIN, 0), len(counts) - 1), minlength=len(counts)
+        )
+        counts[-1] -= np.count_nonzero(np.isnan(scores))
+    return counts
 
 
 def noise_and_cutoff(
@@ -32,26 +43,26 @@ def noise_and_cutoff(
     entry is as likely the one as the other, so it falls as outliers grow common.
     """
     stride = max(min(n_sampled // _MOST_SCORES, 4), 1)
-    scores = blocks.run(_sampled_scores, solution.V, solution.column_scale, stride)
-    sizes = np.concatenate([np.zeros(0), *scores])
-    np.abs(sizes, out=sizes).sort()
-    sizes = sizes[: np.searchsorted(sizes, np.inf)]  # NaN sorts last
+    below = np.cumsum(
+        blocks.run(_histogram, solution.V, solution.column_scale, stride), dtype=float
+    )
     strictest = max(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / n_observed), 3.5)
-    if not len(sizes):
+    if not below[-1]:
         return 1.0, strictest
     (m, n), d = blocks.shape, solution.V.shape[1] - solution.n_borrowed
     taken = min(d * (m + n - d) / n_observed, 0.9)
     if solution.sparse_cutoff is None:
         unfitted = math.sqrt(1 - taken)
     else:  # without a noise term, the fit passes through one entry for each unknown
-        unfitted, sizes = 1.0, sizes[int(taken * len(sizes)) :]
+        unfitted, below = 1.0, np.maximum(below - taken * below[-1], 0)
     # Entries that fit exactly, such as the zeros of counts, must not make all others outliers.
     least = 0.7 * unfitted * solution.measured
-    sigma, floor, inliers = max(sizes[len(sizes) // 2] / 0.6745, least), 0.0, float(len(sizes))
-    for _ in range(3):
-        near, far = np.searchsorted(sizes, np.array([_NEAR, _FAR]) * sigma / unfitted, "right")
+    sigma, floor, inliers = 0.0, 0.0, float(below[-1])
+    for _ in range(4):
+        middle = float(np.interp(inliers / 2 + 0.6745 * floor, below, _EDGES))
+        sigma = max(middle / 0.6745, least)
+        near, far = np.interp([_NEAR * sigma / unfitted, _FAR * sigma / unfitted], _EDGES, below)
         floor = max(far - near - 2e-4 * near - 1, 0) / (_FAR - _NEAR)  # per standard deviation
         inliers = max(near - floor * _NEAR, near / 2)
-        sigma = max(sizes[min(int(inliers / 2 + 0.6745 * floor), len(sizes) - 1)] / 0.6745, least)
     even = math.sqrt(2 * math.log(max(0.8 * inliers / floor, 15))) if floor else math.inf
-    return float(sigma / unfitted), min(even, strictest)
+    return sigma / unfitted if sigma > 2 * _EDGES[0] else 0.0, min(even, strictest)

@@ -1,23 +1,42 @@
-"""Small dense algebra on factors that are known through their Gram matrices."""
+"""Small dense algebra on factors that are known through their Gram matrices.
+
+LAPACK is called directly: at these sizes NumPy's wrappers cost more than the arithmetic.
+"""
 
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from schatten.engine import kernels
 
 _SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
 
 
+def eigen(gram: NDArray) -> tuple[NDArray, NDArray]:
+    """Of a symmetric matrix, from the least eigenvalue up."""
+    if not gram.size:
+        return np.zeros(0), gram
+    values, vectors, failed = lapack.dsyevd(gram)
+    return np.linalg.eigh(gram) if failed else (values, vectors)
+
+
+def solve_positive(gram: NDArray, sides: NDArray) -> NDArray:
+    if not sides.size:
+        return sides
+    _, solution, failed = lapack.dposv(gram, sides)
+    return np.linalg.lstsq(gram, sides)[0] if failed else solution
+
+
 def root(gram: NDArray) -> NDArray:
     """R with `R @ R.T == gram`, whatever the scales of the columns, and even if it is singular."""
-    try:
-        return np.linalg.cholesky(gram)
-    except np.linalg.LinAlgError:
-        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        squares, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-        return norms[:, None] * vectors * np.sqrt(np.maximum(squares, 0))
+    lower, failed = lapack.dpotrf(gram, lower=True) if gram.size else (gram, False)
+    if not failed:
+        return lower
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    squares, vectors = eigen(gram / norms / norms[:, None])
+    return norms[:, None] * vectors * np.sqrt(np.maximum(squares, 0))
 
 
 def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -28,7 +47,10 @@ def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDAr
     """
     if not len(left_root):
         return left_root, np.zeros(0), right_root
-    left, values, right = np.linalg.svd(left_root.T @ right_root, full_matrices=False)
+    core = left_root.T @ right_root
+    left, values, right, failed = lapack.dgesdd(core, full_matrices=False)
+    if failed:
+        left, values, right = np.linalg.svd(core, full_matrices=False)
     d = np.count_nonzero(values > 1e-15 * values[0])
     scale = values[:d] ** -0.5
     return right_root @ right[:d].T * scale, values[:d], left_root @ left[:, :d] * scale
@@ -36,7 +58,7 @@ def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDAr
 
 def orthonormaliser(gram: NDArray, floor: float) -> NDArray:
     """W such that `A @ W` is orthonormal, less directions whose squared length is below `floor`."""
-    squares, vectors = np.linalg.eigh(gram)
+    squares, vectors = eigen(gram)
     kept = squares > floor
     return vectors[:, kept] / np.sqrt(squares[kept])
 
@@ -70,6 +92,8 @@ def solve_each(grams: NDArray, ridge: NDArray, sides: NDArray) -> NDArray:
     for first in range(0, len(sides), width):
         some = slice(first, first + width)
         solved = np.array(sides[some].T, dtype, order="C")
-        kernels.solve_packed(np.array(grams[:, some], order="C"), ridge, solved, jitter)
+        kernels.solve_packed(
+            np.array(grams[:, some], order="C"), ridge, solved, np.empty(width, dtype), jitter
+        )
         solutions[some] = solved.T
     return solutions

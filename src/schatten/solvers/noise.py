@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import WEIGHT
 from schatten.penalties import Penalty
-from schatten.solvers import scales, sweep
+from schatten.solvers import column_scales, scales, sweep
 from schatten.solvers.common import Settings
 from schatten.solvers.start import Start
 from schatten.solvers.survey import Survey
@@ -36,7 +35,7 @@ def loss(penalty: Penalty, cutoff: float, dtype: np.dtype) -> tuple:
 
 class _Pressure(NamedTuple):
     least_fall: float
-    columns: NDArray | slice
+    columns: NDArray
 
 
 class Noise:
@@ -47,15 +46,15 @@ class Noise:
     """
 
     def __init__(self, seen: Survey, settings: Settings, first: Start, dtype: np.dtype) -> None:
-        self._seen, self._robust, self._log_spread = seen, settings.robust, np.log(first.spread)
+        self._seen, self._robust = seen, settings.robust
         varying = seen.greatest > seen.least
-        self._constant = np.flatnonzero(~varying)
-        usable = varying if varying.any() else seen.counts > 0
-        self.usable: NDArray | slice = slice(None) if usable.all() else np.flatnonzero(usable)
+        self.usable = varying if varying.any() else seen.counts > 0  # for statistics over columns
         rounding = 16 * float(np.finfo(dtype).eps) * first.level
         self.floor = np.maximum(rounding, min(settings.tol or 1, _EXACT) * first.spread)
-        self._log_floor = np.log(self.floor)
-        self._set(self._pooled(self._log_spread, np.minimum(seen.counts, len(seen.sample))))
+        self._columns = seen.counts, np.log(first.spread), np.log(self.floor), self.usable, varying
+        log_scale = np.log(first.spread)
+        column_scales.pool(log_scale, np.minimum(seen.counts, len(seen.sample)), self.usable)
+        self._set(log_scale)
         self.cutoff = scales.LOW_CUTOFF if settings.robust else math.inf
         self.row_pool = first.row_pool
         self.fall = self.steepest = 0.0  # of the log scales in the last pass: median, and most
@@ -68,63 +67,39 @@ class Noise:
     def _set(self, log_scale: NDArray) -> None:
         self._log_scale, self.scale = log_scale, np.exp(log_scale)
 
-    def _median(self, values: NDArray) -> float:
-        return scales.median(values[self.usable])
-
-    def mostly_below(self, scale: NDArray, columns: NDArray | slice) -> bool:
+    def mostly_below(self, scale: NDArray, columns: NDArray) -> bool:
         return bool(np.mean((self.scale < scale)[columns]) > 0.9)
 
     def inflate(self, growth: NDArray) -> None:
         self._set(self._log_scale + np.log(growth))
 
-    def _pooled(self, measured: NDArray, freedom: NDArray) -> NDArray:
-        variances, middle = scales.sampling_variance(freedom), self._median(measured)
-        deviations = measured - middle
-        excess = 2.2 * self._median(deviations * deviations) - self._median(variances)
-        return middle + scales.pool(deviations, variances, max(excess, 0))
-
     def rescale(self, sums: sweep.Sums, unfitted: NDArray, n_coefficients: int) -> None:
         """Move the scales to what a pass measured."""
-        counts = self._seen.counts
-        own = n_coefficients / np.maximum(sums.column_stats[WEIGHT], counts / 2 + 1e-9)
-        unfitted = unfitted * np.maximum(1 - own, 0.1)
-        misfit = scales.log_misfit(sums.column_stats, counts, self._robust)
-        target = self._pooled(self._log_scale + misfit - np.log(unfitted) / 2, counts * unfitted)
-        # No column may count as far cleaner than the rest, or the fit would bend to it alone.
-        usual = self._median(target - self._log_spread) + self._log_spread
-        target = np.maximum(target, usual + math.log(scales.LEAST_RELATIVE_NOISE))
-        target[self._constant] = usual[self._constant]
-        self.at_floor = self._median(target - self._log_floor) < 0.7
         # Scales and weights feed back on each other. Slowing the scales lets the pair settle.
         pace = (self._stalls < 30) / (1 + max(self._stalls - 3, 0) ** 2 / 8)
-        change = pace * (np.maximum(target, self._log_floor) - self._log_scale)
-        self.fall, self.steepest = -self._median(change), -float(change[self.usable].min())
-        # A column that the fit already follows would look ever cleaner.
-        if (followed := unfitted < 0.15).any():
-            free = change[self.usable][~followed[self.usable]]
-            if len(free):
-                change[followed] = np.maximum(change[followed], min(scales.median(free), 0))
-        change[change * self._change < 0] /= 2  # a reversal
-        self._change = change
-        self._set(self._log_scale + change)
+        how = n_coefficients, self._robust, pace
+        self._change, self.fall, self.steepest, self.at_floor = column_scales.next_change(
+            sums.column_stats, unfitted, self._columns, self._log_scale, self._change, how
+        )
+        self._set(self._log_scale + self._change)
         self.row_pool = scales.row_pool(sums.scale_moments, pace)
-        growth = max(max(peaks[2] for peaks in sums.row_peaks), np.abs(change).max())
+        growth = max(self.steepest, self._change.max(), *(peaks[2] for peaks in sums.row_peaks))
         self.settled = abs(self.fall) < 0.03 and growth < 0.4
 
-    def press(self, cutoff: float, least_fall: float, columns: NDArray | slice) -> None:
+    def press(self, cutoff: float, least_fall: float, columns: NDArray) -> None:
         """Hold the cut-off low while the scales of these columns fall by `least_fall` a pass."""
         self.cutoff, self.pressure = cutoff, _Pressure(least_fall, columns)
         self._grace, self._stalls = 3, 0
 
     def schedule(self, doubtful: float, rank: int) -> None:
         """Choose the next cut-off, given the weight that entries just past it have lost."""
-        level, grown = self._median(self._log_scale), rank > self._highest_rank
+        level, grown = column_scales.median(self._log_scale, self.usable), rank > self._highest_rank
         self.typical, self._highest_rank = math.exp(level), max(self._highest_rank, rank)
         progressed = grown or level < self._lowest - 0.05
         self._stalls, self._lowest = (0, level) if progressed else (self._stalls + 1, self._lowest)
         self._grace -= 1
         if self.pressure:
-            fall = -scales.median(self._change[self.pressure.columns])
+            fall = -column_scales.median(self._change, self.pressure.columns)
             if self._grace > 0 or fall > self.pressure.least_fall:
                 self.settled, self._stalls = False, 0
                 return

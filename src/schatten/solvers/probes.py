@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import ENERGY, WEIGHT
-from schatten.solvers.linalg import orthonormaliser
+from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive
 from schatten.solvers.noise import Noise
 from schatten.solvers.sweep import Sums
 
@@ -39,7 +39,7 @@ def _fullest(greatest: float, mean: float, length: int) -> float:
 
 def noise_edge(sums: Sums, unfitted: NDArray, m: int, at_floor: bool) -> Edge:
     weights, energies, n = sums.column_stats[WEIGHT], sums.column_stats[ENERGY], len(unfitted)
-    total, energy = sums.column_stats[[WEIGHT, ENERGY]].sum(axis=1).tolist()
+    total, energy = float(weights.sum()), float(energies.sum())
     rms = math.sqrt(energy / max(float(weights @ unfitted), 1.0))
     row_weight, row_energy, _ = map(max, zip(*sums.row_peaks, strict=True))
     height = _fullest(float(weights.max()), total / n, m)
@@ -63,11 +63,11 @@ def candidates(
     left = np.eye(len(gram), len(gram) - k, -k)
     fitted = gram[first:k, first:k].copy()
     fitted.flat[:: len(fitted) + 1] = fitted.diagonal() * (1 + 1e-7) + 1e-30
-    left[first:k] = -np.linalg.solve(fitted, gram[first:k, k:])
+    left[first:k] = -solve_positive(fitted, gram[first:k, k:])
     rounding = 1e-5 * max(gram.diagonal()[k:].tolist(), default=0) + 1e-20
     left = left @ orthonormaliser(left.T @ gram @ left, rounding)
     right = _off_span(left.T @ pull, Vt, values)
-    squares, vectors = np.linalg.eigh(right @ right.T)
+    squares, vectors = eigen(right @ right.T)
     found, vectors = np.sqrt(np.maximum(squares[::-1], 1e-30)), vectors[:, ::-1].copy()
     return Candidates(left @ vectors, found, (vectors / found).T @ right)
 

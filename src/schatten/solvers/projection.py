@@ -19,7 +19,6 @@ from schatten.solvers import scales
 
 MAX_ITER = 100
 _LOW_CUTOFF = scales.LOW_CUTOFF
-_LOG_SCALE = scales.LOG_SCALE
 _NEGLIGIBLE = 0.01  # squared step, beside the squared error that the noise causes
 
 
@@ -58,14 +57,12 @@ def _solve_rows(data: NDArray, model: tuple, U: NDArray, stats: NDArray) -> None
             count += 1.0 if row[j] == row[j] else 0.0
         for a in range(d):
             u[a] = 0.0
-        log_scale, weight, measured = first_log_scale, count, 0.0
+        log_scale, weight = first_log_scale, count
         for iteration in range(MAX_ITER):
             clipped, inverse = 0.0, math.exp(-log_scale)
             for j in range(n):
                 clipped += weigh(residual[j] * inverse, cutoff, reach, tail, np.float64)[2]
-            measured = (
-                log_scale + _LOG_SCALE[int(clipped / max(count, 1.0) * (len(_LOG_SCALE) - 1))]
-            )
+            measured = log_scale + scales.log_misfit(clipped / max(count, 1.0), 0.0, True)
             last = log_scale
             if iteration:
                 unfitted = scales.unfitted_share(weight, count, d)

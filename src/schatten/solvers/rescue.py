@@ -8,15 +8,18 @@ scratch, and keep the solution that explains more.
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block
+from schatten.engine.blocks import Block, brief
 from schatten.solvers import projection
+from schatten.solvers.sweep import LOG_SCALE, LOST
 
 
+@brief
 def find(block: Block, usual_loss: float) -> int:
     """Mark the rows whose lost weight is beyond chance, given the share lost overall."""
     state = block.state
     expected = usual_loss * state.counts
-    state.doubted = (state.lost > expected + 4.5 * np.sqrt(expected) + 2) | (state.log_scale > 2)
+    lost, log_scale = state.noise[:, LOST], state.noise[:, LOG_SCALE]
+    state.doubted = (lost > expected + 4.5 * np.sqrt(expected) + 2) | (log_scale > 2)
     return int(np.count_nonzero(state.doubted))
 
 
@@ -26,7 +29,7 @@ def solve_again(
     """Leave the basis as [gain, U], and return its Gram. `sizes` are the RMS of U's columns."""
     state, (centre, column_gain, (cutoff, *_)) = block.state, model.whitening
     gain = state.basis[:, :1]
-    U, state.log_scale = state.basis @ rotation, block.writable(state.log_scale)
+    U, state.noise = state.basis @ rotation, block.writable(state.noise)
     for rows, tile in block.tiles() if state.doubted.any() else ():
         if not len(chosen := np.flatnonzero(state.doubted[rows])):
             continue
@@ -39,6 +42,6 @@ def solve_again(
         )
         better = new_cost < np.minimum(old_cost - 3 * cutoff**2, 0.7 * old_cost)
         U[chosen[better]] = (new * sizes * gain[chosen])[better]
-        state.log_scale[chosen[better]] = 0
+        state.noise[chosen[better], LOG_SCALE] = 0
     state.basis = np.concatenate([gain, U], axis=1)
     return state.basis.T @ state.basis

@@ -5,13 +5,12 @@ what frees a row or column that was taken for outliers: its scale grows until it
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import CLIPPED, ENERGY
+from schatten.engine.jit import inline
 
 LOW_CUTOFF = 2.4  # in standard deviations, while the scales are still falling
 LEAST_RELATIVE_NOISE = 0.1  # a column's noise for its spread, beside a typical one's
@@ -27,57 +26,56 @@ def _tabulate() -> NDArray:
     return np.interp((np.arange(_STEPS + 1) + 0.5) / _STEPS, means, np.log(sizes))
 
 
-LOG_SCALE = _tabulate().astype(np.float32)
+_LOG_SCALE = _tabulate()
 
 
-def log_misfit(stats: NDArray, counts: NDArray, robust: bool) -> NDArray:
-    """The log of the residuals' scale, from the residual kernels' sums.
+@inline
+def log_misfit(mean_clipped: float, mean_square: float, robust: bool) -> float:
+    """The log of the residuals' scale.
 
-    The robust estimate uses magnitudes clipped at 1. It withstands 63% of outliers, and unlike a
-    median it adds up over blocks.
+    The robust estimate is from their magnitudes clipped at 1. It withstands 63% of outliers, and
+    unlike a median it adds up over blocks.
     """
-    if not robust:
-        squares = np.maximum(stats[ENERGY] / np.maximum(counts, 1), _LEAST_RATIO**2)
-        return np.log(squares).astype(np.float32) / 2
-    index = (stats[CLIPPED] * _STEPS / np.maximum(counts, 1)).astype(np.intp)
-    return LOG_SCALE.take(index, mode="clip")
+    if robust:
+        return _LOG_SCALE[int(min(mean_clipped, 1.0) * _STEPS)]
+    return math.log(max(mean_square, _LEAST_RATIO**2)) / 2
 
 
-@register_jitable
-def sampling_variance(freedom: NDArray) -> NDArray:
-    """Of `log_misfit`, given the residuals' degrees of freedom."""
-    return 1.2 / np.maximum(freedom, 0.5)
+@inline
+def sampling_variance(freedom: float) -> float:
+    """Of a log misfit, given the residuals' degrees of freedom."""
+    return 1.2 / max(freedom, 0.5)
 
 
-@register_jitable
-def pool(deviations: NDArray, variances: NDArray, true_variance: float) -> NDArray:
-    """Shrink noisy log scales towards their mean, but keep those far beyond chance.
+@inline
+def pool(deviation: float, variance: float, true_variance: float) -> float:
+    """Shrink a noisy log scale towards the mean, but keep one that is far beyond chance.
 
     Equal noise then costs no efficiency, and one odd row or column still gets its own scale.
     """
-    usual = true_variance / (true_variance + variances)
-    exceptional = 1 - 7 * variances / (deviations * deviations + 1e-12)
-    return deviations * np.maximum(usual, exceptional)
+    usual = true_variance / (true_variance + variance)
+    exceptional = 1 - 7 * variance / (deviation * deviation + 1e-12)
+    return deviation * max(usual, exceptional)
 
 
-@register_jitable
-def unfitted_share(weights: Any, counts: Any, d: int) -> Any:
+@inline
+def unfitted_share(weight: float, count: float, d: int) -> float:
     """The share of a row's noise that its own d coefficients do not take up.
 
     A row that is mostly rejected has not been fitted at all.
     """
-    return np.maximum(1 - d / np.maximum(weights, 1), 0.1 + 0.9 * (2 * weights < counts))
+    return max(1 - d / max(weight, 1.0), 1.0 if 2 * weight < count else 0.1)
 
 
-@register_jitable
-def row_log_scale(measured: Any, freedom: Any, true_variance: float) -> Any:
+@inline
+def row_log_scale(measured: float, freedom: float, true_variance: float) -> float:
     """The pooled log scale of a row, set low if it is high.
 
     A row that has let its outliers in looks noisy, and would stay so. A tight cut-off pushes them
     out, and costs a truly noisy row little.
     """
     pooled = pool(measured, sampling_variance(freedom), true_variance)
-    return pooled - np.minimum(np.maximum(pooled / 4, 0), 0.8)
+    return pooled - min(max(pooled / 4, 0.0), 0.8)
 
 
 class RowPool(NamedTuple):
@@ -88,15 +86,20 @@ class RowPool(NamedTuple):
     pace: float
 
 
-def moments(measured: NDArray, freedom: NDArray) -> NDArray:
-    """What `row_pool` needs from a block; it adds up over blocks."""
+@inline
+def add_moments(sums: NDArray, measured: float, freedom: float) -> None:
+    """Add a row to the sums that `row_pool` takes."""
     precision = 1 / sampling_variance(freedom)
-    weighted = precision * measured
-    return np.array([len(measured), precision.sum(), weighted.sum(), weighted @ measured], float)
+    sums[0] += 1
+    sums[1] += precision
+    sums[2] += precision * measured
+    sums[3] += precision * measured * measured
 
 
 def row_pool(sums: NDArray, pace: float) -> RowPool:
     count, precision, first, second = sums.tolist()
+    if not count:
+        return RowPool(0.0, 0.0, pace)
     mean = first / precision
     return RowPool(mean, max((second - count) / precision - mean * mean, 0.0), pace)
 
@@ -109,10 +112,3 @@ def usual_log_scale(true_variance: float) -> float:
 def by_chance(explained: NDArray, d: int) -> NDArray:
     """Whether a row's fitted energy, in units of its noise, could come from garbage alone."""
     return explained < 5 * (3 * d + 15)  # 5 makes up for the low scale
-
-
-def median(values: NDArray) -> float:
-    """The upper median, at a tenth of the cost of NumPy's on short vectors."""
-    middle, copied = len(values) // 2, values.copy()
-    copied.partition(middle)
-    return float(copied[middle])

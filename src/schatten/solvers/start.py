@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block, Blocks
-from schatten.solvers import scales
+from schatten.engine.blocks import Block, Blocks, brief
+from schatten.engine.jit import kernel
+from schatten.solvers import column_scales, scales
 from schatten.solvers.scales import RowPool
 from schatten.solvers.survey import Survey, centre_and_spread
+from schatten.solvers.sweep import FREEDOM, GAIN, LEAST, LOG_SCALE, MEASURED
 
 _LEAST_ROW_SCALE = 0.4  # or a few quiet rows would outweigh the rest
 _ROW_SAMPLE = 128
@@ -34,14 +36,14 @@ def _columns(seen: Survey) -> tuple[NDArray, NDArray, float]:
         centre[unsampled] = seen.least[unsampled] + width[unsampled] / 2
         spread = np.where(spread > 0, spread, width / np.maximum(seen.counts, 1))
     level = np.maximum(spread, np.abs(centre))
-    return centre, spread, scales.median(level[level > 0]) if level.any() else 1.0
+    return centre, spread, column_scales.median(level, level > 0) or 1.0
 
 
+@brief
 def _plain_rows(block: Block) -> None:
     state, m = block.state, block.shape[0]
-    state.basis = np.ones((m, 1), np.float32)
-    state.log_scale = state.measured = np.zeros(m, np.float32)
-    state.freedom, state.least = np.ones(m, np.float32), math.log(_LEAST_ROW_SCALE)
+    state.basis, state.noise = np.ones((m, 1), np.float32), np.zeros((m, 6), np.float32)
+    state.noise[:, GAIN], state.noise[:, LEAST] = 1, math.log(_LEAST_ROW_SCALE)
 
 
 def from_columns(blocks: Blocks, seen: Survey) -> Start:
@@ -51,7 +53,15 @@ def from_columns(blocks: Blocks, seen: Survey) -> Start:
     level = np.where(level > 0, level, unit)
     blocks.run(_plain_rows)
     nothing = np.zeros(0), np.zeros((0, len(centre))), np.zeros((1, 0))
-    return Start(centre, np.where(spread > 0, spread, level), level, RowPool(0, 0, 0), *nothing)
+    return Start(
+        centre, np.where(spread > 0, spread, level), level, RowPool(0.0, 0.0, 0.0), *nothing
+    )
+
+
+@kernel
+def _add_up(noise: NDArray, moments: NDArray) -> None:
+    for i in range(len(noise)):
+        scales.add_moments(moments, noise[i, MEASURED], noise[i, FREEDOM])
 
 
 def _measure_rows(block: Block, unit: float) -> tuple[NDArray, float]:
@@ -61,15 +71,21 @@ def _measure_rows(block: Block, unit: float) -> tuple[NDArray, float]:
         sample = tile.dense()[:, :: max(n // _ROW_SAMPLE, 1)]
         centres[rows], spreads[rows] = centre_and_spread(sample)
     spreads = np.where(spreads > 0, spreads, np.where(centres != 0, np.abs(centres) / 100, unit))
-    state.log_scale = state.measured = np.log(spreads / unit).astype(np.float32)
-    state.freedom = np.minimum(state.counts, _ROW_SAMPLE)
-    state.basis = np.column_stack([unit / spreads, centres / spreads])
-    return scales.moments(state.measured, state.freedom), float(np.sum(state.basis[:, 1] ** 2))
+    noise = state.noise = np.zeros((m, 6), np.float32)
+    noise[:, GAIN] = np.clip(unit / spreads, 1e-30, 1e30)
+    noise[:, LOG_SCALE] = noise[:, MEASURED] = -np.log(noise[:, GAIN])
+    noise[:, FREEDOM] = np.minimum(state.counts, _ROW_SAMPLE)
+    state.basis = np.column_stack([noise[:, GAIN], centres / unit * noise[:, GAIN]])
+    moments = np.zeros(4)
+    _add_up(noise, moments)
+    return moments, float(np.sum(state.basis[:, 1] ** 2))
 
 
+@brief
 def _bound_row_scales(block: Block, typical: float) -> None:
-    own = block.state.log_scale - typical + math.log(scales.LEAST_RELATIVE_NOISE)
-    block.state.least = np.minimum(own, math.log(_LEAST_ROW_SCALE))
+    noise = block.state.noise = block.writable(block.state.noise)
+    own = noise[:, LOG_SCALE] - typical + math.log(scales.LEAST_RELATIVE_NOISE)
+    noise[:, LEAST] = np.minimum(own, math.log(_LEAST_ROW_SCALE))
 
 
 def from_rows(blocks: Blocks, seen: Survey) -> Start:

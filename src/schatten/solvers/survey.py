@@ -53,7 +53,7 @@ def _scan(block: Block, chosen: NDArray, sample_share: float) -> _Sums:
     state.counts, state.sample = np.empty(m, np.float32), []
     columns = np.repeat([[0.0], [np.inf], [-np.inf]], n, axis=1)
     chosen = chosen - block.first_row
-    for rows, tile in block.tiles():
+    for rows, tile in block.tiles(long=True):
         tile.scan(state.counts[rows], columns)
         first, last = np.searchsorted(chosen, [rows.start, rows.stop])
         if last > first:

@@ -5,17 +5,22 @@ row (the factor that goes with the columns' centres), U, and the images of the p
 sends a small `rotation` that turns the last basis into the next U.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine import kernels
-from schatten.engine.blocks import Block
-from schatten.engine.kernels import COUNTED, ENERGY, WEIGHT
-from schatten.engine.tiles import Whitening
+from schatten.engine.blocks import Block, brief
+from schatten.engine.jit import kernel
+from schatten.engine.kernels import CLIPPED, COUNTED, ENERGY, WEIGHT
+from schatten.engine.tiles import Columns, Rows, Tile, Whitening
 from schatten.solvers import scales
 from schatten.solvers.linalg import outer_products, solve_each
+
+# The columns of a block's `noise`: each row's log scale, the gain that goes with it, and its bound;
+# and from the last pass, its measured log scale, degrees of freedom, and lost weight.
+LOG_SCALE, GAIN, LEAST, MEASURED, FREEDOM, LOST = range(6)
 
 _SUMMED_ROWS = 4096  # at a time in float32, before the sum moves on to float64
 
@@ -59,78 +64,111 @@ def damping(length: int, d: int, caution: float) -> tuple[float, float]:
 
 
 def _products(A: NDArray, B: NDArray) -> NDArray:
+    if len(A) <= _SUMMED_ROWS:
+        return (A.T @ B).astype(float)
     stretches = (slice(top, top + _SUMMED_ROWS) for top in range(0, len(A), _SUMMED_ROWS))
     return sum((A[rows].T @ B[rows] for rows in stretches), np.zeros((A.shape[1], B.shape[1])))
+
+
+@kernel
+def _rescale_rows(noise: NDArray, pool: tuple, U: NDArray, gain: NDArray) -> float:
+    """Move each row's scale to what it last measured, and U with it. Returns the most growth."""
+    mean, variance, pace = pool
+    most = 0.0
+    for i in range(len(noise)):
+        row = noise[i]
+        target = scales.row_log_scale(row[MEASURED] - mean, row[FREEDOM], variance)
+        growth = pace * (max(target if row[FREEDOM] else 0.0, row[LEAST]) - row[LOG_SCALE])
+        row[LOG_SCALE] += growth
+        most, last = max(most, growth), row[GAIN]
+        gain[i] = row[GAIN] = np.float32(math.exp(-row[LOG_SCALE]))
+        change = U.dtype.type(np.float64(row[GAIN]) / last)
+        for a in range(U.shape[1]):
+            U[i, a] *= change
+    return most
+
+
+@kernel
+def _measure_rows(
+    stats: NDArray, counts: NDArray, d: int, robust: bool, noise: NDArray, moments: NDArray
+) -> tuple[float, float, float]:
+    """Returns the doubtful weight, and the greatest weight and energy of a row."""
+    doubtful = most_weight = most_energy = 0.0
+    for i in range(len(noise)):
+        row, weight, count = noise[i], float(stats[i, WEIGHT]), float(counts[i])
+        unfitted = scales.unfitted_share(weight, count, d)
+        each = 1 / max(count, 1.0)
+        misfit = scales.log_misfit(stats[i, CLIPPED] * each, stats[i, ENERGY] * each, robust)
+        row[MEASURED] = measured = row[LOG_SCALE] + misfit - math.log(unfitted) / 2
+        row[FREEDOM], row[LOST] = count * unfitted if count > d else 0.0, count - weight
+        if count > d:
+            scales.add_moments(moments, measured, count * unfitted)
+        doubtful += stats[i, COUNTED] - weight
+        most_weight, most_energy = max(most_weight, weight), max(most_energy, stats[i, ENERGY])
+    return doubtful, most_weight, most_energy
+
+
+def _exact_step(
+    tile: Tile, step: Step, rows: Rows, columns: Columns, products: NDArray, column_grams: NDArray
+) -> float:
+    """`Tile.step`, with each row's own weighted Gram matrix; adds to those of the columns."""
+    U, V, d = rows.U, columns.Vt.T, len(step.values)
+    E, W = tile.residual(U, V, step.whitening, rows.gain, rows.stats, columns.stats)
+    gradient = E @ V - U * step.ridge
+    change = solve_each(products @ W.T, step.ridge, gradient)
+    tile.advance(E, W, change, V)
+    rows.basis[:, 1 : d + 1], rows.basis[:, d + 1 :] = U + change, E @ columns.directions[:, d:]
+    column_grams += outer_products(rows.basis[:, : d + 1]) @ W
+    np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
+    return float(np.vdot(change, gradient))
 
 
 def sweep(block: Block, step: Step) -> Sums:
     """Threshold the residual, step in U, and sum up what the step in V needs."""
     state, (m, n) = block.state, block.shape
     dtype, d, width = step.directions.dtype, len(step.values), len(step.directions) + 1
-    pool = step.row_pool
-    target = scales.row_log_scale(state.measured - pool.mean, state.freedom, pool.variance)
-    growth = pool.pace * (np.maximum(target, state.least) - state.log_scale)
-    state.log_scale = state.log_scale + growth
-    gain = np.exp(-state.log_scale, dtype=dtype)
-    U = (state.basis @ step.rotation).astype(dtype, copy=False)
-    U *= (gain / state.basis[:, 0])[:, None]
+    U, gain = (state.basis @ step.rotation).astype(dtype, copy=False), np.empty(m, dtype)
+    state.noise = block.writable(state.noise)
+    growth = _rescale_rows(state.noise, tuple(step.row_pool), U, gain)
     del state.basis  # before its successor is allocated
     basis = state.basis = np.empty((m, width), dtype)
     basis[:, 0] = gain
 
-    directions = np.ascontiguousarray(step.directions.T)
-    # The dense product wants Vt in rows, and the sparse one V.
-    V = step.directions[:d].T if block.source.density == 1 else directions[:, :d].copy()
-    products = outer_products(V) if step.exact else None
-    column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
-    row_stats, column_stats = np.empty((m, 4), dtype), np.zeros((3, n))
-    pull, tile_stats, moved = np.zeros((width, n), dtype), np.zeros((3, n), dtype), 0.0
+    row_stats, column_stats, moved = np.empty((m, 4), dtype), np.zeros((3, n)), 0.0
+    pull, tile_stats = np.zeros((width, n), dtype), np.zeros((3, n), dtype)
+    columns = Columns(step.directions[:d], step.directions.T.copy(), pull, tile_stats)
     curvature = step.values, step.ridge, *map(dtype.type, damping(n, d, step.caution))
-    for rows, tile in block.tiles():
-        old, new, stats = U[rows], basis[rows], row_stats[rows]
-        E, W = tile.residual(old, V, step.whitening, gain[rows], stats, tile_stats, step.exact)
-        if column_grams is None:
-            moved += kernels.diagonal_step(old, E @ directions, stats, curvature, new)
+    products = outer_products(columns.Vt.T) if step.exact else None
+    column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
+    for some, tile in block.tiles(long=not step.exact):
+        rows = Rows(U[some], gain[some], row_stats[some], basis[some])
+        if products is None or column_grams is None:
+            moved += tile.step(step.whitening, rows, columns, curvature)
         else:
-            gradient = E @ V - old * step.ridge
-            change = solve_each(products @ W.T, step.ridge, gradient)
-            tile.advance(E, W, change, V)
-            new[:, 1 : d + 1], new[:, d + 1 :] = old + change, E @ directions[:, d:]
-            column_grams += outer_products(new[:, : d + 1]) @ W
-            moved += float(np.vdot(change, gradient))
-        pull += new.T @ E
+            moved += _exact_step(tile, step, rows, columns, products, column_grams)
         column_stats += tile_stats
         tile_stats.fill(0)
 
-    by_row = np.ascontiguousarray(row_stats.T)
-    unfitted = scales.unfitted_share(by_row[WEIGHT], state.counts, d).astype(np.float32, copy=False)
-    misfit = scales.log_misfit(by_row, state.counts, step.robust)
-    state.measured = state.log_scale + misfit - np.log(unfitted) / 2
-    state.freedom, state.lost = state.counts * unfitted, state.counts - by_row[WEIGHT]
-    if (idle := state.counts <= d).any():
-        state.measured[idle], state.freedom[idle] = pool.mean, 0
-    greatest = by_row.max(axis=1).tolist()
-    return Sums(
-        pull,
-        _products(basis, basis),
-        column_stats,
-        column_grams,
-        None if step.exact else _products(basis, U),
-        moved,
-        float((by_row[COUNTED] - by_row[WEIGHT]).sum()),
-        scales.moments(state.measured, state.freedom),
-        [(greatest[WEIGHT], greatest[ENERGY], float(growth.max()))],
-    )
+    moments = np.zeros(4)
+    summary = _measure_rows(row_stats, state.counts, d, step.robust, state.noise, moments)
+    doubtful, most_weight, most_energy = summary
+    overlap = None if step.exact else _products(basis, U)
+    peaks = [(most_weight, most_energy, growth)]
+    gram = _products(basis, basis)
+    return Sums(pull, gram, column_stats, column_grams, overlap, moved, doubtful, moments, peaks)
 
 
+@brief
 def save(block: Block) -> None:
-    block.state.saved = vars(block.state).copy()
+    block.state.saved = block.state.basis, block.state.noise.copy()
 
 
+@brief
 def restore(block: Block) -> None:
-    vars(block.state).update(block.state.saved)
+    block.state.basis, block.state.noise = block.state.saved
 
 
+@brief
 def finish(
     block: Block, rotation: NDArray, values: NDArray, to_U: NDArray, usual_log_scale: float
 ) -> None:
@@ -139,12 +177,12 @@ def finish(
     basis = state.basis
     # A row that is wrong throughout was weighted as a noisy one. Unless it fits the components
     # better than chance, it gets the centres, and its entries are judged as any other row's.
-    if len(odd := np.flatnonzero(state.log_scale > usual_log_scale)):
+    if len(odd := np.flatnonzero(state.noise[:, LOG_SCALE] > usual_log_scale)):
         explained = (basis[odd] @ rotation) ** 2 @ values * (state.counts[odd] / block.shape[1])
         basis = basis.copy()
-        noisy = state.measured[odd] > usual_log_scale
+        noisy = state.noise[odd, MEASURED] > usual_log_scale
         basis[odd[noisy & scales.by_chance(explained, len(values))], 1:] = 0
     state.U = basis @ to_U.astype(np.promote_types(basis.dtype, block.source.dtype))
     state.U /= basis[:, :1]
-    state.row_scale = np.exp(np.minimum(state.log_scale, usual_log_scale))
+    state.row_scale = np.exp(np.minimum(state.noise[:, LOG_SCALE], usual_log_scale))
     del state.basis
