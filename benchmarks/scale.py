@@ -1,6 +1,7 @@
-"""Memory, growth, files on disk, sparse observations and Dask. Linux only; needs 8 GB."""
+"""Memory, growth, files on disk, sparse observations and Dask. Linux only; needs 20 GB."""
 
 import multiprocessing
+import os
 import pickle
 import re
 import resource
@@ -44,9 +45,13 @@ class Tall:
 
 def factor_rse(fit: schatten.Decomposition, P: NDArray, Q: NDArray) -> float:
     """The RSE against `P @ Q.T`, without forming either matrix."""
-    left = np.hstack([np.asarray(fit.U), -P], dtype=float)
-    right = np.hstack([np.asarray(fit.V), Q], dtype=float)
-    products, rank = (left.T @ left) * (right.T @ right), P.shape[1]
+
+    def gram(A: NDArray, B: NDArray) -> NDArray:
+        tops = range(0, len(A), 10_000)
+        parts = (np.hstack([A[k : k + 10_000], B[k : k + 10_000]], dtype=float) for k in tops)
+        return sum(part.T @ part for part in parts)
+
+    products, rank = gram(np.asarray(fit.U), P) * gram(np.asarray(fit.V), -Q), P.shape[1]
     return float(np.sqrt(products.sum() / products[-rank:, -rank:].sum()))
 
 
@@ -86,6 +91,10 @@ def fit_in_memory(m: int, n: int, rank: int) -> list[object]:
     return [f"{m} x {n}, rank {rank}", seconds, passes, extra / MB, extra / X.nbytes]
 
 
+def saved(path: Path, problem: Tall) -> NDArray:
+    return problem.fill(np.lib.format.open_memmap(path, "w+", np.float32, problem.shape))
+
+
 def opened(path: Path) -> Any:
     if path.suffix == ".npy":
         return np.load(path, mmap_mode="r")
@@ -104,23 +113,27 @@ def fit_under_cap(path: Path, problem: Tall, cap: int | None) -> tuple[float, fl
     if cap:
         resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
     warm_up()
-    error = factor_rse(schatten.decompose(X), problem.P, problem.Q)
-    return timed(lambda: schatten.decompose(X), 3), error
+    fits = []
+    seconds = min(timed(lambda: fits.append(schatten.decompose(X))) for _ in range(2))
+    return seconds, factor_rse(fits[0], problem.P, problem.Q)
 
 
 def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
     import h5py
     import zarr
 
-    X = np.load(folder / "x.npy", mmap_mode="r")
-    with h5py.File(folder / "x.h5", "w") as file:
-        file["x"] = X
-    layout = {"shape": X.shape, "dtype": X.dtype, "chunks": (2000, X.shape[1])}
-    zarr.create_array(folder / "plain.zarr", compressors=None, **layout)[:] = X
-    zarr.create_array(folder / "zstd.zarr", **layout)[:] = X
+    X = saved(folder / "x.npy", problem)
     base, error = in_new_process(fit_under_cap, folder / "x.npy", problem, None)
     yield ["in memory", base, 1.0, error]
+    layout = {"shape": X.shape, "dtype": X.dtype, "chunks": (1000, X.shape[1])}
     for name in "x.npy", "x.h5", "plain.zarr", "zstd.zarr":
+        if name == "x.h5":
+            with h5py.File(folder / name, "w") as file:
+                file["x"] = X
+        elif name != "x.npy":
+            codec = "auto" if name == "zstd.zarr" else None
+            zarr.create_array(folder / name, compressors=codec, **layout)[:] = X
+        os.sync()
         seconds, error = in_new_process(fit_under_cap, folder / name, problem, X.nbytes // 4)
         yield [name, seconds, seconds / base, error]
 
@@ -135,6 +148,8 @@ def on_dask(folder: Path, problem: Tall) -> Iterator[list[object]]:
     from distributed import Client, LocalCluster, wait
 
     (m, n), path, height = problem.shape, folder / "x.npy", 20_000
+    saved(path, problem)
+    os.sync()
     base, error = in_new_process(fit_under_cap, path, problem, None)
     yield ["two threads", base, 1.0, error]
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -193,12 +208,12 @@ def main() -> None:
     print_table("Rank 50, 20% outliers, noise 0.5, float32", header, papers_sizes())
     header = "Seconds", "Passes", "Rank", "RSE", "Peak MB of the process"
     print_table("50000 x 20000, rank 5, 0.5% observed", header, [in_new_process(fit_sparse)])
-    with tempfile.TemporaryDirectory() as name:
-        folder, problem = Path(name), Tall(500_000, 1000, 10)
-        problem.fill(np.lib.format.open_memmap(folder / "x.npy", "w+", np.float32, problem.shape))
-        header = "Source", "Seconds", "Ratio", "RSE"
-        print_table("2 GB on disk, under a cap of 500 MB", header, on_disk(folder, problem))
-        print_table("2 GB on Dask", header, on_dask(folder, problem))
+    for title, rows, problem in (
+        ("3.2 GB on disk, under a cap of 800 MB", on_disk, Tall(400_000, 2000, 10)),
+        ("2 GB on Dask", on_dask, Tall(500_000, 1000, 10)),
+    ):
+        with tempfile.TemporaryDirectory() as name:
+            print_table(title, ("Source", "Seconds", "Ratio", "RSE"), rows(Path(name), problem))
     header = "Columns", "Rank", "kB to a block", "kB from a block"
     print_table("Traffic of one pass", header, [in_new_process(traffic, 1000, 10)])
 

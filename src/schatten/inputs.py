@@ -41,7 +41,7 @@ def is_sparse(X: Any) -> bool:
 def is_stored_array(X: Any) -> bool:
     """Whether X slices like an array without being in memory: HDF5, Zarr, Dask and their kin."""
     typed = isinstance(getattr(X, "dtype", None), np.dtype)
-    return typed and hasattr(X, "chunks") and not hasattr(X, "dims")
+    return typed and hasattr(X, "chunks") and not hasattr(X, "coords")  # not xarray
 
 
 def _as_array(X: Any) -> Any:

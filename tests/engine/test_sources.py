@@ -8,6 +8,7 @@ import schatten
 from benchmarks.common import f_measure, planted, rse
 from benchmarks.scale import sparse_problem
 from schatten.engine import sources
+from schatten.result import details_of
 
 
 @pytest.fixture(params=["memmap", "hdf5", "zarr"])
@@ -32,6 +33,8 @@ def test_arrays_on_disk_give_the_answer_in_memory(store, shape, dtype):
     X = (100 * planted(*shape, 3, outliers=0.05, noise=0.1).data).astype(dtype)
     stored, expected = store(X), schatten.decompose(X)
     fit = schatten.decompose(stored)
+    source = details_of(fit).data.source.array
+    assert source is stored or source.base is stored  # so it was never read whole
     assert rse(fit.low_rank, expected.low_rank) < 1e-3
     assert f_measure(fit.outliers, expected.outliers) > 0.99
     model = schatten.RobustPCA().fit(stored)

@@ -14,7 +14,7 @@ _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
 _MOST_TILE_ENTRIES = 2**21
 _LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**20, 4096  # for kernels that cut a tile up themselves
-_SLAB_BYTES, _MOST_SLAB_BYTES = 2**23, 2**26
+_SLAB_BYTES, _MOST_SLAB_BYTES = 2**22, 2**26
 _SPARSE_TILE_ENTRIES = 2**18
 
 

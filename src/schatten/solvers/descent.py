@@ -118,7 +118,8 @@ class Fit:
     def rescue_rows(self) -> None:
         """Solve again the rows that may be stuck. No iteration can follow this."""
         d, noise = len(self.values), self.noise
-        if not d or not self.blocks.run(rescue.find, max(1 - self.share / self.seen.share, 0)):
+        usual_loss = max(1 - self.share / self.seen.share, 0)
+        if not d or not self.blocks.run(rescue.find, usual_loss, self.m):
             return
         sizes = np.sqrt(self.values / self.m)
         thresholding = loss(self.settings.penalty, noise.cutoff, np.dtype(float))

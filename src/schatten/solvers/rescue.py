@@ -5,21 +5,25 @@ rejected together, and then nothing pulls the row towards them. Such rows are so
 scratch, and keep the solution that explains more.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
 from schatten.solvers import projection
-from schatten.solvers.sweep import LOG_SCALE, LOST
+from schatten.solvers.sweep import LOG_SCALE, LOST, products
 
 
 @brief
-def find(block: Block, usual_loss: float) -> int:
+def find(block: Block, usual_loss: float, n_rows: int) -> int:
     """Mark the rows whose lost weight is beyond chance, given the share lost overall."""
     state = block.state
     expected = usual_loss * state.counts
     lost, log_scale = state.noise[:, LOST], state.noise[:, LOG_SCALE]
-    state.doubted = (lost > expected + 4.5 * np.sqrt(expected) + 2) | (log_scale > 2)
+    rarity = math.log(10 * n_rows)  # in Bernstein's bound, so that chance marks no row at all
+    chance = expected + np.sqrt(2 * rarity * expected) + rarity / 3
+    state.doubted = (lost > chance) | (log_scale > 2)
     return int(np.count_nonzero(state.doubted))
 
 
@@ -29,7 +33,7 @@ def solve_again(
     """Leave the basis as [gain, U], and return its Gram. `sizes` are the RMS of U's columns."""
     state, (centre, column_gain, (cutoff, *_)) = block.state, model.whitening
     gain = state.basis[:, :1]
-    U, state.noise = state.basis @ rotation, block.writable(state.noise)
+    U, state.noise = state.basis @ rotation.astype(state.basis.dtype), block.writable(state.noise)
     for rows, tile in block.tiles() if state.doubted.any() else ():
         if not len(chosen := np.flatnonzero(state.doubted[rows])):
             continue
@@ -44,4 +48,4 @@ def solve_again(
         U[chosen[better]] = (new * sizes * gain[chosen])[better]
         state.noise[chosen[better], LOG_SCALE] = 0
     state.basis = np.concatenate([gain, U], axis=1)
-    return state.basis.T @ state.basis
+    return products(state.basis, state.basis)

@@ -63,7 +63,8 @@ def damping(length: int, d: int, caution: float) -> tuple[float, float]:
     return slope, 1 - slope * length
 
 
-def _products(A: NDArray, B: NDArray) -> NDArray:
+def products(A: NDArray, B: NDArray) -> NDArray:
+    """`A.T @ B` in float64, without a float64 copy of either."""
     if len(A) <= _SUMMED_ROWS:
         return (A.T @ B).astype(float)
     stretches = (slice(top, top + _SUMMED_ROWS) for top in range(0, len(A), _SUMMED_ROWS))
@@ -109,13 +110,13 @@ def _measure_rows(
 
 
 def _exact_step(
-    tile: Tile, step: Step, rows: Rows, columns: Columns, products: NDArray, column_grams: NDArray
+    tile: Tile, step: Step, rows: Rows, columns: Columns, outers: NDArray, column_grams: NDArray
 ) -> float:
     """`Tile.step`, with each row's own weighted Gram matrix; adds to those of the columns."""
     U, V, d = rows.U, columns.Vt.T, len(step.values)
     E, W = tile.residual(U, V, step.whitening, rows.gain, rows.stats, columns.stats)
     gradient = E @ V - U * step.ridge
-    change = solve_each(products @ W.T, step.ridge, gradient)
+    change = solve_each(outers @ W.T, step.ridge, gradient)
     tile.advance(E, W, change, V)
     rows.basis[:, 1 : d + 1], rows.basis[:, d + 1 :] = U + change, E @ columns.directions[:, d:]
     column_grams += outer_products(rows.basis[:, : d + 1]) @ W
@@ -138,23 +139,23 @@ def sweep(block: Block, step: Step) -> Sums:
     pull, tile_stats = np.zeros((width, n), dtype), np.zeros((3, n), dtype)
     columns = Columns(step.directions[:d], step.directions.T.copy(), pull, tile_stats)
     curvature = step.values, step.ridge, *map(dtype.type, damping(n, d, step.caution))
-    products = outer_products(columns.Vt.T) if step.exact else None
+    outers = outer_products(columns.Vt.T) if step.exact else None
     column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
     for some, tile in block.tiles(long=not step.exact):
         rows = Rows(U[some], gain[some], row_stats[some], basis[some])
-        if products is None or column_grams is None:
+        if outers is None or column_grams is None:
             moved += tile.step(step.whitening, rows, columns, curvature)
         else:
-            moved += _exact_step(tile, step, rows, columns, products, column_grams)
+            moved += _exact_step(tile, step, rows, columns, outers, column_grams)
         column_stats += tile_stats
         tile_stats.fill(0)
 
     moments = np.zeros(4)
     summary = _measure_rows(row_stats, state.counts, d, step.robust, state.noise, moments)
     doubtful, most_weight, most_energy = summary
-    overlap = None if step.exact else _products(basis, U)
+    overlap = None if step.exact else products(basis, U)
     peaks = [(most_weight, most_energy, growth)]
-    gram = _products(basis, basis)
+    gram = products(basis, basis)
     return Sums(pull, gram, column_stats, column_grams, overlap, moved, doubtful, moments, peaks)
 
 
@@ -175,14 +176,14 @@ def finish(
     """Leave `U` and `row_scale`, in the data's units."""
     state = block.state
     basis = state.basis
-    # A row that is wrong throughout was weighted as a noisy one. Unless it fits the components
-    # better than chance, it gets the centres, and its entries are judged as any other row's.
-    if len(odd := np.flatnonzero(state.noise[:, LOG_SCALE] > usual_log_scale)):
-        explained = (basis[odd] @ rotation) ** 2 @ values * (state.counts[odd] / block.shape[1])
-        basis = basis.copy()
-        noisy = state.noise[odd, MEASURED] > usual_log_scale
-        basis[odd[noisy & scales.by_chance(explained, len(values))], 1:] = 0
     state.U = basis @ to_U.astype(np.promote_types(basis.dtype, block.source.dtype))
     state.U /= basis[:, :1]
+    # A row that is wrong throughout was weighted as a noisy one. Unless it fits the components
+    # better than chance, it gets the centres, and its entries are judged as any other row's.
+    odd = np.flatnonzero(
+        np.minimum(state.noise[:, LOG_SCALE], state.noise[:, MEASURED]) > usual_log_scale
+    )
+    explained = (basis[odd] @ rotation) ** 2 @ values * (state.counts[odd] / block.shape[1])
+    state.U[odd[scales.by_chance(explained, len(values))]] = to_U[0]
     state.row_scale = np.exp(np.minimum(state.noise[:, LOG_SCALE], usual_log_scale))
     del state.basis
