@@ -13,7 +13,7 @@ from schatten.engine.tiles import DenseTile, Scratch, SparseTile
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
 _MOST_TILE_ENTRIES = 2**21
-_LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**20, 4096  # for kernels that cut a tile up themselves
+_LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**19, 4096  # for kernels that cut a tile up themselves
 _SLAB_BYTES, _MOST_SLAB_BYTES = 2**22, 2**26
 _SPARSE_TILE_ENTRIES = 2**18
 
@@ -57,9 +57,9 @@ class ArraySource:
         n = self.shape[1]
         height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
+        slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
         if long:
             height = max(min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS), height)
-        slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
         for first in range(start - start % slab_height, stop, slab_height):
             top = max(first, start)
             values, missing = self._slab(top, min(first + slab_height, stop))
