@@ -141,6 +141,6 @@ def paper_rank(data: Data, rng: np.random.Generator, n_jobs: int | None) -> int:
     transposed = is_wide(data)
     with open_blocks(data, transposed, n_jobs) as blocks:
         seen = checked_survey(blocks, data, transposed, rng)
-        gain, count = 1 / (float(seen.magnitude.max()) or 1), min(rank.SEARCHED, *data.shape)
-        values, _ = rank.leading_singular(blocks, count, gain, seen.share < 1, rng)
+        gain = 1 / (float(seen.magnitude.max()) or 1)
+        values, _ = rank.leading_singular(blocks, None, gain, seen.share < 1, rng)
     return rank.paper_rank(values, data.shape, seen.n_observed)

@@ -59,7 +59,11 @@ class ArraySource:
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
         slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
         if long:
-            height = max(min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS), height)
+            height = max(
+                min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS),
+                min(2 * height, _MOST_TILE_ENTRIES // n),
+                height,
+            )
         for first in range(start - start % slab_height, stop, slab_height):
             top = max(first, start)
             values, missing = self._slab(top, min(first + slab_height, stop))

@@ -111,7 +111,9 @@ class DenseTile:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         # Below a million multiplications, OpenBLAS does not copy its operands first.
         height = 10**6 // columns.pull.size // 8 * 8
-        height = min(height if height >= 24 else max(min(2**19 // self.shape[1], 128), 8), 256)
+        if height < 24:  # taller then, for the copying to pay
+            height = self.shape[0] // -(-self.shape[0] // 256) + 1
+        height = min(height, 256, self.shape[0])
         n, dtype, get = self.shape[1], rows.U.dtype, self.scratch.get
         pulls = get("pulls", (height, columns.directions.shape[1]), dtype)
         buffers = get("fit", (height, n), dtype), pulls, get("weights", (1, n), dtype)

@@ -17,7 +17,7 @@ from schatten.engine.tiles import DenseTile
 from schatten.penalties import Penalty, svt, svt_multiplier
 from schatten.solvers import rank
 from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
-from schatten.solvers.linalg import balanced_svd, root
+from schatten.solvers.linalg import balanced_svd, pseudo_inverse, root, solve_positive
 from schatten.solvers.survey import Survey
 
 MAX_ITER, TOL = 500, 1e-5
@@ -73,8 +73,7 @@ def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Pr
     norm = math.sqrt(blocks.run(_squared_norm, 1 / peak, gaps)) * peak or 1.0
     # The model is scale-equivariant but the iteration is not. A given mu is for the data as it is.
     gain = 1.0 if settings.mu else _RMS * math.sqrt(seen.n_observed) / norm
-    count = min(settings.rank or rank.SEARCHED, m, n)
-    values, vectors = rank.leading_singular(blocks, count, gain, gaps, settings.rng)
+    values, vectors = rank.leading_singular(blocks, settings.rank, gain, gaps, settings.rng)
     d = settings.rank or rank.paper_rank(values, (m, n), seen.n_observed)
     d = min(d, int(np.count_nonzero(values > 1e-7 * values[0])))
     top = float(values[0]) or 1.0
@@ -165,8 +164,7 @@ def _infeasibility(sums: _Sums, V: NDArray, V_hat: NDArray, norm: float) -> floa
 def _imbalance(dual_gram: NDArray, V_hat: NDArray, Y: NDArray) -> float:
     """Its last term, `|Y_U pinv(V-hat) - pinv(U-hat^T) Y_V^T|`, from the Gram of [Y_U, U-hat]."""
     d = Y.shape[1]
-    grams = np.array([V_hat.T @ V_hat, dual_gram[d:, d:]])
-    v_inverse, u_inverse = np.linalg.pinv(grams, 1e-12, hermitian=True)
+    v_inverse, u_inverse = pseudo_inverse(V_hat.T @ V_hat), pseudo_inverse(dual_gram[d:, d:])
     right = np.concatenate([V_hat @ v_inverse, -Y @ u_inverse], axis=1)
     return math.sqrt(max(np.sum(dual_gram * (right.T @ right)), 0))
 
@@ -195,14 +193,14 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
 
     def run(shrink: NDArray | None, next_mu: float) -> _Sums:
         ridge = 1 if penalty.nuclear_u else 2 * penalty.u_weight * lam / next_mu
-        inverse = np.linalg.pinv(ridge * identity + V.T @ V, hermitian=True).astype(dtype)
+        inverse = solve_positive(ridge * identity + V.T @ V, identity).astype(dtype)
         shrink = None if shrink is None else shrink.astype(dtype)
         step = _Step(V.astype(dtype, order="F"), shrink, inverse, mu, next_mu)
         return blocks.run(_sweep, problem, step)
 
     sums, converged = run(None, mu), False
     for iteration in range(1, (settings.max_iter or MAX_ITER) + 1):
-        V = np.linalg.solve(identity + sums.gram, (V_hat + Y / mu).T + sums.pull).T
+        V = (V_hat + Y / mu + sums.pull.T) @ solve_positive(identity + sums.gram, identity)
         V_hat = svt(V - Y / mu, penalty.v_weight * lam / mu)
         Y = Y + mu * (V_hat - V)
         last_mu, next_mu = mu, min(problem.rho * mu, _MU_MAX)

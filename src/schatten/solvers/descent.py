@@ -16,7 +16,14 @@ from schatten.engine.kernels import WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.solvers import probes, projection, rescue, scales, start, sweep
 from schatten.solvers.common import Settings, Solution, Spectrum
-from schatten.solvers.linalg import balanced_svd, packed_diagonal, root, solve_each, solve_positive
+from schatten.solvers.linalg import (
+    balanced_svd,
+    packed_diagonal,
+    root,
+    solve_each,
+    solve_positive,
+    times,
+)
 from schatten.solvers.noise import Noise, loss
 from schatten.solvers.survey import Survey
 
@@ -47,22 +54,23 @@ class Fit:
         self.exact, self.caution = False, 0.0
         self.changes: list[float] = []
         # Fill values such as 1e30 overflow float32 wherever they are not simply rejected.
-        if not (centred and settings.robust) and np.any(seen.magnitude > 1e12 * self.noise.scale):
+        vast = np.any(seen.magnitude > 1e12 * self.noise.scale) or np.any(self.values > 1e15)
+        if vast and not (centred and settings.robust):
             self.dtype = np.dtype(float)
 
     def iterate(self) -> bool:
         """One pass over the data. Returns whether the fit has converged."""
         m, n, d, noise = self.m, self.n, len(self.values), self.noise
         self._choose_method()
-        ridge = self._ridge()
+        self.Vt, ridge = self.Vt.astype(self.dtype, copy=False), self._ridge()
         step = self._step(ridge)
         sums = self.blocks.run(sweep.sweep, step)
         weights = sums.column_stats[WEIGHT]
         total = max(float(weights.sum()), 1.0)
-        self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull.astype(float)
+        self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull
         if d and not self.exact:
-            used = sums.overlap @ self.Vt
-            used *= weights * (n / total)
+            used = times(sums.overlap, self.Vt)
+            used *= (weights * (n / total)).astype(used.dtype)
             pull -= used
 
         stepped, moved, strengths = self._column_step(sums, pull, ridge)
@@ -79,13 +87,15 @@ class Fit:
         if not self.search.steady:
             sizes = found.values[entering]
             left = np.concatenate([left[:, kept], found.left[:, entering]], axis=1)
-            Vt = np.concatenate([Vt[kept], found.right[entering] * (sizes / self.share)[:, None]])
+            Vt = np.concatenate(
+                [Vt[kept], found.right[entering] * (sizes / self.share)[:, None]], dtype=Vt.dtype
+            )
         if self.centred:
             means = sums.gram[0] @ left / sums.gram[0, 0]
             left[0] -= means
-            self.centre = step.whitening.centre + old_scale * (stepped[0] + means @ Vt)
+            self.centre = step.whitening.centre + old_scale * (stepped[0] + times(means, Vt))
         rescaled = math.exp(noise.fall)
-        Vt *= old_scale / noise.scale
+        Vt *= (old_scale / noise.scale).astype(Vt.dtype)
         self._rebalance(left, Vt)
         self.edge = max(edge.value * rescaled, 1e-6)
         self.leftover = found.values[~entering] * rescaled
@@ -131,8 +141,10 @@ class Fit:
 
     def _rebalance(self, left: NDArray, Vt: NDArray) -> None:
         """Make the fit `basis @ left @ Vt`, with orthogonal and balanced factors."""
-        to_U, self.values, to_V = balanced_svd(root(left.T @ self.gram @ left), root(Vt @ Vt.T))
-        self.rotation, self.Vt = left @ to_U, to_V.T @ Vt
+        to_U, self.values, to_V = balanced_svd(
+            root(left.T @ self.gram @ left), root((Vt @ Vt.T).astype(float))
+        )
+        self.rotation, self.Vt = left @ to_U, times(to_V.T, Vt)
 
     @property
     def unknowns(self) -> int:
@@ -192,17 +204,17 @@ class Fit:
         """
         k = len(ridge) + 1
         gradient, gram = pull[:k].copy(), sums.gram[:k, :k]
-        gradient[1:] -= self.Vt * ridge[:, None]
+        gradient[1:] -= self.Vt * ridge.astype(self.dtype)[:, None]
         norms = gram.diagonal()
         ridges = np.concatenate([[norms[0] * (1e-7 if self.centred else 1e12)], ridge])
         if sums.column_grams is None:
             slope, least = sweep.damping(self.m, k - 1, self.caution)
-            shares = slope * sums.column_stats[WEIGHT] + least
+            shares = (slope * sums.column_stats[WEIGHT] + least).astype(self.dtype)
             inverse = solve_positive(self.share * gram + np.diag(ridges), np.eye(k))
-            stepped = (inverse * (self.share + ridges / norms)[:, None]) @ gradient
-            stepped /= shares + (ridges / norms)[:, None]
+            stepped = times(inverse * (self.share + ridges / norms)[:, None], gradient)
+            stepped /= shares + (ridges / norms).astype(self.dtype)[:, None]
         else:
-            stepped = solve_each(sums.column_grams, ridges, gradient.T).T.astype(float, order="C")
+            stepped = solve_each(sums.column_grams, ridges, gradient.T).T.copy()
         moved = math.sqrt(max(sums.moved + float(np.vdot(stepped, gradient)), 0))
         stepped[1:] += self.Vt
         squares = stepped[1:] ** 2
@@ -214,7 +226,7 @@ class Fit:
 
     def _unfitted(self, ridge: NDArray) -> NDArray:
         """For each column, the share of its noise that the rows' coefficients do not take up."""
-        leverage = self.share / (self.share * self.values + ridge) @ self.Vt**2
+        leverage = times(self.share / (self.share * self.values + ridge), self.Vt**2).astype(float)
         rest = self.share * np.maximum(1 - leverage, 0)
         return np.maximum(rest / (leverage + rest), 0.02)
 
@@ -222,7 +234,7 @@ class Fit:
         if len(self.changes) < 3:  # the probes need this long to find a weak component
             return False
         whitened = np.concatenate([self.values, self.centre / self.noise.scale * math.sqrt(self.m)])
-        if moved < np.finfo(self.blocks.dtype).eps * math.sqrt(whitened @ whitened):
+        if moved < 2 * np.finfo(self.blocks.dtype).eps * math.sqrt(whitened @ whitened):
             return True  # only rounding is left
         if self.settings.tol is not None:
             return self.changes[-1] < self.settings.tol
@@ -234,7 +246,7 @@ class Fit:
 
     def solution(self, converged: bool) -> Solution:
         """Fold the centres into the factors, and return to the data's units."""
-        left, V, noise = self.rotation, self.Vt.T, self.noise
+        left, V, noise = self.rotation, self.Vt.T.astype(float), self.noise
         if self.centred:
             left = np.concatenate([np.eye(len(left), 1), left], axis=1)
             V = np.column_stack([self.centre / noise.scale, V])

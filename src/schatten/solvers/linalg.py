@@ -14,6 +14,11 @@ from schatten.engine import kernels
 _SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
 
 
+def times(small: NDArray, large: NDArray) -> NDArray:
+    """The product, in the precision of the large factor."""
+    return small.astype(large.dtype, copy=False) @ large
+
+
 def eigen(gram: NDArray) -> tuple[NDArray, NDArray]:
     """Of a symmetric matrix, from the least eigenvalue up."""
     if not gram.size:
@@ -61,6 +66,11 @@ def orthonormaliser(gram: NDArray, floor: float) -> NDArray:
     squares, vectors = eigen(gram)
     kept = squares > floor
     return vectors[:, kept] / np.sqrt(squares[kept])
+
+
+def pseudo_inverse(gram: NDArray) -> NDArray:
+    half = orthonormaliser(gram, 1e-12 * gram.trace())
+    return half @ half.T
 
 
 @cache

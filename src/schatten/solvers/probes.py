@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import ENERGY, WEIGHT
-from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive
+from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
 from schatten.solvers.noise import Noise
 from schatten.solvers.sweep import Sums
 
@@ -52,7 +52,7 @@ def noise_edge(sums: Sums, unfitted: NDArray, m: int, at_floor: bool) -> Edge:
 
 
 def _off_span(rows: NDArray, Vt: NDArray, squared_norms: NDArray) -> NDArray:
-    return rows - (rows @ Vt.T / squared_norms) @ Vt if len(Vt) else rows
+    return rows - times(rows @ Vt.T / squared_norms, Vt) if len(Vt) else rows
 
 
 def candidates(
@@ -66,10 +66,13 @@ def candidates(
     left[first:k] = -solve_positive(fitted, gram[first:k, k:])
     rounding = 1e-5 * max(gram.diagonal()[k:].tolist(), default=0) + 1e-20
     left = left @ orthonormaliser(left.T @ gram @ left, rounding)
-    right = _off_span(left.T @ pull, Vt, values)
-    squares, vectors = eigen(right @ right.T)
-    found, vectors = np.sqrt(np.maximum(squares[::-1], 1e-30)), vectors[:, ::-1].copy()
-    return Candidates(left @ vectors, found, (vectors / found).T @ right)
+    right = _off_span(times(left.T, pull), Vt, values)
+    squares, vectors = eigen((right @ right.T).astype(float))
+    found, vectors = (
+        np.sqrt(np.maximum(squares[::-1], 1e-7 * squares.max(initial=0) + 1e-30)),
+        vectors[:, ::-1].copy(),
+    )
+    return Candidates(left @ vectors, found, times((vectors / found).T, right))
 
 
 def _narrow(vectors: NDArray) -> NDArray:
@@ -150,4 +153,4 @@ class RankSearch:
         if lacking := count - len(probes):
             fresh = (self._rng.random((lacking, n)) - 0.5) * math.sqrt(12 / n)
             probes = np.concatenate([probes, fresh])
-        return _off_span(probes, Vt, values)
+        return _off_span(probes.astype(Vt.dtype, copy=False), Vt, values)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
 
-SEARCHED = 100  # singular values, as in the paper
+_SEARCHED = 100  # singular values, as in the paper
 _OVERSAMPLING, _PASSES = 10, 3
 
 
@@ -20,14 +20,18 @@ def _gram_times(block: Block, directions: NDArray, gain: float, gaps: bool) -> N
 
 
 def leading_singular(
-    blocks: Blocks, count: int, gain: float, gaps: bool, rng: np.random.Generator
+    blocks: Blocks, count: int | None, gain: float, gaps: bool, rng: np.random.Generator
 ) -> tuple[NDArray, NDArray]:
-    """Singular values and right vectors of `gain * D`, with zeros in the gaps."""
-    n = blocks.shape[1]
+    """Singular values and right vectors of `gain * D`, with zeros in the gaps.
+
+    Without a count, they are for `paper_rank`, which looks only at the large ones: float32 will do.
+    """
+    n, dtype = blocks.shape[1], blocks.dtype if count else np.float32
+    count = min(count or _SEARCHED, *blocks.shape)
     image = rng.standard_normal((n, min(count + _OVERSAMPLING, n)))
     for index in range(_PASSES):
         directions = np.linalg.qr(image)[0] if index else image
-        image = blocks.run(_gram_times, directions.astype(blocks.dtype), gain, gaps)
+        image = blocks.run(_gram_times, directions.astype(dtype), gain, gaps)
     squares, vectors = np.linalg.eigh(directions.T @ image)
     squares, vectors = squares[::-1][:count], vectors[:, ::-1][:, :count]
     return np.sqrt(np.maximum(squares, 0)), directions @ vectors
