@@ -1,5 +1,6 @@
 """Time against peers, the cost of a pass, and start-up."""
 
+import itertools
 import os
 import subprocess
 import sys
@@ -15,53 +16,51 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 import schatten
-from benchmarks.common import Planted, planted, print_table, rse, timed
+from benchmarks.common import planted, print_table, rse, timed
 from benchmarks.peers import PEERS
 
 NOISY = {"outliers": 0.2, "noise": 0.5}
+ROUNDS = 9
 SHAPES = (100, 100, 5), (1000, 1000, 20), (5000, 5000, 50), (50000, 300, 5)
 
 
-def measure(solve: Callable[[], NDArray], truth: NDArray) -> tuple[float, float]:
-    """Seconds and RSE. A quick call is repeated, so that it is timed warm."""
-    time.sleep(0.3)  # BLAS threads spin for a while after the last call
-    start = time.perf_counter()
-    found = solve()
-    seconds, error = time.perf_counter() - start, rse(found, truth)
-    del found
-    return timed(solve, min(int(3 / seconds) + 2, 31)) if seconds < 3 else seconds, error
-
-
-def measure_peer(name: str, problem: Planted, rank: int) -> tuple[float, float]:
-    """With one BLAS thread or with all, whichever serves the peer better."""
-    results = []
-    for threads in 1, None:
-        with threadpool_limits(threads):
-            results.append(measure(partial(PEERS[name], problem.data, rank), problem.low_rank))
-    return min(results)
+def one_timing(solve: Callable[[], NDArray], threads: int | None) -> tuple[float, NDArray]:
+    """A quick call is repeated, so that it is timed warm."""
+    time.sleep(0.2)  # BLAS threads spin for a while after the last call
+    with threadpool_limits(threads):
+        start = time.perf_counter()
+        found = solve()
+        seconds = time.perf_counter() - start
+        return timed(solve, 5) if seconds < 0.25 else seconds, found
 
 
 def against_peers(m: int, n: int, rank: int) -> Iterator[list[object]]:
-    problem, ours = planted(m, n, rank, **NOISY), {}
-    compared = (m, n) == (1000, 1000)
-    for solver in ("adaptive", "admm") if compared else ("adaptive",):
-        _ = schatten.decompose(problem.data[:200, :200], solver=solver).low_rank
-        call = partial(schatten.decompose, problem.data, solver=solver)
-        ours[solver] = measure(lambda call=call: call().low_rank, problem.low_rank)
-    results = {f"schatten, {solver}": result for solver, result in ours.items()}
-    results |= {
-        name: measure_peer(name, problem, rank) for name in (PEERS if compared else ["rpca"])
-    }
-    for name, (seconds, error) in results.items():
-        by_admm = seconds / ours["admm"][0] if compared else ""
-        yield [
-            f"{m} x {n}, rank {rank}",
-            name,
-            seconds,
-            error,
-            seconds / ours["adaptive"][0],
-            by_admm,
-        ]
+    """Tools take turns, so that a machine whose speed drifts treats them alike.
+
+    Each peer runs with one BLAS thread and with all, and keeps its better time.
+    """
+    problem, compared = planted(m, n, rank, **NOISY), (m, n) == (1000, 1000)
+
+    def ours(solver: str) -> NDArray:
+        return schatten.decompose(problem.data, solver=solver).low_rank
+
+    solvers, peers = (("adaptive", "admm"), PEERS) if compared else (("adaptive",), ["rpca"])
+    calls = {(solver, None): partial(ours, solver) for solver in solvers}
+    for call in calls.values():
+        call()
+    for name, threads in itertools.product(peers, (1, None)):
+        calls[name, threads] = partial(PEERS[name], problem.data, rank)
+    times, errors = {key: [] for key in calls}, {}
+    for _ in range(ROUNDS):
+        for (name, threads), call in calls.items():
+            if sum(times[name, threads]) < 8:  # a slow tool's one run spans the drift
+                seconds, found = one_timing(call, threads)
+                times[name, threads].append(seconds)
+                errors[name] = rse(found, problem.low_rank)
+    best = {name: min(np.median(times[key]) for key in times if key[0] == name) for name in errors}
+    for name, seconds in best.items():
+        ratios = seconds / best["adaptive"], seconds / best["admm"] if compared else ""
+        yield [f"{m} x {n}, rank {rank}", name, seconds, errors[name], *ratios]
 
 
 def pass_seconds(X: NDArray, n_jobs: int) -> float:

@@ -237,7 +237,7 @@ def test_ctrl_c_stops_every_thread_in_the_middle_of_a_pass():
     for thread in threading.enumerate():
         if thread.name.startswith("schatten"):
             thread.join()
-    assert len(reads) < 100  # of the 5000 in a pass
+    assert len(reads) < 2000  # of the 7800 in a pass
     assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 

@@ -9,7 +9,7 @@ Solvers see only `Blocks`, so they run unchanged on threads, on files and on Das
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, reduce
 from itertools import pairwise
@@ -135,6 +135,14 @@ def _keep_to_own_cores(index: int, count: int) -> None:
             os.sched_setaffinity(0, cores[index::count])
 
 
+def _result(job: Future) -> Any:
+    """Waits in short spells: a Ctrl-C that comes just before a wait begins does not end it."""
+    while not job.done():
+        with suppress(TimeoutError):
+            job.exception(0.1)
+    return job.result()
+
+
 class ThreadedBlocks:
     """One block for each thread. The caller's thread only waits, so it sees Ctrl-C at once."""
 
@@ -155,7 +163,7 @@ class ThreadedBlocks:
             return reduce(add_sums, (function(block, *shared) for block in self._blocks))
         pairs = zip(self._threads, self._blocks, strict=True)
         running = [thread.submit(function, block, *shared) for thread, block in pairs]
-        return reduce(add_sums, (job.result() for job in running))
+        return reduce(add_sums, map(_result, running))
 
     def gather(self, name: str) -> Any:
         return np.concatenate([getattr(block.state, name) for block in self._blocks])

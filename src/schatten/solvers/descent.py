@@ -68,7 +68,7 @@ class Fit:
         weights = sums.column_stats[WEIGHT]
         total = max(float(weights.sum()), 1.0)
         self.share, self.gram, pull = total / (m * n), sums.gram, sums.pull
-        if d and not self.exact:
+        if d and sums.overlap is not None:
             used = times(sums.overlap, self.Vt)
             used *= (weights * (n / total)).astype(used.dtype)
             pull -= used
@@ -100,7 +100,7 @@ class Fit:
         self.edge = max(edge.value * rescaled, 1e-6)
         self.leftover = found.values[~entering] * rescaled
 
-        noise.schedule(sums.doubtful, len(self.values))
+        noise.schedule(sums.doubtful, len(self.values), self._crowded())
         size = math.sqrt(self.share * float(self.values @ self.values) + total)
         self.changes.append(moved * rescaled / size)
         at_rest = self.search.steady and noise.settled and not self.search.waiting
@@ -175,6 +175,11 @@ class Fit:
             self.caution,
         )
 
+    def _crowded(self) -> bool:
+        """Whether rows have so few entries for each coefficient that their gaps matter."""
+        uneven = min(1, 5 * (1 - self.share))
+        return len(self.values) * uneven > 0.08 * self.share * min(self.m, self.n)
+
     def _choose_method(self) -> None:
         """The cheapest arithmetic and the cheapest step that will do.
 
@@ -187,10 +192,11 @@ class Fit:
         if precise or (changes and 0 < changes[-1] < 1e-6):
             self.dtype = np.promote_types(self.dtype, self.blocks.dtype)
         steady = self.search.steady >= 4
-        crowded = d * min(1, 5 * (1 - self.share)) > 0.08 * self.share * min(m, n)
         stalled = steady and len(changes) >= 8 and changes[-1] > 0.3 * changes[-4]
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, self.seen.n_observed // 8)
-        self.exact = affordable and (self.exact or crowded or stalled or self.search.took_narrow)
+        self.exact = affordable and (
+            self.exact or self._crowded() or stalled or self.search.took_narrow
+        )
         if steady and not self.exact and changes[-1] > changes[-2] > changes[-3]:
             self.caution = min(2 * self.caution + 0.05, 1.0)
 

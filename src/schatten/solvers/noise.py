@@ -16,6 +16,7 @@ from schatten.solvers.survey import Survey
 # An entry has no weight at all past this many cut-offs, or this many standard deviations, or else
 # clumps of outliers would pull together.
 _REACH, _FURTHEST = 4.0, 9.0
+_CROWDED_CUTOFF = 3.3
 _EXACT = 1e-9  # noise below this share of a column's spread counts as none
 
 
@@ -91,7 +92,7 @@ class Noise:
         self.cutoff, self.pressure = cutoff, _Pressure(least_fall, columns)
         self._grace, self._stalls = 3, 0
 
-    def schedule(self, doubtful: float, rank: int) -> None:
+    def schedule(self, doubtful: float, rank: int, crowded: bool) -> None:
         """Choose the next cut-off, given the weight that entries just past it have lost."""
         level, grown = column_scales.median(self._log_scale, self.usable), rank > self._highest_rank
         self.typical, self._highest_rank = math.exp(level), max(self._highest_rank, rank)
@@ -108,6 +109,8 @@ class Noise:
         if self._robust:
             share = max(doubtful / self._seen.n_observed, 1e-4)
             wanted = min(max(2.15 + 0.7 * math.log(0.11 / share), 2.05), 4.2)
-            change = (min(wanted, scales.LOW_CUTOFF) if descending else wanted) - self.cutoff
+            # With few entries for each unknown, a real feature that is rejected early stays so.
+            low = _CROWDED_CUTOFF if crowded else scales.LOW_CUTOFF
+            change = (min(wanted, low) if descending else wanted) - self.cutoff
             self.settled &= abs(change * self.row_pool.pace) < 0.25
             self.cutoff += change * self.row_pool.pace
