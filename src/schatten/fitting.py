@@ -91,7 +91,12 @@ def fit(
     transposed, (m, n) = is_wide(data), data.shape
     with open_blocks(data, transposed, n_jobs) as blocks:
         if solver == "admm":
-            size = (3 if settings.robust else 1) * m * n * blocks.dtype.itemsize
+            size = (
+                (3 if settings.robust else 1)
+                * m
+                * n
+                * admm.working_type(blocks.dtype, settings).itemsize
+            )
             cure = 'Use solver="adaptive", which keeps nothing of size m x n.'
             blocks.require_memory(size, "ADMM's state", cure)
         seen = checked_survey(blocks, data, transposed, settings.rng)

@@ -76,7 +76,7 @@ def test_many_sparse_tiles():
 
 def test_what_cannot_fit_is_refused_beforehand():
     X = sparse.csr_array(([1.0, 2.0], ([0, 1], [0, 1])), (400_000, 250_000))
-    with pytest.raises(MemoryError, match=r"2\.4 TB.*adaptive"):
+    with pytest.raises(MemoryError, match=r"1\.2 TB.*adaptive"):
         schatten.decompose(X, missing="unstored", solver="admm")
     with pytest.warns(UserWarning, match="more|max_iter"):
         fit = schatten.complete(X, missing="unstored", max_iter=1)

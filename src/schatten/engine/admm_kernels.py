@@ -55,7 +55,7 @@ def split_step(
         # Three short loops keep more vectors in flight than one long one.
         for j in range(len(row)):
             x = row[j]
-            d = x * gain if x == x else real(0)
+            d = real(x * gain) if x == x else real(0)
             S[j] = rest = real(0.5) * (d - out[j] - A[j] + S[j] - B[j])  # D - L - B
             roots[j] = _in_cutoffs(rest, inverse, real)
         for j in range(len(row)):
@@ -67,7 +67,7 @@ def split_step(
                 y = _newton(y, _in_cutoffs(rest, inverse, real), order, lost, real)
             shrunk = rest - math.copysign(lost * y * cutoff, rest)
             shrunk = shrunk if abs(rest) > cutoff else real(0)
-            d, sparse = x * gain if x == x else real(0), shrunk if x == x else rest
+            d, sparse = real(x * gain) if x == x else real(0), shrunk if x == x else rest
             low_rank = d - rest - b
             apart, excess = p - low_rank, low_rank + sparse - d
             a = (a + apart) * decay
@@ -94,7 +94,7 @@ def completion_step(
         row_coupling = row_misfit = real(0)
         for j in range(len(row)):
             x, p, a = row[j], out[j], A[j]
-            residual = x * gain - p if x == x else real(0)
+            residual = real(x * gain) - p if x == x else real(0)
             apart = -a - (trust * (residual - a) if x == x else real(0))
             a = (a + apart) * decay
             A[j], out[j] = a, p - apart - a

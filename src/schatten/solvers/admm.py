@@ -57,6 +57,12 @@ class _Sums(NamedTuple):
     squares: NDArray  # norms of U V^T - L, L + S - D, the misfit, U-hat - U, and U
 
 
+def working_type(stored: np.dtype, settings: Settings) -> np.dtype:
+    """float32 meets the default tolerance on normalised data, in half the time and memory."""
+    single = (settings.tol or TOL) >= TOL and not settings.mu
+    return np.dtype(np.float32) if single else stored
+
+
 def _squared_norm(block: Block, gain: float, gaps: bool) -> float:
     total = 0.0
     for _, tile in block.tiles():
@@ -99,8 +105,8 @@ def choose_problem(blocks: Blocks, seen: Survey, settings: Settings) -> tuple[Pr
     return problem, norm * gain
 
 
-def _start(block: Block, problem: Problem) -> None:
-    state, (m, n), dtype = block.state, block.shape, block.source.dtype
+def _start(block: Block, problem: Problem, dtype: np.dtype) -> None:
+    state, (m, n) = block.state, block.shape
     state.next_U = np.empty((m, problem.V.shape[1]), dtype)
     state.Y = np.zeros_like(state.next_U)
     state.entries = np.zeros((3 if problem.robust else 1, m, n), dtype)
@@ -127,7 +133,7 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
     next_U = U_hat + shift if penalty.nuclear_u else np.zeros_like(U)
 
     entries = state.entries = block.writable(state.entries)
-    numbers = [problem.gain, step.mu / step.next_mu]
+    gain, numbers = block.source.dtype.type(problem.gain), [step.mu / step.next_mu]
     if problem.robust:
         update = admm_kernels.split_step
         numbers += threshold_constants(penalty, penalty.cutoff(2 / step.mu))
@@ -140,7 +146,7 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
         M = tile.product(U[rows], V)
         if step.shrink is not None:
             squares[:3] += update(
-                tile.values, M, tuple(entries[:, rows]), tuple(map(real, numbers))
+                tile.values, M, tuple(entries[:, rows]), (gain, *map(real, numbers))
             )
         next_U[rows] = (next_U[rows] + M @ V) @ step.inverse
         pull += next_U[rows].T @ M
@@ -180,9 +186,9 @@ def _finish(block: Block, rotation: NDArray) -> None:
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    (m, n), dtype, penalty = blocks.shape, blocks.dtype, settings.penalty
+    (m, n), dtype, penalty = blocks.shape, working_type(blocks.dtype, settings), settings.penalty
     problem, norm = choose_problem(blocks, seen, settings)
-    blocks.run(_start, problem)
+    blocks.run(_start, problem, dtype)
     V = V_hat = problem.V
     d, lam, mu = V.shape[1], problem.lam, problem.mu
     Y, identity = np.zeros_like(V), np.eye(d)
