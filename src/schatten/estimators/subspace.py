@@ -101,7 +101,7 @@ class Subspace:
         V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
         rule = Rule(rows.row_scale, noise.astype(data.dtype), self.cutoff if flag else math.inf)
         sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
-        spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n))
+        spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
         return Decomposition(
             Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty),
             rank=int(np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)),

@@ -137,12 +137,12 @@ def _log_axes(axes: Axes, xlabel: str, ylabel: str, count: int) -> None:
 
 
 def _draw_spectrum(axes: Axes, fit: Decomposition) -> None:
-    values, edge = details_of(fit).spectrum
-    values = np.asarray(values[: 2 * fit.rank + 10], float) / (edge or 1.0)
+    values, edge, n_fitted = details_of(fit).spectrum
+    values = np.asarray(values[: 2 * n_fitted + 10], float) / (edge or 1.0)
     numbers, visible = np.arange(1, len(values) + 1), values > 1e-3
     for label, colour, which in (
-        ("in the low-rank part", BLUE, visible & (numbers <= fit.rank)),
-        ("left out", GREY, visible & (numbers > fit.rank)),
+        ("in the low-rank part", BLUE, visible & (numbers <= n_fitted)),
+        ("left out", GREY, visible & (numbers > n_fitted)),
     ):
         if which.any():
             axes.plot(numbers[which], values[which], "o", ms=4.5, color=colour, label=label)

@@ -232,7 +232,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     kept = values > min(tol, TOL) / 10 * values.max(initial=0)
     blocks.run(_finish, to_U[:, kept])
     unit = misfit or 1.0
-    spectrum = Spectrum(problem.values / unit, edge)
+    spectrum = Spectrum(problem.values / unit, edge, int(kept.sum()))
     floor = max(100 * tol, 1e-5) * norm / math.sqrt(seen.n_observed) / problem.gain
     support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
     scale = np.full(n, unit / problem.gain)

@@ -56,6 +56,7 @@ class Spectrum(NamedTuple):
 
     values: NDArray
     edge: float  # the largest that noise alone would reach
+    n_fitted: int
 
 
 @dataclass

@@ -267,7 +267,8 @@ class Fit:
         d = min(d, self.settings.rank or d)
         usual = scales.usual_log_scale(noise.row_pool.variance) if self.centred else math.inf
         self.blocks.run(sweep.finish, self.rotation, self.values, left @ to_U[:, :d], usual)
-        spectrum = Spectrum(np.concatenate([self.values * self.share, self.leftover]), self.edge)
+        unshrunk = self.values * self.share + self._ridge()
+        spectrum = Spectrum(np.concatenate([unshrunk, self.leftover]), self.edge, len(unshrunk))
         V = V @ to_V[:, :d] * noise.scale[:, None]
         return Solution(
             V, noise.scale, converged, spectrum, 10 * noise.floor, measured=not noise.at_floor
