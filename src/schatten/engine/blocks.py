@@ -75,6 +75,12 @@ def brief(function: Pass) -> Pass:
     return function
 
 
+def run_pass(function: Callable[..., Sums], block: Block, *shared: Any) -> Sums:
+    # Small products in OpenBLAS now and then raise the "invalid" flag on finite operands.
+    with np.errstate(invalid="ignore"):
+        return function(block, *shared)
+
+
 def add_sums(left: Any, right: Any) -> Any:
     if left is None:
         return None
@@ -160,9 +166,9 @@ class ThreadedBlocks:
 
     def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
         if not self._threads or getattr(function, "brief", False):
-            return reduce(add_sums, (function(block, *shared) for block in self._blocks))
+            return reduce(add_sums, (run_pass(function, block, *shared) for block in self._blocks))
         pairs = zip(self._threads, self._blocks, strict=True)
-        running = [thread.submit(function, block, *shared) for thread, block in pairs]
+        running = [thread.submit(run_pass, function, block, *shared) for thread, block in pairs]
         return reduce(add_sums, map(_result, running))
 
     def gather(self, name: str) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten import errors
-from schatten.engine.blocks import Block, Sums, add_sums, serial_blas
+from schatten.engine.blocks import Block, Sums, add_sums, run_pass, serial_blas
 from schatten.engine.sources import ArraySource, float_type
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**25, 2**28  # smaller blocks drown in scheduling
@@ -30,7 +30,7 @@ def _run_task(call: tuple, values: NDArray, state: Any, first_row: int) -> tuple
     if state is not None:
         block.state = copy.copy(state)
     with serial_blas:
-        sums = function(block, *shared)
+        sums = run_pass(function, block, *shared)
     return block.state, sums
 
 

@@ -58,6 +58,7 @@ class Fit:
         if vast and not (centred and settings.robust):
             self.dtype = np.dtype(float)
 
+    @np.errstate(invalid="ignore")  # as in `run_pass`
     def iterate(self) -> bool:
         """One pass over the data. Returns whether the fit has converged."""
         m, n, d, noise = self.m, self.n, len(self.values), self.noise
