@@ -97,7 +97,7 @@ def test_another_format_and_the_files_own_dialect(run, sample, no_report):
     run("decompose in.csv -o plain --format csv")
     run("decompose in.csv -o array --format npy")
     own = pd.read_csv("own/low_rank.csv", sep=";", decimal=",", float_precision="round_trip")
-    assert own.equals(pd.read_csv("plain/low_rank.csv"))
+    assert own.equals(pd.read_csv("plain/low_rank.csv", float_precision="round_trip"))
     assert_array_equal(own[sample.names], np.load("array/low_rank.npy"))
     assert Path("own/cleaned.csv").read_bytes().startswith(b"\xef\xbb\xbfdate;")
 
