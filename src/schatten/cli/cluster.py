@@ -15,8 +15,11 @@ _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 def _in_chunks(matrix: Any) -> Any:
     import dask.array as da
 
+    from schatten.fitting import is_wide
+    from schatten.inputs import check_data
+
     (m, n), stored = matrix.shape, getattr(matrix, "chunks", (1, 1))
-    cuts = (-1, "auto") if n > 4 * m else ("auto", -1)
+    cuts = (-1, "auto") if is_wide(check_data(matrix, None)) else ("auto", -1)
     chunks = da.core.normalize_chunks(cuts, (m, n), 2**25, matrix.dtype, previous_chunks=stored)
     # An array on disk travels as its address, and each worker reads its own blocks.
     meta = np.empty((0, 0), matrix.dtype)
