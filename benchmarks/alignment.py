@@ -17,7 +17,7 @@ from scipy.io import loadmat
 from skimage import color, data
 
 from benchmarks.common import SHARED_DATA, print_table
-from schatten.io.images import list_images, read_image, write_image
+from schatten.io.media.images import list_images, read_image, write_image
 from schatten.vision import align, warps
 
 PHOTOS = "camera", "astronaut", "coffee", "chelsea", "brick"

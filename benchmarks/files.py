@@ -14,7 +14,7 @@ import pyarrow as pa
 from benchmarks.common import planted, print_table, rse, timed
 from schatten.io.dataset import Dataset
 from schatten.io.reading import read
-from schatten.io.table_writers import table_writer
+from schatten.io.tables.writers import table_writer
 
 # Runs a command with a cap on its heap, which pages of a mapped file do not count against.
 _MEASURED = """

@@ -15,7 +15,7 @@ from skimage.restoration import inpaint_biharmonic
 from benchmarks.common import SHARED_DATA, print_table
 from benchmarks.lettering import lines_of_text
 from benchmarks.photos import bundled_photos, load_photos, psnr
-from schatten.io.images import read_image
+from schatten.io.media.images import read_image
 from schatten.vision import inpaint
 
 __all__ = ["bundled_photos", "load_photos", "main", "psnr", "random_gaps", "text_mask"]

@@ -8,7 +8,7 @@ import skimage.data
 from numpy.typing import NDArray
 
 from benchmarks.common import SHARED_DATA
-from schatten.io.images import list_images, read_image
+from schatten.io.media.images import list_images, read_image
 
 _BUNDLED = (
     "astronaut.png",

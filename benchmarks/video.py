@@ -20,11 +20,11 @@ from numpy.typing import NDArray
 from skimage import data
 
 from benchmarks.common import SHARED_DATA, f_measure, print_table, timed
-from schatten.io.images import list_images, read_image
-from schatten.io.video import open_video
-from schatten.io.video_output import VideoWriter
+from schatten.io.media.images import list_images, read_image
+from schatten.io.media.video import open_video
+from schatten.io.media.video_output import VideoWriter
 from schatten.vision import separate_video
-from schatten.vision.foreground import clean_mask
+from schatten.vision.motion.foreground import clean_mask
 
 NAMES = "highway", "office", "traffic", "TimeOfDay", "LightSwitch"
 SHAKING = {"traffic"}

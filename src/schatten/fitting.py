@@ -14,8 +14,11 @@ from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning
 from schatten.inputs import Data
 from schatten.result import Decomposition, Details, Rule
-from schatten.solvers import adaptive, admm, flagging, rank
-from schatten.solvers.column_scales import median
+from schatten.solvers import flagging
+from schatten.solvers.adaptive import solver as adaptive
+from schatten.solvers.adaptive.column_scales import median
+from schatten.solvers.admm import rank
+from schatten.solvers.admm import solver as admm
 from schatten.solvers.common import Iteration, Settings
 from schatten.solvers.survey import Survey, survey
 

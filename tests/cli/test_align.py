@@ -7,7 +7,7 @@ pytest.importorskip("cv2")
 
 from benchmarks.alignment import corner_error, photo, planted
 from schatten.cli import main
-from schatten.io.images import read_image, write_image
+from schatten.io.media.images import read_image, write_image
 
 
 @pytest.fixture

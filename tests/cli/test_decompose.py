@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.common import planted, rse
 from schatten.io import tiles
-from schatten.io.array_writers import array_writer
+from schatten.io.arrays.writers import array_writer
 
 TABLES = {
     "csv": (lambda f, p: f.to_csv(p, index=False), pd.read_csv),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from schatten.cli import main
-from schatten.io.images import read_image, write_image
+from schatten.io.media.images import read_image, write_image
 
 RAMP = (np.add.outer(np.arange(21), np.arange(25))[..., None] * [900, 500, 70]).astype(np.uint16)
 MISSING = np.zeros((21, 25), bool)

@@ -4,7 +4,7 @@ from benchmarks.common import f_measure
 from benchmarks.lettering import lines_of_text
 from benchmarks.photos import bundled_photos, psnr
 from schatten.cli import main
-from schatten.io.images import read_image, write_image
+from schatten.io.media.images import read_image, write_image
 
 
 def test_removes_text_keeps_alpha_and_then_finds_none(tmp_path, monkeypatch, capsys):

@@ -11,10 +11,11 @@ from scipy.ndimage import binary_dilation
 from benchmarks.common import f_measure
 from benchmarks.video import planted
 from schatten.cli import main
-from schatten.io.images import list_images, read_image, write_image
-from schatten.io.video import open_video
-from schatten.io.video_output import VideoWriter
-from schatten.vision import scene, separate_video
+from schatten.io.media.images import list_images, read_image, write_image
+from schatten.io.media.video import open_video
+from schatten.io.media.video_output import VideoWriter
+from schatten.vision import separate_video
+from schatten.vision.motion import scene
 
 
 def video(n_frames=20, **options):

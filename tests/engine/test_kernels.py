@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from schatten.engine import admm_kernels, kernels
 from schatten.engine.tiles import DenseTile, Scratch, Whitening
 from schatten.penalties import get_penalty
-from schatten.solvers.admm import threshold_constants
+from schatten.solvers.adaptive.noise import loss
+from schatten.solvers.admm.solver import threshold_constants
 from schatten.solvers.linalg import outer_products, solve_each
-from schatten.solvers.noise import loss
 
 both = pytest.mark.parametrize("name", ["1/2", "2/3"])
 

@@ -14,9 +14,10 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from schatten.io import excel, stored
+from schatten.io.arrays import stored
 from schatten.io.dataset import ReadOptions
 from schatten.io.reading import read
+from schatten.io.tables import excel
 
 VALUES = np.random.default_rng(0).normal(size=(9, 4)).round(3)
 ROWS = [["when", *"abcd"]]

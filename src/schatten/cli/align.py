@@ -49,10 +49,10 @@ def command(
     """
     progress, shape = show_progress(quiet), _parse_size(size)
     import_extra("cv2", "vision", "schatten align")
-    from schatten.io import alignment as files
-    from schatten.io.images import list_images
+    from schatten.io.media import alignment as files
+    from schatten.io.media.images import list_images
     from schatten.io.output import new_folder
-    from schatten.vision import alignment
+    from schatten.vision.alignment import api as alignment
 
     paths = list_images(source)
     if len(paths) < 2:

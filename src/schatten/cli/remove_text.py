@@ -37,7 +37,7 @@ def command(
     import numpy as np
 
     from schatten import vision
-    from schatten.io import images, masks
+    from schatten.io.media import images, masks
     from schatten.io.output import new_file
 
     progress = show_progress(quiet)

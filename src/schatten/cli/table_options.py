@@ -87,7 +87,7 @@ def _read_options(
     ] = "gap",
 ) -> Any:
     from schatten.io.dataset import ReadOptions
-    from schatten.io.numbers import split_na_values
+    from schatten.io.tables.numbers import split_na_values
 
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and not (len(delimiter.encode()) == 1 and delimiter not in '"\r\n'):

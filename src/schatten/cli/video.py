@@ -49,11 +49,12 @@ def command(
     """
     progress = show_progress(quiet)
     import_extra("cv2", "vision", "schatten video")
-    from schatten.io import video, video_output
-    from schatten.io.masks import read_mask
+    from schatten.io.media import video, video_output
+    from schatten.io.media.masks import read_mask
     from schatten.io.output import new_folder
     from schatten.penalties import get_penalty
-    from schatten.vision import scene, streaming, workers
+    from schatten.vision import workers
+    from schatten.vision.motion import scene, streaming
 
     clip = video.open_video(source)
     height, width = next((frame.shape[:2] for _, frame in clip.frames({0})), (0, 0))

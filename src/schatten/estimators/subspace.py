@@ -13,9 +13,9 @@ from schatten.fitting import open_blocks
 from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, Details, Rule, details_of
-from schatten.solvers import projection
+from schatten.solvers.adaptive import projection
+from schatten.solvers.adaptive.noise import loss
 from schatten.solvers.common import Spectrum
-from schatten.solvers.noise import loss
 
 _SAMPLE_ENTRIES = 2**20
 

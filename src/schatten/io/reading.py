@@ -10,12 +10,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from schatten.errors import require_memory
-from schatten.io import formats, observations, tables
-from schatten.io.arrays import read_array
+from schatten.io import formats
+from schatten.io.arrays.readers import read_array
 from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text
-from schatten.io.delimited import read_delimited
-from schatten.io.encoding import TOO_LARGE
-from schatten.io.excel import read_sheet
+from schatten.io.tables import cells as tables
+from schatten.io.tables import observations
+from schatten.io.tables.delimited import read_delimited
+from schatten.io.tables.encoding import TOO_LARGE
+from schatten.io.tables.excel import read_sheet
 
 # Each option that only some formats can obey, with its flag.
 _SCOPES = {

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 
 from schatten.errors import format_bytes, import_extra
 from schatten.io import formats
-from schatten.io.array_writers import array_writer, save_whole
+from schatten.io.arrays.writers import array_writer, save_whole
 from schatten.io.dataset import Column, Dataset, Dialect, Keys, distinct
-from schatten.io.excel import MOST_CELLS
 from schatten.io.ranking import Ranking
-from schatten.io.table_writers import fits_in_sheet, table_writer
+from schatten.io.tables.excel import MOST_CELLS
+from schatten.io.tables.writers import fits_in_sheet, table_writer
 from schatten.io.tiles import Tile, Tiles
 from schatten.result import Decomposition, details_of
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from schatten.errors import import_extra
 
 if TYPE_CHECKING:
-    from schatten.vision.alignment import Alignment, align
-    from schatten.vision.inpainting import inpaint
-    from schatten.vision.text import TextRemoval, remove_text
-    from schatten.vision.video import VideoSeparation, separate_video
+    from schatten.vision.alignment.api import Alignment, align
+    from schatten.vision.inpainting.api import inpaint
+    from schatten.vision.motion.api import VideoSeparation, separate_video
+    from schatten.vision.text.api import TextRemoval, remove_text
 
 __all__ = [
     "Alignment",
@@ -27,8 +27,8 @@ _HOMES = {
     "inpaint": "inpainting",
     "TextRemoval": "text",
     "remove_text": "text",
-    "VideoSeparation": "video",
-    "separate_video": "video",
+    "VideoSeparation": "motion.api",
+    "separate_video": "motion.api",
 }
 
 

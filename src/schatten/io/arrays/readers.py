@@ -1,0 +1,171 @@
+"""Reads NPY, NPZ, MAT, HDF5, Zarr and Matrix Market files."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from schatten.errors import require_memory
+from schatten.io.arrays.stored import StoredArray, npy_header, open_store
+from schatten.io.dataset import Dataset, ReadOptions, listing
+from schatten.io.tables.encoding import TOO_LARGE
+from schatten.io.tables.numbers import gap_numbers, is_gap_number
+from schatten.io.tables.observations import load_matrix_market, sparse_matrix
+
+Shape = tuple[int, ...]
+
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
+
+
+def _shown(shape: Shape) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _choose(path: Path, shapes: dict[str, Shape], options: ReadOptions) -> tuple[str, list[str]]:
+    """The array to read, among a file's arrays of numbers, and a note if there was a choice."""
+    there = listing([f"{name} ({_shown(shape)})" for name, shape in shapes.items()], 20)
+    if not shapes:
+        raise ValueError(f"{path} holds no array of numbers.")
+    if options.member is not None:
+        if (name := options.member.strip("/")) not in shapes:
+            raise ValueError(f"{path} has no array of numbers named {name!r}. It has: {there}.")
+        return name, []
+    sides = {name: sum(side > 1 for side in shape) for name, shape in shapes.items()}
+    largest = [name for name in shapes if min(sides[name], 2) == min(max(sides.values()), 2)]
+    if len(largest) > 1:
+        raise ValueError(f"{path} holds several arrays: {there}. Choose one with --array NAME.")
+    note = f"Read the array {largest[0]!r}, of {there}; --array picks another."
+    return largest[0], [note] * (len(shapes) > 1)
+
+
+def _check(path: Path, array: Any) -> None:
+    if array.dtype.kind == "c" or array.dtype.names == ("real", "imag"):
+        raise TypeError(f"{path} holds complex numbers. Save their real part or their magnitude.")
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{path} holds {array.dtype} values, not numbers. Save a table as CSV.")
+    if len(array.shape) not in (1, 2):
+        raise ValueError(
+            f"{path} holds a {len(array.shape)}-D array, of shape {array.shape}. "
+            "Reshape it to rows and columns."
+        )
+    if 0 in array.shape:
+        raise ValueError(f"{path} holds an empty array, of shape {array.shape}.")
+
+
+def _in_memory(path: Path, array: Any, options: ReadOptions, origin: int = 0) -> Dataset:
+    if hasattr(array, "tocoo"):
+        return sparse_matrix(path, array, options, origin)
+    _check(path, array)
+    if gaps := gap_numbers(options.na_values):
+        array = np.where(is_gap_number(array, gaps), np.nan, array)
+    if array.ndim == 1 or (options.series and len(array) == 1):
+        return Dataset(array.reshape(-1, 1), vector_shape=array.shape)
+    return Dataset(array)
+
+
+def _read_npz(path: Path, options: ReadOptions) -> Dataset:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        headers = {name[:-4]: npy_header(archive.open(name)) for name in names}
+    sizes = {name: math.prod(shape) * dtype.itemsize for name, (shape, _, dtype) in headers.items()}
+    if {"format", "shape", "data"} <= headers.keys():
+        from scipy.sparse import load_npz
+
+        require_memory(3 * sum(sizes.values()), f"Reading {path}", TOO_LARGE)
+        return sparse_matrix(path, load_npz(path), options)
+    shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
+    name, notes = _choose(path, shapes, options)
+    require_memory(sizes[name], f"Reading {path}", TOO_LARGE)
+    with np.load(path) as arrays:
+        return _named(_in_memory(path, arrays[name], options), name, notes)
+
+
+def _read_mat(path: Path, options: ReadOptions) -> Dataset:
+    from scipy.io import loadmat, whosmat
+
+    listed = [entry for entry in whosmat(path) if entry[2].startswith(_MATLAB_NUMBERS)]
+    if not listed:
+        raise ValueError(f"{path} holds no matrix outside structs, cells and tables. Save one.")
+    name, notes = _choose(path, {name: shape for name, shape, _ in listed}, options)
+    dense = [shape for each, shape, kind in listed if each == name and kind != "sparse"]
+    cure = "Save it with -v7.3, which is read block by block."
+    require_memory(8 * sum(map(math.prod, dense)), f"Reading {path}", cure)
+    array = loadmat(path, variable_names=[name])[name]
+    return _named(_in_memory(path, array, options), name, notes)
+
+
+def _members(root: Any, kind: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if kind == "zarr":
+        found = dict(sorted(root.members(max_depth=None), key=lambda member: member[0]))
+    else:
+        root.visititems(found.__setitem__)
+
+    def holds_numbers(name: str, item: Any) -> bool:
+        if kind == "mat73":
+            declared = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
+            return declared.startswith(_MATLAB_NUMBERS) and not (
+                name.startswith("#") or "MATLAB_empty" in item.attrs
+            )
+        return bool(getattr(item, "shape", None)) and np.dtype(item.dtype).kind in "biufc"
+
+    return {name: item for name, item in found.items() if holds_numbers(name, item)}
+
+
+def _shape(item: Any, kind: str) -> Shape:
+    if "MATLAB_sparse" in item.attrs:
+        return int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+    return item.shape[::-1] if kind == "mat73" else item.shape
+
+
+def _matlab_sparse(path: Path, group: Any) -> Any:
+    from scipy.sparse import csc_array
+
+    require_memory(48 * int(group["jc"][-1]), f"Reading {path}", "Use a machine with more memory.")
+    parts = [group[name][:] if name in group else np.empty(0, int) for name in ("data", "ir", "jc")]
+    return csc_array(tuple(parts), _shape(group, "mat73"))
+
+
+def _read_stored(path: Path, kind: str, options: ReadOptions) -> Dataset:
+    array, name = open_store(path, kind), None
+    notes: list[str] = []
+    if not hasattr(array, "shape"):
+        members = _members(array, kind)
+        name, notes = _choose(path, {k: _shape(v, kind) for k, v in members.items()}, options)
+        array = members[name]
+    attributes = getattr(array, "attrs", {})
+    if "MATLAB_sparse" in attributes:
+        return _named(sparse_matrix(path, _matlab_sparse(path, array), options), name, notes)
+    _check(path, array)
+    marked = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
+    marks = [str(value) for each in marked for value in np.ravel(each)]
+    if marks:
+        notes.append(f"Took {listing(marks)} as a gap, as the array's attributes say.")
+    gaps = gap_numbers([*options.na_values, *marks])
+    if len(array.shape) == 1:
+        require_memory(8 * array.shape[0], f"Reading {path}", "Save it with two dimensions.")
+        values = np.asarray(array[:])
+        values = np.where(is_gap_number(values, gaps), np.nan, values) if gaps else values
+        return _named(_in_memory(path, values, options), name, notes)
+    stored = StoredArray(path, kind, name, gaps)
+    if options.series:
+        require_memory(16 * math.prod(stored.shape), f"Folding {path}", "Leave out --period.")
+        return _named(_in_memory(path, stored[:], options), name, notes)
+    return Dataset(stored, member=name, notes=notes)
+
+
+def _named(dataset: Dataset, name: str | None, notes: list[str]) -> Dataset:
+    dataset.member, dataset.notes = name, notes + dataset.notes
+    return dataset
+
+
+def read_array(path: Path, kind: str, options: ReadOptions) -> Dataset:
+    if kind == "npz":
+        return _read_npz(path, options)
+    if kind == "mat":
+        return _read_mat(path, options)
+    if kind == "mtx":
+        return _in_memory(path, load_matrix_market(path, options), options, origin=1)
+    return _read_stored(path, kind, options)

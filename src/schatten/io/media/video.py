@@ -1,0 +1,275 @@
+"""Frames in, one at a time: from a video file, a folder of images or a TIFF stack.
+
+A frame is an upright array of shape (H, W, C), in the file's own depth.
+"""
+
+import logging
+import math
+import struct
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Container, Iterator
+from contextlib import ExitStack, contextmanager
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.errors import import_extra
+from schatten.io.media import images
+
+_TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
+_NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would draw text files as pictures
+
+
+def _import(module: str) -> Any:
+    return import_extra(module, "vision", "Reading video")
+
+
+class Video(ABC):
+    """`frames` may be read several times, and by several readers at once."""
+
+    n_frames: int
+    rate: Fraction | None = None  # frames a second, if the source says
+    pixel_aspect: Fraction | None = None
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.files = path, [path]
+        self._first: tuple[str, tuple[int, ...], np.dtype] | None = None
+
+    def frames(self, wanted: Container[int] | None = None) -> Iterator[tuple[int, NDArray]]:
+        """The frames in order, each with its number from 0."""
+        for number, frame in self._read(range(2**62) if wanted is None else wanted):
+            yield number, self._like_first(np.atleast_3d(frame), self._name(number))
+
+    @abstractmethod
+    def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]: ...
+
+    def _name(self, number: int) -> str:
+        return f"Frame {number + 1} of {self.path}"
+
+    def _like_first(self, frame: NDArray, name: str) -> NDArray:
+        self._first = first, shape, dtype = self._first or (name, frame.shape, frame.dtype)
+        if frame.shape[:2] != shape[:2]:
+            raise ValueError(
+                f"Frames differ in size. {name} is {frame.shape[1]} x {frame.shape[0]} pixels. "
+                f"{first} is {shape[1]} x {shape[0]}. Give all frames one size."
+            )
+        if frame.dtype != dtype or (frame.shape[2] > 2 and shape[2] <= 2):
+            raise ValueError(
+                f"Frames differ in type. {name} is {_kind(frame.shape, frame.dtype)}. "
+                f"{first} is {_kind(shape, dtype)}. Save all frames in one way."
+            )
+        return as_colour(frame) if shape[2] > 2 else frame
+
+
+def _kind(shape: tuple[int, ...], dtype: np.dtype) -> str:
+    return f"{dtype.name} {'colour' if shape[2] > 2 else 'grey'}"
+
+
+def as_colour(image: NDArray) -> NDArray:
+    """Grey (H, W, 1) as RGB, keeping any alpha channel."""
+    return image if image.shape[2] > 2 else image[..., [0, 0, 0, 1][: image.shape[2] + 2]]
+
+
+def open_video(path: Path) -> Video:
+    if path.is_dir():
+        return _Folder(path)
+    if not path.is_file():
+        if ":/" in str(path)[2:]:
+            raise ValueError(f"{path} is not a local file. Download it first.")
+        if path.exists():
+            raise ValueError(f"{path} can be read only once, and a video is read twice. Save it.")
+        raise FileNotFoundError(f"{path} does not exist.")
+    with path.open("rb") as file:
+        mark = file.read(4)
+    if not mark:
+        raise ValueError(f"{path} is empty. Copy or export it again.")
+    return _TiffStack(path) if mark in _TIFF_MARKS else _VideoFile(path)
+
+
+def _cut_off(path: Path, detail: str = "") -> ValueError:
+    return ValueError(f"{path} is damaged or cut off{detail}. Copy or export it again.")
+
+
+class _Folder(Video):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.files = images.list_images(path)
+        self.n_frames = len(self.files)
+
+    def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
+        return ((k, images.read_image(path)) for k, path in enumerate(self.files) if k in wanted)
+
+    def _name(self, number: int) -> str:
+        return str(self.files[number])
+
+
+class _TiffStack(Video):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with self._opened() as tiff:
+            self.n_frames, page, series = len(tiff.pages), tiff.pages.first, tiff.series[0]
+            tiff.filehandle.seek(tiff.pages.next_page_offset)
+            if any(tiff.filehandle.read(tiff.tiff.offsetsize) or b"cut"):
+                raise _cut_off(path, f" after {self.n_frames} frames")
+            if sum(length > 1 for length in series.shape[: series.ndim - page.ndim]) > 1:
+                raise ValueError(
+                    f"{path} has the axes {series.axes}, of lengths {series.shape}. "
+                    "Save one channel and one plane of it as a stack of its own."
+                )
+            # ImageJ describes only the first frame of a large stack. The others follow it directly.
+            self._offset = series.dataoffset if self.n_frames == 1 else None
+            if self._offset:
+                self.n_frames = series.size // page.size
+            notes = tiff.imagej_metadata or {}
+            if notes.get("images", 0) > self.n_frames * page.samplesperpixel:
+                raise _cut_off(path)
+            rate = notes.get("fps") or (notes.get("finterval") and 1 / notes["finterval"])
+            self.rate = Fraction(rate).limit_denominator(1001) if rate else None
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        tifffile = _import("tifffile")
+        logger = tifffile.logger()
+        logger.addHandler(quiet := logging.NullHandler())  # it would print what is raised here
+        try:
+            with tifffile.TiffFile(self.path) as tiff:
+                yield tiff
+        except (tifffile.TiffFileError, struct.error, IndexError) as error:
+            raise _cut_off(self.path) from error
+        finally:
+            logger.removeHandler(quiet)
+
+    def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
+        with self._opened() as tiff, ExitStack() as stack:
+            image = None
+            for number in filter(wanted.__contains__, range(self.n_frames)):
+                page = tiff.pages[0 if self._offset else number]
+                images.check_size(page.imagewidth, page.imagelength, self.path)
+                if page.samplesperpixel > 4:
+                    raise ValueError(f"{self.path} is neither grey nor RGB. Save it as one.")
+                plain = page.photometric in (1, 2) and page.tags.valueof("Orientation", 1) == 1
+                try:
+                    if self._offset or (plain and _has_codec(page)):
+                        pixels = self._decode(tiff, page, number)
+                    else:
+                        image = image or stack.enter_context(_import("PIL.Image").open(self.path))
+                        image.seek(number)
+                        pixels = images._from_pillow(image)
+                except Exception as error:  # each codec has its own errors
+                    raise _cut_off(self.path, f" at frame {number + 1}") from error
+                yield number, pixels
+
+    def _decode(self, tiff: Any, page: Any, number: int) -> NDArray:
+        if self._offset:
+            tiff.filehandle.seek(self._offset + number * page.nbytes)
+            pixels = tiff.filehandle.read_array(tiff.byteorder + page.dtype.char, page.size)
+        else:
+            pixels = page.asarray()
+        pixels = pixels.reshape(page.shape)
+        return np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
+
+
+def _has_codec(page: Any) -> bool:
+    return page.compression in _import("tifffile").TIFF.DECOMPRESSORS
+
+
+class _VideoFile(Video):
+    _warned = False
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with self._opened() as (container, stream):
+            images.check_size(stream.width, stream.height, path)
+            self.pixel_aspect = self._stored_aspect = stream.sample_aspect_ratio
+            self.rate = stream.average_rate or stream.guessed_rate
+            self._count(container, stream)
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[Any, Any]]:
+        av = _import("av")
+        with self.path.open("rb") as file:
+            try:
+                # With no protocol allowed, a playlist cannot make FFmpeg open anything else.
+                options = {"protocol_whitelist": "none"}
+                container = av.open(file, "r", container_options=options, metadata_errors="ignore")
+            except (av.FFmpegError, OSError) as error:
+                raise ValueError(
+                    f"{self.path} is cut off, damaged, or not a video. Copy or export it again, "
+                    "or give a folder of frames or a TIFF stack."
+                ) from error
+            with container:
+                stream = container.streams.best("video")
+                if (
+                    stream is None
+                    or not stream.codec_context
+                    or container.format.name in _NOT_VIDEO
+                ):
+                    raise ValueError(f"{self.path} holds no video that can be read.")
+                try:
+                    yield container, stream
+                except av.FFmpegError as error:
+                    raise _cut_off(self.path) from error
+
+    def _count(self, container: Any, stream: Any) -> None:
+        """Count the frames without decoding them, and see that the file is as long as it says."""
+        self.n_frames, end, broken = 0, 0.0, False
+        first, last = math.inf, -math.inf
+        for packet in container.demux():
+            shown = packet.size and packet.stream.index == stream.index and not packet.is_discard
+            if shown:
+                self.n_frames, broken = self.n_frames + 1, packet.is_corrupt
+            if (
+                packet.size
+                and (time := packet.dts if packet.pts is None else packet.pts) is not None
+            ):
+                end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
+                if shown:
+                    first, last = min(first, time), max(last, time)
+        if last > first:  # where the rate varies, its mean keeps the video's length
+            mean = (self.n_frames - 1) / ((last - first) * stream.time_base)
+            if not self.rate or 0.1 < mean / self.rate < 0.95:
+                self.rate = mean
+        rate, stated = float(self.rate or 25), (container.duration or 0) / 1e6
+        if container.format.name == "avi":  # FFmpeg shortens the duration of a short AVI
+            stated = stream.frames * float(stream.time_base)
+        if end and stated - end > 4 / rate + 0.1:
+            raise _cut_off(self.path, f": it ends after {end:.1f} of its {stated:.1f} seconds")
+        if broken:
+            raise _cut_off(self.path, f" at frame {self.n_frames}")
+
+    def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
+        with self._opened() as (container, stream):
+            stream.thread_type = "AUTO" if stream.width * stream.height > 2**18 else "NONE"
+            converter = _import("av.video.reformatter").VideoReformatter()
+            for number, frame in enumerate(container.decode(stream)):
+                if frame.is_corrupt and not self._warned:
+                    self._warned = True
+                    message = f"{self.path} is damaged or cut off at frame {number + 1}."
+                    warnings.warn(f"{message} The damage may show as foreground.", stacklevel=1)
+                if number in wanted:
+                    pixels = converter.reformat(
+                        frame, format=_layout(frame.format), threads=1
+                    ).to_ndarray()
+                    yield number, self._upright(pixels, frame)
+
+    def _upright(self, pixels: NDArray, frame: Any) -> NDArray:
+        stored = frame.side_data.get("DISPLAYMATRIX")
+        if stored is None:
+            return pixels
+        # A stored pixel (x, y) is shown at (a x + c y, b x + d y).
+        a, b, _, c, d = np.frombuffer(bytes(stored), np.int32)[:5].tolist()
+        if abs(b) > abs(a):
+            pixels, a, d = pixels.swapaxes(0, 1), c, b
+            self.pixel_aspect = self._stored_aspect and 1 / self._stored_aspect
+        return np.ascontiguousarray(pixels[:: -1 if d < 0 else 1, :: -1 if a < 0 else 1])
+
+
+def _layout(stored: Any) -> str:
+    deep = max(component.bits for component in stored.components) > 8
+    if len(stored.components) == 1 and not stored.has_palette and not stored.is_bayer:
+        return "gray16le" if deep else "gray"
+    return "rgb48le" if deep else "rgb24"
