@@ -1,12 +1,17 @@
 """Warnings, and the refusals that every layer shares."""
 
 from importlib import import_module
-from pathlib import Path
 from types import ModuleType
+
+from schatten.system.limits import available_memory
 
 
 class ConvergenceWarning(UserWarning):
     """A solver ran out of iterations before it met its stopping rule."""
+
+
+class SentinelWarning(UserWarning):
+    """The data holds a number, such as -9999, that seems to stand for a gap."""
 
 
 class NotNumericError(TypeError, ValueError):
@@ -31,24 +36,6 @@ def format_bytes(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} TB"
-
-
-def available_memory() -> int:
-    """Bytes that this process can still allocate, minding container and process limits."""
-    import psutil
-
-    process = psutil.Process()
-    room = [psutil.virtual_memory().available]
-    if hasattr(process, "rlimit"):
-        used = process.memory_info()
-        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                room.append(limit - taken)
-        for name in ("memory.max", "memory/memory.limit_in_bytes"):
-            path = Path("/sys/fs/cgroup", name)
-            if path.is_file() and (text := path.read_text().strip()).isdigit():
-                room.append(int(text) - (used.rss - used.shared))
-    return max(min(room), 0)
 
 
 def require_memory(n_bytes: float, what: str, cure: str) -> None:

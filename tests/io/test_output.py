@@ -87,3 +87,16 @@ def test_trouble_between_renames_leaves_all_old_or_all_new(tmp_path, monkeypatch
     with pytest.raises(expected), new_folder(tmp_path, NAMES, force=True) as folder:
         fill(folder, new)
     assert contents(tmp_path) == (new if interrupt else old)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="POSIX modes")
+def test_a_replaced_file_keeps_its_mode_and_a_new_one_gets_the_usual(tmp_path):
+    fill(tmp_path, {"a.txt": "old", "b.txt": "old", "usual": ""})
+    for name in "a.txt", "b.txt":
+        (tmp_path / name).chmod(0o600)
+    with new_folder(tmp_path, NAMES, force=True) as folder:
+        fill(folder, {"a.txt": "new", "masks/1.png": "new"})
+    with new_file(tmp_path / "b.txt", force=True) as path:
+        path.write_text("new")
+    modes = [(tmp_path / n).stat().st_mode & 0o777 for n in ("a.txt", "b.txt", "masks/1.png")]
+    assert modes == [0o600, 0o600, (tmp_path / "usual").stat().st_mode & 0o777]

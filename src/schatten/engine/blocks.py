@@ -7,11 +7,10 @@ Solvers see only `Blocks`, so they run unchanged on threads, on files and on Das
 """
 
 import os
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache, reduce
+from functools import reduce
 from itertools import pairwise
 from numbers import Integral
 from types import SimpleNamespace
@@ -19,11 +18,12 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from schatten import errors
+from schatten.engine.blas_threads import limit_worker, serial_blas
 from schatten.engine.sources import Source
 from schatten.engine.tiles import Scratch, Tile
+from schatten.system.limits import default_threads, usable_cores
 
 Sums = TypeVar("Sums")
 Pass = TypeVar("Pass", bound=Callable[..., Any])
@@ -91,42 +91,12 @@ def add_sums(left: Any, right: Any) -> Any:
 
 
 def count_threads(n_jobs: int | None) -> int:
-    """None and -1 mean every core that this process may use; -2 all but one, and so on."""
+    """-1 means every core that this process may use, -2 all but one, and None our share."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of threads, or -1 for all, not {n_jobs!r}.")
-    if n_jobs is not None and n_jobs > 0:
-        return n_jobs
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) + 1 + (n_jobs or -1), 1)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401 (the kernels' products use its BLAS, so it must be found too)
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread. The limit is process-wide, so overlapping fits share one."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _blas().limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
+    if n_jobs is None:
+        return default_threads()
+    return n_jobs if n_jobs > 0 else max(usable_cores() + 1 + n_jobs, 1)
 
 
 def serial_blas_for(shape: tuple[int, int]) -> AbstractContextManager:
@@ -134,8 +104,9 @@ def serial_blas_for(shape: tuple[int, int]) -> AbstractContextManager:
     return serial_blas if shape[0] * shape[1] > 2**14 else nullcontext()
 
 
-def _keep_to_own_cores(index: int, count: int) -> None:
-    """Linux tends to wake a thread on its waker's core, and short passes then run in turn."""
+def _start_worker(index: int, count: int) -> None:
+    limit_worker()
+    # Linux tends to wake a thread on its waker's core, and short passes then run in turn.
     with suppress(AttributeError, OSError):
         if len(cores := sorted(os.sched_getaffinity(0))) >= count:
             os.sched_setaffinity(0, cores[index::count])
@@ -160,7 +131,7 @@ class ThreadedBlocks:
         edges = [m * k // count for k in range(count + 1)]
         self._blocks = [Block(source, start, stop) for start, stop in pairwise(edges)]
         self._threads = [
-            ThreadPoolExecutor(1, "schatten", _keep_to_own_cores, (index, count))
+            ThreadPoolExecutor(1, "schatten", _start_worker, (index, count))
             for index in range(count if count > 1 else 0)
         ]
 

@@ -7,11 +7,12 @@ import errno
 import os
 import shutil
 import signal
-import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from schatten.system.atomic import hidden_folder, inherit_rights
 
 _STORES = (".zarr",)  # folders that are one file to the user
 
@@ -94,7 +95,7 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
     try:
         with signals_held():
             try:
-                root = Path(tempfile.mkdtemp(prefix=".schatten-", dir=home))
+                root = hidden_folder(home)
             except OSError as error:
                 raise type(error)(f"Cannot write {shown}: {error.strerror}. Change -o.") from error
         (root / "new").mkdir()
@@ -114,6 +115,8 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
 
 def _commit(moves: dict[Path, Path], obsolete: list[Path], staged: Path) -> None:
     """Put each new file at its target. If one rename fails, undo them all."""
+    for target, new in moves.items():
+        inherit_rights(new, target)
     old = [path for path in dict.fromkeys([*obsolete, *moves]) if os.path.lexists(path)]
     if len(moves) == 1 and old == list(moves) and not old[0].is_dir():
         old = []  # a single rename replaces it, with no moment at which it is absent
