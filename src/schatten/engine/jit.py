@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core import event
+
+from schatten.engine.kernel_cache import KernelCache
 
 # Everything in `fastmath` but the promise of no NaN and no infinity: NaN marks a gap.
 _OPTIONS: dict[str, Any] = {
@@ -18,17 +21,14 @@ _OPTIONS: dict[str, Any] = {
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code wherever Numba finds a writable folder."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is none: compile again in each process
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # there is none: compile again in each process
+        compiled._cache = KernelCache(function)  # as `cache=True` does with Numba's own class
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A scalar helper that becomes part of the loop that calls it.
-
-    Numba's cache watches only the kernel's own file: clear it after changing a helper elsewhere.
-    """
+    """A scalar helper that becomes part of the loop that calls it."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
 
