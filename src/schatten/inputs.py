@@ -1,5 +1,6 @@
 """Turns whatever the caller passed as X into a source of rows, or says what is wrong with it."""
 
+import math
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from schatten.engine.sources import ArraySource, ObservationSource, Source, float_type
-from schatten.errors import NotNumericError
+from schatten.errors import NotNumericError, require_memory
 from schatten.labels import Labels, is_instance, strip_labels
 
 
@@ -42,6 +43,24 @@ def is_stored_array(X: Any) -> bool:
     """Whether X slices like an array without being in memory: HDF5, Zarr, Dask and their kin."""
     typed = isinstance(getattr(X, "dtype", None), np.dtype)
     return typed and hasattr(X, "chunks") and not hasattr(X, "coords")  # not xarray
+
+
+def is_native(X: Any) -> bool:
+    """Whether converting X to a plain array would drop its mask or labels, or read a whole file."""
+    masked = isinstance(X, np.ma.MaskedArray) or is_instance(X, "netCDF4", "Variable")
+    labelled = hasattr(X, "columns") or is_instance(X, "xarray", "DataArray")
+    return masked or labelled or is_stored_array(X)
+
+
+def _with_own_mask(X: Any) -> Any:
+    """X as a masked array, if it has a mask that `np.asarray` would drop."""
+    if is_instance(X, "netCDF4", "Variable"):  # read whole, as its library is not thread-safe
+        cure = "Pass a Dask array, such as xarray.open_dataset(path, chunks={})[name].data."
+        require_memory(9 * math.prod(X.shape), "Reading X", cure)
+        return X[...]
+    if isinstance(X, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in X):
+        return np.ma.stack(X)
+    return X
 
 
 def _as_array(X: Any) -> Any:
@@ -111,7 +130,7 @@ def _observations(X: Any) -> ObservationSource:
 
 
 def check_data(X: Any, missing: Any) -> Data:
-    X, labels = strip_labels(X)
+    X, labels = strip_labels(_with_own_mask(X))
     masked = np.ma.getmask(X) if isinstance(X, np.ma.MaskedArray) else np.ma.nomask
     X = _as_array(X)
     _check_matrix(X)

@@ -1,4 +1,4 @@
-"""pandas and Polars frames: their numbers go in, and their labels come back on the results."""
+"""Frames and `DataArray`s: their numbers go in, and their labels come back on the results."""
 
 import sys
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.errors import NotNumericError
+from schatten.errors import NotNumericError, require_memory
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -21,8 +21,13 @@ class Labels:
     columns: Any
     index: Any = None
     nullable: tuple[Any, ...] = ()  # columns of pandas' masked or Arrow types, by position
+    template: Any = None  # a `DataArray`, for its dimensions, coordinates, name and attributes
 
     def attach(self, values: NDArray) -> Any:
+        if self.library == "xarray":
+            like = self.template
+            attributes = {} if values.dtype == bool else dict(like.attrs)  # flags have no units
+            return type(like)(values, like.coords, like.dims, like.name, attributes)
         if self.library == "polars":
             import polars
 
@@ -49,8 +54,11 @@ def strip_labels(X: Any) -> tuple[Any, Labels | None]:
     """The values of a frame, with NaN for its nulls. Anything else passes through."""
     if is_instance(X, "pandas", "DataFrame"):
         _refuse([name for name, dtype in X.dtypes.items() if dtype.kind not in "biufO"])
-        single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in X.dtypes)
-        nullable = tuple(k for k, dtype in enumerate(X.dtypes) if not isinstance(dtype, np.dtype))
+        dense = [d.subtype if is_instance(d, "pandas", "SparseDtype") else d for d in X.dtypes]
+        if any(is_instance(dtype, "pandas", "SparseDtype") for dtype in X.dtypes):
+            require_memory(16 * X.size, "Making X dense", "Pass X.sparse.to_coo() instead.")
+        single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dense)
+        nullable = tuple(k for k, dtype in enumerate(dense) if not isinstance(dtype, np.dtype))
         objects = [k for k, dtype in enumerate(X.dtypes) if dtype.kind == "O"]
         _refuse([X.columns[k] for k in objects if not _holds_numbers(X.iloc[:, k])])
         if objects:
@@ -66,6 +74,9 @@ def strip_labels(X: Any) -> tuple[Any, Labels | None]:
         single = all(dtype == polars.Float32 for dtype in X.dtypes)
         values = X.cast(polars.Float32 if single else polars.Float64).to_numpy(order="c")
         return values, Labels("polars", X.columns)
+    if is_instance(X, "xarray", "DataArray") and X.ndim == 2:
+        index, columns = (X.indexes.get(dimension) for dimension in X.dims)
+        return X.to_numpy(), Labels("xarray", columns, index, template=X)
     return X, None
 
 

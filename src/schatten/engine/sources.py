@@ -1,7 +1,7 @@
 """Where rows come from: arrays in memory or on disk, and sparse observations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,16 @@ def float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
+def _signals(values: NDArray) -> bool:
+    """Whether there may be a signalling NaN, such as R's NA, at which all arithmetic would warn."""
+    try:
+        with np.errstate(all="ignore", invalid="raise"):
+            values.sum()
+    except FloatingPointError:
+        return True
+    return False
+
+
 @dataclass(frozen=True)
 class ArraySource:
     """Anything that slices like a 2-D array: NumPy, a memory map, Zarr, HDF5, or SciPy's CSR."""
@@ -31,6 +41,8 @@ class ArraySource:
     missing: Any = None
     transposed: bool = False
     density = 1.0
+    # The first row and the height of each tile that is known to hold no signalling NaN.
+    _quiet: set[tuple[int, int]] = field(default_factory=set, init=False, compare=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +61,7 @@ class ArraySource:
     def read(self, start: int, stop: int) -> NDArray:
         """Rows as contiguous floats with NaN for gaps: a view, where that is what they are."""
         values, missing = self._slab(start, stop)
-        return self._as_floats(values, missing, Scratch())
+        return self._as_floats(start, values, missing, Scratch())
 
     def tiles(
         self, start: int, stop: int, scratch: Scratch, long: bool
@@ -71,7 +83,8 @@ class ArraySource:
             for row in range(0, len(values), even_height):
                 rows = slice(row, row + even_height)
                 gaps = None if missing is None else missing[rows]
-                yield top + row, DenseTile(self._as_floats(values[rows], gaps, scratch), scratch)
+                floats = self._as_floats(top + row, values[rows], gaps, scratch)
+                yield top + row, DenseTile(floats, scratch)
 
     @property
     def _in_memory(self) -> bool:
@@ -94,12 +107,21 @@ class ArraySource:
 
         return cut(self.array), None if self.missing is None else cut(self.missing)
 
-    def _as_floats(self, values: NDArray, missing: NDArray | None, scratch: Scratch) -> NDArray:
-        flags = values.flags
-        if missing is None and values.dtype == self.dtype and flags.c_contiguous and flags.aligned:
+    def _as_floats(
+        self, top: int, values: NDArray, missing: NDArray | None, scratch: Scratch
+    ) -> NDArray:
+        quiet = (top, len(values)) in self._quiet or values.dtype.kind != "f"
+        if not quiet and (quiet := not _signals(values)):
+            self._quiet.add((top, len(values)))
+        plain = values.dtype == self.dtype and values.flags.c_contiguous and values.flags.aligned
+        if missing is None and plain and quiet:
             return values
         floats = scratch.get("data", (len(values), values.shape[1]), self.dtype)
-        np.copyto(floats, values)
+        if quiet:
+            np.copyto(floats, values)
+        else:
+            with np.errstate(invalid="ignore"):
+                np.multiply(values, 1, out=floats)  # which leaves an ordinary NaN
         if missing is not None:
             np.putmask(floats, missing, np.nan)
         return floats
