@@ -17,7 +17,9 @@ LAYERS = [
     {"inputs"},
     {"labels", "solvers"},
     {"engine"},
+    {"sentinels"},
     {"penalties", "errors"},
+    {"system"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
