@@ -59,13 +59,14 @@ def _codes_at_the_ends(sample: NDArray) -> list[float]:
     """For most data, this finds nothing after one look at each column's extremes."""
     codes: list[float] = []
     for _ in range(_MOST_CODES_A_SIDE):
-        ends = np.stack([np.fmin.reduce(sample), np.fmax.reduce(sample)])
+        ends = np.array([np.fmin.reduce(sample), np.fmax.reduce(sample)], float)
         if not (coded := _is_code(ends)).any():
             break
         # Data that is all huge has another "code" in each column: keep the commonest.
         values, counts = np.unique(ends[coded], return_counts=True)
         codes += values[np.argsort(-counts)[: 2 * _MOST_CODES_A_SIDE]].tolist()
         sample = sample[:, coded.any(axis=0)]
+        sample = sample if sample.dtype.kind == "f" else sample.astype(float)
         for row in ends[:, coded.any(axis=0)]:
             sample[(sample == row) & _is_code(row)] = np.nan
     return list(dict.fromkeys(codes))
@@ -123,7 +124,8 @@ def _judged(sample: NDArray, code: float, codes: list[float]) -> list[Sentinel]:
     apart = (others.distance > _FAR) | others.opposite
     if others.times[_convincing(code, others)].sum() > 1:
         # Once it is known as the file's code, it needs less to show for itself in other columns.
-        sure, doubtful = apart, ~apart & (others.times > 1) & (others.distinct > 0) & (code < 0)
+        sure = apart | (others.distinct == 0)
+        doubtful = ~sure & (others.times > 1) & (code < 0)
     else:
         sure = np.zeros_like(apart)
         odd = others.distance > _TOP_CODED if code > 0 else apart
@@ -136,8 +138,8 @@ def _judged(sample: NDArray, code: float, codes: list[float]) -> list[Sentinel]:
 
 
 def find_sentinels(sample: NDArray) -> list[Sentinel]:
-    """The sentinels in some rows of floats, with NaN for gaps. The rows are left as they are."""
-    if not sample.size:
+    """The sentinels in some rows of numbers, with NaN for gaps. The rows are left as they are."""
+    if not sample.size or sample.dtype.kind == "b":
         return []
     with np.errstate(all="ignore"):
         codes = _codes_at_the_ends(sample)

@@ -114,18 +114,18 @@ def test_parquet_keeps_its_index_and_types(run, sample, no_report):
 
 
 def test_text_never_becomes_a_formula(run, sample, no_report):
-    texts = ["=1+1", "+SUM(A1)", "-2+3", "@x", "-5", 'a;"b",\nc']
-    frame = sample.frame.assign(date=texts * 10).rename(columns={"s3": "=A1", "id": "score id"})
+    texts = ["=1+1", "+SUM(A1)", "-2+3", "@x", "-5", "+", "+/-", "-", "a", 'a;"b",\nc']
+    frame = sample.frame.assign(date=texts * 6).rename(columns={"s3": "=A1", "id": "score id"})
     frame.to_csv("in.csv", index=False)
     run("decompose in.csv -o out")
     cleaned = pd.read_csv("out/cleaned.csv")
-    assert cleaned.date[:6].tolist() == [f"'{text}" for text in texts[:4]] + texts[4:]
+    assert cleaned.date[:10].tolist() == [f"'{text}" for text in texts[:4]] + texts[4:]
     assert "'=A1" in cleaned and pd.read_csv("out/outliers.csv").column[0] == "'=A1"
     run("decompose in.csv -o out --format xlsx --force")
     for name in "outliers", "cleaned":
         sheet = openpyxl.load_workbook(f"out/{name}.xlsx").active
         assert {cell.data_type for row in sheet for cell in row} == {"s", "n"}
-    assert [cell.value for cell in sheet["A"][1:7]] == texts
+    assert [cell.value for cell in sheet["A"][1:11]] == texts
 
 
 @pytest.mark.parametrize("kind", TABLES)

@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 from schatten.io.arrays import stored
 from schatten.io.dataset import ReadOptions
 from schatten.io.reading import read
-from schatten.io.tables import excel
+from schatten.io.workbooks import sheets
 
 VALUES = np.random.default_rng(0).normal(size=(9, 4)).round(3)
 ROWS = [["when", *"abcd"]]
@@ -61,7 +61,7 @@ def test_trouble_in_a_workbook(tmp_path, monkeypatch):
         read(workbook(tmp_path, Data=[*ROWS, [], [None, 1, "oops", 2, 3]]))
     with pytest.warns(UserWarning, match="never calculated"):
         read(workbook(tmp_path, Data=[*ROWS, [None, 1, "=1+1", 2, 3]]))
-    monkeypatch.setattr(excel, "MOST_CELLS", 20)
+    monkeypatch.setattr(sheets, "MOST_CELLS", 20)
     with pytest.raises(ValueError, match="limit of 20 cells"):
         read(workbook(tmp_path, Data=ROWS))
 

@@ -10,6 +10,7 @@ from schatten.cli import table_options as options
 from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, progress_bar, say
 from schatten.io import formats
 from schatten.io.output import new_file
+from schatten.io.piped import Piped
 
 _MOST_ENTRIES = 20_000_000  # written out from sparse input, other than as a binary array
 
@@ -48,12 +49,11 @@ def command(
     from schatten.io.dataset import counted
     from schatten.io.reading import read_positions
 
-    source = formats.format_of(file)
-    alike = output.suffix.lower() == file.suffix.lower() != ".gz"
-    kind = source if alike else formats.format_named(output)
+    kind = formats.format_for(output, file)
+    own_dialect = kind == formats.format_of(file) and not isinstance(file, Piped)
     results.check_library(kind)
     with new_file(output, force=force, inputs=[file, at] if at else [file]) as path:
-        job = Job(file, reading, period, quiet, written_as=None if kind == source else kind)
+        job = Job(file, reading, period, quiet, written_as=None if own_dialect else kind)
         data, (m, n) = job.data, job.data.values.shape
         if at and not (data.keys and results.lists_entries(data, kind)):
             raise ValueError("--at needs sparse input, and a table, MTX, NPZ or MAT as the output.")

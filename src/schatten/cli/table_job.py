@@ -14,6 +14,7 @@ import numpy as np
 import schatten
 from schatten.cli.cluster import fit_on_cluster
 from schatten.cli.common import progress_bar, say, show_progress
+from schatten.errors import SentinelWarning
 from schatten.io import folding, formats, results
 from schatten.io.dataset import Dataset, ReadOptions, counted, listing
 from schatten.io.output import new_folder
@@ -91,9 +92,9 @@ class Job:
     def prepare(self, folder: Path, kind: str, n_entries: int, copies: int) -> None:
         """Make sure that the results will fit, and say what is about to be fitted."""
         data, (m, n) = self.data, self.data.values.shape
-        shape = (n_entries, 3) if data.keys else (m, n + len(data.labels))
+        shape = (n_entries, 3 + len(data.keys.more)) if data.keys else (m, n + len(data.labels))
         width = 4 if data.values.dtype == np.float32 else 8
-        width = _BYTES_AS_TEXT if kind in (*formats.TEXT, "mtx") else width
+        width = _BYTES_AS_TEXT if kind in (*formats.TEXT, *formats.JSON, "mtx") else width
         results.check_room(folder, kind, shape, copies * n_entries * width)
         self._describe()
 
@@ -116,6 +117,7 @@ class Job:
     def in_own_words(self) -> Iterator[None]:
         show = warnings.showwarning
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SentinelWarning)  # reading has dealt with them
             warnings.showwarning = lambda message, *rest, **more: show(
                 self._named(message), *rest, **more
             )

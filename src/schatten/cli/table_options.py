@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from schatten.io.piped import as_file
+
 
 def _reading(*names: str, **settings: Any) -> Any:
     return typer.Option(*names, rich_help_panel="Reading", show_default=False, **settings)
@@ -16,18 +18,23 @@ def _reading(*names: str, **settings: Any) -> Any:
 File = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="CSV, TSV, XLSX, Parquet, NPY, NPZ, MAT, HDF5, Zarr or Matrix Market."
+        metavar="FILE",
+        help="CSV, JSON, a workbook, Parquet, NPY, NPZ, MAT, HDF5, netCDF, Zarr or Matrix Market; "
+        "or - for standard input.",
     ),
 ]
 Folder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
 ]
 Format = Annotated[
-    Literal["csv", "tsv", "xlsx", "parquet", "npy", "npz", "mat", "h5", "zarr", "mtx"] | None,
+    Literal[
+        "csv", "tsv", "json", "jsonl", "xlsx", "parquet", "npy", "npz", "mat", "h5", "zarr", "mtx"
+    ]
+    | None,
     typer.Option(
         "--format",
         metavar="NAME",
-        help="Write csv, tsv, xlsx, parquet, npy, npz, mat, h5, zarr or mtx, not FILE's format.",
+        help="Write csv, tsv, json, jsonl, xlsx, parquet, npy, npz, mat, h5, zarr or mtx.",
     ),
 ]
 Period = Annotated[
@@ -58,6 +65,9 @@ def _read_options(
     na_values: Annotated[
         list[str] | None, _reading(metavar="A,B", help="More words or numbers that mean a gap.")
     ] = None,
+    keep_sentinels: Annotated[
+        bool, _reading("--keep-sentinels", help="Fit codes such as -9999 as values, not as gaps.")
+    ] = False,
     member: Annotated[
         str | None, _reading("--sheet", "--array", metavar="NAME", help="Which one to read.")
     ] = None,
@@ -109,6 +119,7 @@ def _read_options(
         labels=tuple(labels or ()),
         layout=layout,
         unstored=unstored,
+        keep_sentinels=keep_sentinels,
     )
 
 
@@ -120,7 +131,8 @@ def reads_file(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def with_options(**given: Any) -> None:
         reading = _read_options(**{name: given.pop(name) for name in shared})
-        command(reading=reading, **given)
+        with as_file(given.pop("file")) as file:
+            command(file=file, reading=reading, **given)
 
     every = [p.replace(kind=p.KEYWORD_ONLY) for p in {**own, **shared}.values()]
     every = [parameter for parameter in every if parameter.name != "reading"]

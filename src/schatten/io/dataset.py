@@ -1,10 +1,12 @@
 """What the readers are told, and what they return."""
 
+import datetime
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
@@ -25,6 +27,7 @@ class ReadOptions:
     labels: tuple[str, ...] = ()
     layout: str | None = None
     unstored: str = "gap"
+    keep_sentinels: bool = False
     series: bool = False  # rows are evenly spaced in time, so an empty one keeps its place
     model_columns: tuple[str, ...] = ()  # fit these, in this order, if the file names its columns
 
@@ -79,6 +82,12 @@ class Keys(NamedTuple):
     columns: Any
     titles: Sequence[str] = ("row", "column", "value")
     labelled: bool = True  # rather than numbered by the format
+    more: Sequence[Column] = ()  # further labels of the rows
+    n_naming: int = 1  # how many of a row's labels it takes to tell it from the others
+
+    @property
+    def row_labels(self) -> list[Column]:
+        return [Column(self.titles[0], 0, self.rows), *self.more]
 
 
 @dataclass
@@ -112,7 +121,7 @@ class Dataset:
     @cached_property
     def row_names(self) -> Sequence[str] | None:
         if self.keys:
-            return _RowNames([self.keys.rows])
+            return _RowNames([c.cells for c in self.keys.row_labels[: self.keys.n_naming]])
         named = [column.cells for column in self.labels if column.cells[0].as_py() != ""]
         return _RowNames(named[:2]) if named else None
 
@@ -131,6 +140,25 @@ class _RowNames(Sequence[str]):
             return [self[k] for k in range(len(self))[index]]
         cells = (column[int(index)].as_py() for column in self._columns)
         return " ".join(str(cell).removesuffix(" 00:00:00") for cell in cells if cell is not None)
+
+
+def column_of(title: str | None, position: int, values: Sequence[Any]) -> Column:
+    """From Python's own values, as a workbook or JSON has them, with None for an empty cell."""
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds and kinds <= {int, float}:
+        exact = kinds == {int} and all(abs(value or 0) < 2**63 for value in values)
+        cells = pa.array(values) if exact else pa.array(np.array(values, float), from_pandas=True)
+        return Column(title, position, cells)
+    if len(kinds) == 1 and str not in kinds:  # dates, times and truth values
+        return Column(title, position, pa.array(values))
+    stored = np.array([value if type(value) in (int, float) else np.nan for value in values], float)
+    return Column(title, position, pa.array(map(cell_text, values), pa.large_string()), stored)
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        value = value.date()
+    return "" if value is None else str(value).strip()
 
 
 def as_text(cells: Any) -> Any:

@@ -2,15 +2,22 @@
 
 import errno
 import os
+import re
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 TEXT = ("csv", "tsv", "txt")
-TABLES = (*TEXT, "xlsx", "parquet")
+JSON = ("json", "jsonl")
+TABLES = (*TEXT, *JSON, "xlsx", "parquet")
+# The formats that are only read, each with the one that its results are written in.
+_WRITTEN_AS = {"xls": "xlsx", "xlsb": "xlsx", "ods": "xlsx", "nc3": "h5"}
 
 _SUFFIXES = {
     **{f".{name}": name for name in (*TABLES, "npy", "npz", "mat", "h5", "zarr", "mtx")},
     ".tab": "tsv",
     ".dat": "txt",
+    ".ndjson": "jsonl",
     ".xlsm": "xlsx",
     ".pq": "parquet",
     ".hdf5": "h5",
@@ -23,7 +30,10 @@ _SIGNATURES = {
     b"MATLAB 7.": "mat73",
     b"MATLAB 5.0 MAT": "mat",
     b"%%MatrixMarket": "mtx",
+    b"\xd0\xcf\x11\xe0": "xls",
+    **dict.fromkeys([b"CDF\1", b"CDF\2", b"CDF\5"], "nc3"),
 }
+_RECORDS = re.compile(rb'(\xef\xbb\xbf)?\s*(?P<list>\[\s*)?\{\s*"[^"\n]*"\s*:')
 
 
 def suffix_of(kind: str) -> str:
@@ -38,7 +48,30 @@ def format_named(path: Path) -> str:
     raise ValueError(f"The name {path} does not say which format to write. End it in {known}.")
 
 
+def _zipped(path: Path, named: str) -> str:
+    with suppress(Exception), zipfile.ZipFile(path) as archive:  # its reader will report damage
+        names = archive.namelist()
+        if "content.xml" in names or "xl/workbook.bin" in names:
+            return "ods" if "content.xml" in names else "xlsb"
+        if names and all(name.endswith(".npy") for name in names):
+            return "npz"
+    return "ods" if path.suffix.lower() == ".ods" else "npz" if named == "npz" else "xlsx"
+
+
 def format_of(path: Path) -> str:
+    """The format that an input's results are in: its own, if that is one that we write."""
+    kind = stored_format(path)
+    return _WRITTEN_AS.get(kind, kind)
+
+
+def format_for(output: Path, source: Path) -> str:
+    """The format of one output file. An ending that it shares with its source means the same."""
+    kind = stored_format(source)
+    alike = output.suffix.lower() == source.suffix.lower() != ".gz"
+    return kind if alike and kind not in _WRITTEN_AS else format_named(output)
+
+
+def stored_format(path: Path) -> str:
     """The format of an input: by its first bytes where they tell, and otherwise by its name."""
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
@@ -47,21 +80,18 @@ def format_of(path: Path) -> str:
             return "zarr"
         raise IsADirectoryError(f"{path} is a folder, and no Zarr store. Name a file in it.")
     if not path.is_file():
-        raise ValueError(f"{path} is a pipe or a device. Save the data to a file first.")
+        raise ValueError(f"{path} is no ordinary file. Save the data to one first.")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(1024)
     if not start:
         raise ValueError(f"{path} is empty.")
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
-    if start.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() in (".ods", ".xlsb"):
-        raise ValueError(
-            f"{path} is an XLS, XLSB or ODS workbook, or has a password. "
-            "Save it as XLSX without one, or as CSV."
-        )
     name = path.with_suffix("") if path.suffix.lower() == ".gz" else path
     named = _SUFFIXES.get(name.suffix.lower(), "csv")
-    if start.startswith(b"PK\x03\x04") and named != "npz":
-        return "xlsx"
+    if start.startswith(b"PK\x03\x04"):
+        return _zipped(path, named)
+    if named not in JSON and (records := _RECORDS.match(start)):
+        return "json" if records["list"] else "jsonl"
     return named

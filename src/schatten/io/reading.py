@@ -13,16 +13,20 @@ from schatten.errors import require_memory
 from schatten.io import formats
 from schatten.io.arrays.readers import read_array
 from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text
+from schatten.io.gaps import without_sentinels
 from schatten.io.tables import cells as tables
 from schatten.io.tables import observations
 from schatten.io.tables.delimited import read_delimited
 from schatten.io.tables.encoding import TOO_LARGE
-from schatten.io.tables.excel import read_sheet
+from schatten.io.tables.keys import find_layout
+from schatten.io.tables.records import read_records
+from schatten.io.workbooks.calamine import read_with_calamine
+from schatten.io.workbooks.xlsx import read_xlsx
 
 # Each option that only some formats can obey, with its flag.
 _SCOPES = {
     "member": ("--sheet or --array", ("xlsx", "npz", "mat", "mat73", "h5", "zarr")),
-    "encoding": ("--encoding", formats.TEXT),
+    "encoding": ("--encoding", (*formats.TEXT, *formats.JSON)),
     "delimiter": ("--delimiter", formats.TEXT),
     "decimal": ("--decimal", formats.TABLES),
     "header": ("--header or --no-header", (*formats.TEXT, "xlsx")),
@@ -35,7 +39,7 @@ _SCOPES = {
 
 
 @contextmanager
-def _damage_reported(path: Path, kind: str) -> Iterator[None]:
+def _damage_reported(path: Path) -> Iterator[None]:
     """The libraries fail on a damaged file in many ways, few of which name it."""
     try:
         yield
@@ -48,7 +52,8 @@ def _damage_reported(path: Path, kind: str) -> Iterator[None]:
         ours = trace and trace.tb_frame.f_globals.get("__name__", "").startswith("schatten.")
         if ours and type(error) in (ValueError, TypeError):
             raise
-        name = formats.suffix_of(kind)[1:].upper()
+        kind = formats.stored_format(path)
+        name = "netCDF" if kind == "nc3" else formats.suffix_of(kind)[1:].upper()
         raise ValueError(f"{path} is damaged, or is no {name} file: {error}") from error
 
 
@@ -70,11 +75,14 @@ def _read_parquet(path: Path) -> Grid:
 
 
 def _read_grid(path: Path, kind: str, options: ReadOptions) -> tuple[Grid, str | None]:
+    sheet = None
     if kind == "xlsx":
-        grid, sheet = read_sheet(path, options)
+        own = formats.stored_format(path) == kind
+        grid, sheet = (read_xlsx if own else read_with_calamine)(path, options)
+    elif kind == "parquet":
+        grid = _read_parquet(path)
     else:
-        grid = _read_parquet(path) if kind == "parquet" else read_delimited(path, options)
-        sheet = None
+        grid = (read_records if kind in formats.JSON else read_delimited)(path, options)
     tables.tidy(grid, options)
     return grid, sheet
 
@@ -84,14 +92,16 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
     for name, (flag, kinds) in _SCOPES.items():
         if getattr(options, name) not in (None, ()) and kind not in kinds:
             raise ValueError(f"{flag} does not apply to a file such as {path}. Leave it out.")
-    with _damage_reported(path, kind), np.errstate(over="ignore", invalid="ignore"):
+    with _damage_reported(path), np.errstate(over="ignore", invalid="ignore"):
         if kind not in formats.TABLES:
-            return read_array(path, kind, options)
+            dataset = read_array(path, formats.stored_format(path), options)
+            return without_sentinels(dataset, options)
         grid, sheet = _read_grid(path, kind, options)
-        build = (
-            observations.long_table if observations.is_long(grid, options) else tables.wide_table
-        )
-        dataset = replace(build(grid, options), member=sheet)
+        if layout := find_layout(grid, options):
+            dataset = observations.long_table(grid, layout, options)
+        else:
+            dataset = tables.wide_table(grid, options)
+        dataset = without_sentinels(replace(dataset, member=sheet), options)
     pa.default_memory_pool().release_unused()
     return dataset
 
@@ -99,15 +109,13 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
 def read_positions(path: Path, keys: Keys) -> tuple[NDArray, NDArray]:
     """The entries that a table lists by their labels, with or without a header."""
     if (kind := formats.format_of(path)) not in formats.TABLES:
-        raise ValueError(f"--at needs a CSV, XLSX or Parquet table, which {path} is not.")
+        raise ValueError(f"--at needs a table, such as CSV, which {path} is not.")
     options = ReadOptions(header=False, skip_rows=0, skip_footer=0, layout="long")
-    with _damage_reported(path, kind):
+    with _damage_reported(path):
         grid, _ = _read_grid(path, kind, options)
     firsts = [as_text(column.cells[:1])[0] for column in grid.columns]
-    if all(
-        as_text(known).index(cell).as_py() < 0
-        for cell, known in zip(firsts, keys[:2], strict=False)
-    ):
+    labels = [*(column.cells for column in keys.row_labels[: keys.n_naming]), keys.columns]
+    if all(as_text(known).index(c).as_py() < 0 for c, known in zip(firsts, labels, strict=False)):
         locate = grid.locate
         grid.locate = lambda row: locate(row + 1)
         for column in grid.columns:

@@ -1,6 +1,7 @@
 """Writes the parts of a fit so that they look like the file that it came from."""
 
 import math
+import re
 import shutil
 import tempfile
 import warnings
@@ -20,9 +21,9 @@ from schatten.io import formats
 from schatten.io.arrays.writers import array_writer, save_whole
 from schatten.io.dataset import Column, Dataset, Dialect, Keys, distinct
 from schatten.io.ranking import Ranking
-from schatten.io.tables.excel import MOST_CELLS
 from schatten.io.tables.writers import fits_in_sheet, table_writer
 from schatten.io.tiles import Tile, Tiles
+from schatten.io.workbooks.sheets import MOST_CELLS
 from schatten.result import Decomposition, details_of
 
 Advance = Callable[[int], None]  # told of the entries that have been written
@@ -71,7 +72,8 @@ def check_room(folder: Path, kind: str, shape: tuple[int, int], n_bytes: float) 
 def _array_name(path: Path, part: str, dataset: Dataset, kind: str) -> str:
     """Each file's array is named after its part, unless the file stands in for the input."""
     name = part if path.stem == part or not dataset.member else dataset.member
-    return name if kind == "h5" or (name.isascii() and name.isidentifier()) else part
+    plain = re.fullmatch(r"[A-Za-z]\w{0,62}" if "mat" in kind else r"[A-Za-z_]\w*", name, re.ASCII)
+    return name if kind == "h5" or plain else part
 
 
 @contextmanager
@@ -142,13 +144,14 @@ def _write_entries(
         rows, columns, values = map(np.concatenate, zip(*batches, strict=True))
         matrix = coo_array((values, (rows, columns)), dataset.values.shape)
         return save_whole(path, kind, _array_name(path, part, dataset, kind), matrix)
-    row_keys, column_keys, titles, _ = dataset.keys
+    keys, labels = dataset.keys, dataset.keys.row_labels
+    titles = [*(column.title for column in labels), *keys.titles[1:]]
     with table_writer(path, kind, titles, dataset) as write:
         for rows, columns, values in batches:
             for top in range(0, max(len(rows), 1), _BATCH):
                 some = slice(top, top + _BATCH)
-                keys = row_keys.take(rows[some]), column_keys.take(columns[some])
-                write([*keys, values[some, None]])
+                where = [column.cells.take(rows[some]) for column in labels]
+                write([*where, keys.columns.take(columns[some]), values[some, None]])
 
 
 def _write_outliers(path: Path, kind: str, dataset: Dataset, ranking: Ranking) -> None:
@@ -157,20 +160,23 @@ def _write_outliers(path: Path, kind: str, dataset: Dataset, ranking: Ranking) -
         path, kind = path.with_suffix(".csv"), "csv"
     labels = [column.cells for column in dataset.labels]
     titles = [column.title or f"label_{column.position}" for column in dataset.labels]
-    row_keys, column_keys, key_titles, _ = dataset.keys or Keys(None, None)
+    keys = dataset.keys or Keys(None, None)
+    row_labels, column_keys = keys.row_labels, keys.columns
     if dataset.has_header:
         column_keys = pa.array(dataset.column_names)
     elif dataset.fitted:
         column_keys = pa.array([column.position for column in dataset.fitted])
     # Our own titles come first here, so that a label of the same name is the one to give way.
-    titles = distinct([*_MEASURES, *key_titles[:2], *titles])
-    with table_writer(path, kind, [*titles[5:], *titles[3:5], *_MEASURES], dataset) as write:
+    own = [*_MEASURES, *(column.name for column in row_labels), keys.titles[1]]
+    titles = distinct([*own, *titles])
+    titles = [*titles[len(own) :], *titles[3 : len(own)], *_MEASURES]
+    with table_writer(path, kind, titles, dataset) as write:
         for batch in ranking.batches():
             for top in range(0, max(len(batch), 1), _BATCH):
                 records = batch[top : top + _BATCH]
                 rows, columns = pa.array(records["row"]), pa.array(records["column"])
                 where = [
-                    rows if row_keys is None else row_keys.take(rows),
+                    *(rows if c.cells is None else c.cells.take(rows) for c in row_labels),
                     columns if column_keys is None else column_keys.take(columns),
                 ]
                 numbers = np.column_stack([records[name] for name in _MEASURES])
@@ -179,14 +185,13 @@ def _write_outliers(path: Path, kind: str, dataset: Dataset, ranking: Ranking) -
 
 def _write_factors(folder: Path, kind: str, dataset: Dataset, fit: Decomposition) -> None:
     assert dataset.keys
-    rows, columns, names, _ = dataset.keys
-    sides = ("row", fit.U, rows, names[0]), ("column", fit.V, columns, names[1])
-    for side, factor, keys, title in sides:
-        titles = [title, *(f"factor_{k + 1}" for k in range(factor.shape[1]))]
+    columns = [Column(dataset.keys.titles[1], 0, dataset.keys.columns)]
+    for side, factor, labels in ("row", fit.U, dataset.keys.row_labels), ("column", fit.V, columns):
+        titles = [*(c.title for c in labels), *(f"factor_{k + 1}" for k in range(factor.shape[1]))]
         with table_writer(folder / f"{side}_factors.{kind}", kind, titles, dataset) as write:
-            for top in range(0, len(keys), _BATCH):
+            for top in range(0, len(factor), _BATCH):
                 some = slice(top, top + _BATCH)
-                write([keys[some], factor[some]] if factor.size else [keys[some]])
+                write([*(c.cells[some] for c in labels), *[factor[some]] * bool(factor.size)])
 
 
 def result_names(kind: str) -> list[str]:

@@ -8,6 +8,7 @@ from PIL import Image, ImageCms, ImageOps
 
 from schatten.io.media import images
 from schatten.io.media.images import list_images, natural_key, read_image, write_image
+from schatten.io.media.video import open_video
 
 
 def noise(dtype, channels):
@@ -123,3 +124,26 @@ def test_natural_order_is_numeric_order(prefix, numbers):
     names = [f"{prefix}{number}.png" for number in sorted(numbers)]
     shuffled = np.random.default_rng(0).permutation(len(names))
     assert sorted([names[k] for k in shuffled], key=natural_key) == names
+
+
+@pytest.mark.parametrize("compression", [None, "zlib", "lzw"])
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("dtype", "channels"), [*((d, 1) for d in ("i1", "i2", "u2", "i4", "u4", "f4")), ("u2", 3)]
+)
+def test_every_type_of_tiff_alone_and_in_a_stack(tmp_path, dtype, channels, order, compression):
+    ends = np.finfo("f2") if dtype == "f4" else np.iinfo(dtype)
+    stack = np.linspace(float(ends.min), float(ends.max), 70 * channels).astype(dtype)
+    stack = stack.reshape(2, 7, 5, channels)
+    how = {"byteorder": order, "compression": compression, "predictor": compression == "lzw"}
+    how["photometric"] = "rgb" if channels == 3 else "minisblack"
+    tifffile.imwrite(tmp_path / "one.tif", stack[1].squeeze(), **how)
+    tifffile.imwrite(tmp_path / "two.tif", stack.squeeze(), **how)
+    assert_same(read_image(tmp_path / "one.tif"), stack[1].squeeze())
+    assert_same(np.array([frame for _, frame in open_video(tmp_path / "two.tif").frames()]), stack)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_a_tiff_in_which_0_is_white(tmp_path, dtype):
+    tifffile.imwrite(tmp_path / "a.tif", ~noise(dtype, 1), photometric="miniswhite")
+    assert_same(read_image(tmp_path / "a.tif"), noise(dtype, 1))

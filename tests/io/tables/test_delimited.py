@@ -35,16 +35,6 @@ def inserted(line, text, clean=None):
     return "".join([*lines[:line], text + "\n", *lines[line:]])
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(path, ReadOptions(**options))
-
-    return load
-
-
 SAME = {
     "clean": table(),
     **{name: table().encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -69,6 +59,17 @@ SAME = {
     "padded title": "Sales,,,,\nRows,12,,,\n,,,,\n" + table(),
     "title with as many commas": "a, b, c, d, e\n" + table(";"),
     "comments": "# exported today\n# by us\n" + table() + "# end\n",
+    "comments like data": "# a, b, c, d, e\n#\n# 1,2,3,4,5\n" + table(),
+    "comments with an open quote": '# by us,"today\n' + table(),
+    "comments past the first lines": "# Some words.\n" * 400 + table(),
+    "comments among the rows": inserted(5, "# a, b, c, d, e\n#2024-02-01,1,2,3,4\n# moved"),
+    "comments after the rows": table(" ", gap="NA").replace("\n2024-01-03", " # odd\n2024-01-03"),
+    "comments and savetxt": "# Some words.\n# " + inserted(1, "# ----", table(" ", gap="nan")),
+    **{f"mark {gap}": table(";", gap=gap) for gap in (":", ": c", "..", "***", "x", "(D)", "[c]")},
+    **{
+        f"flag {f}": table("\t", lambda x, f=f: f"{x}{f * int(x > 0)}")
+        for f in (" p", " be", "*", " [r]")
+    },
     "groups": ",Here,,There,\n" + table(),
     "units": inserted(1, ",kg,kg,m,m"),
     "few units": inserted(1, ",kg,-,-,"),
@@ -94,7 +95,7 @@ def test_any_matrix_reads_back_exactly(tmp_path_factory, values, delimiter):
     values[-2:] = [[0.5], [0.25]]
     path = tmp_path_factory.mktemp("any") / "x.csv"
     np.savetxt(path, values, delimiter=delimiter, header=delimiter.join("abcd"), comments="")
-    assert_array_equal(read(path).values, values)
+    assert_array_equal(read(path, ReadOptions(keep_sentinels=True)).values, values)
 
 
 @given(st.text('01.,;"\t -a\r\n#', min_size=1, max_size=40))
@@ -271,3 +272,55 @@ def test_a_long_column_of_names_is_a_label_and_one_of_numbers_is_not(load):
     assert load(text).column_names == ["v", "w"]
     with pytest.raises(ValueError, match="Line 12002, column 'v'"):
         load(text + "n,oops,1\n")
+
+
+@pytest.mark.parametrize("last", ["#   first  second", "# Means of the days.", "# a b c", "#"])
+@pytest.mark.parametrize("delimiter", [",", "  "])
+def test_a_comment_is_no_header(load, last, delimiter):
+    text = f"# Station: North (12 345; 4)\n#\n{last}\n" + table(
+        delimiter, gap="NA", header=None, dates=False
+    )
+    data = load(text)
+    assert_array_equal(data.values, VALUES)
+    assert not data.has_header and data.notes == ["Left out 3 comments above the data."]
+
+
+@pytest.mark.parametrize("header", ["", "#,a,b\n", "# of what,a,b\n"])
+@pytest.mark.parametrize(
+    "labels", [["#1", "#2", "#3"], ["# of cars", "mean age", "# of cats", "height"]]
+)
+def test_labels_that_start_like_comments_are_kept(load, header, labels):
+    data = load(header + "".join(f"{label},{k}.5,{k * k}.5\n" for k, label in enumerate(labels)))
+    assert list(data.row_names) == labels and data.has_header == bool(header)
+
+
+def test_a_spreadsheets_error_starts_no_comment(load):
+    assert load("#N/A,1.5\n2.5,3.5\n#N/A,4.5\n5.5,7.5\n").values[:, 1].tolist() == [
+        1.5,
+        3.5,
+        4.5,
+        7.5,
+    ]
+
+
+def test_eurostats_own_form(load):
+    lines = ["freq,geo\\TIME_PERIOD\t2021 \t2022 \t2023 ", "A,AT\t: \t2.5 b\t3.5 p"]
+    data = load("\n".join([*lines, "A,BE\t1.5 e\t: c\t4.5 p", "A,CZ\t0.5 \t7.5 \t9.5 p"]))
+    assert_array_equal(data.values, [[np.nan, 2.5, 3.5], [1.5, np.nan, 4.5], [0.5, 7.5, 9.5]])
+    assert data.column_names == ["2021", "2022", "2023"]
+    assert "'1.5 e' as 1.5" in data.notes[-2] and "':', ': c' for gaps" in data.notes[-1]
+
+
+def test_marks_away_from_numbers_are_words(load):
+    data = load("x,7 d,wait,stars,tick\n1.5,2.5,5 s,*,x\n3.5,4.5,2 d,***,\n0.5,1.5,9 s,**,x\n")
+    assert data.column_names == ["x", "7 d"] and len(data.labels) == 3
+    for cell in "3 k", "3 m", "3 usd", "50p":
+        with pytest.raises(ValueError, match=f"holds '{cell}'"):
+            load(inserted(5, f"2024-02-01,1,{cell},3,4"))
+
+
+def test_percentages_are_announced(load):
+    data = load("a,b\n1.5,30.5%\n2.5,4%\n")
+    assert data.values[0, 1] == 0.305 and "30.5% as 0.305" in data.notes[0]
+    with pytest.warns(UserWarning, match="Line 3, column 'b' holds '4', without the %"):
+        load("a,b\n1.5,30.5%\n2.5,4\n")

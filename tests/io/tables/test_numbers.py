@@ -42,6 +42,9 @@ def test_any_text_is_exactly_one_of_number_gap_and_word(text):
         "\uff11\uff12": 12,
         "12,34,567": 1234567,
         "+.5": 0.5,
+        "$-": 0,
+        "$ -": 0,
+        "- €": 0,
     }.items(),
 )
 def test_decorated_numbers(text, value):
@@ -81,3 +84,11 @@ def test_na_values_are_split_unless_that_is_ambiguous():
 def test_gaps():
     read = cells("", "NA", "n/a", "#N/A", "Null", "-", "nan")
     assert read.gap.all() and np.isnan(read.point).all()
+
+
+@given(st.lists(st.text("12.,:*x pe[]%$-", max_size=6), min_size=1, max_size=20))
+def test_marks_change_only_words_and_can_be_taken_back(texts):
+    plain, marked = cells(*texts), read_cells(pa.array(texts, pa.large_string()), marks=True)
+    assert (marked.marked == (plain.word & ~marked.word)).all()
+    marked.unmark()
+    np.testing.assert_equal(tuple(marked), tuple(plain))

@@ -1,14 +1,16 @@
-"""Reads NPY, NPZ, MAT, HDF5, Zarr and Matrix Market files."""
+"""Reads NPY, NPZ, MAT, HDF5, netCDF, Zarr and Matrix Market files."""
 
 import math
 import zipfile
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from schatten.errors import require_memory
-from schatten.io.arrays.stored import StoredArray, npy_header, open_store
+from schatten.io.arrays import checks, conventions
+from schatten.io.arrays.stored import StoredArray, long_axes, npy_header, open_store
 from schatten.io.dataset import Dataset, ReadOptions, listing
 from schatten.io.tables.encoding import TOO_LARGE
 from schatten.io.tables.numbers import gap_numbers, is_gap_number
@@ -23,7 +25,9 @@ def _shown(shape: Shape) -> str:
     return " x ".join(map(str, shape))
 
 
-def _choose(path: Path, shapes: dict[str, Shape], options: ReadOptions) -> tuple[str, list[str]]:
+def _choose(
+    path: Path, shapes: dict[str, Shape], options: ReadOptions, describing: Container[str] = ()
+) -> tuple[str, list[str]]:
     """The array to read, among a file's arrays of numbers, and a note if there was a choice."""
     there = listing([f"{name} ({_shown(shape)})" for name, shape in shapes.items()], 20)
     if not shapes:
@@ -32,8 +36,11 @@ def _choose(path: Path, shapes: dict[str, Shape], options: ReadOptions) -> tuple
         if (name := options.member.strip("/")) not in shapes:
             raise ValueError(f"{path} has no array of numbers named {name!r}. It has: {there}.")
         return name, []
-    sides = {name: sum(side > 1 for side in shape) for name, shape in shapes.items()}
-    largest = [name for name in shapes if min(sides[name], 2) == min(max(sides.values()), 2)]
+    data = [name for name in shapes if name not in describing]
+    if not data:
+        raise ValueError(f"{path} holds only coordinates: {there}. To fit one, pass --array NAME.")
+    sides = {name: sum(side > 1 for side in shapes[name]) for name in data}
+    largest = [name for name in data if min(sides[name], 2) == min(max(sides.values()), 2)]
     if len(largest) > 1:
         raise ValueError(f"{path} holds several arrays: {there}. Choose one with --array NAME.")
     note = f"Read the array {largest[0]!r}, of {there}; --array picks another."
@@ -45,7 +52,7 @@ def _check(path: Path, array: Any) -> None:
         raise TypeError(f"{path} holds complex numbers. Save their real part or their magnitude.")
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{path} holds {array.dtype} values, not numbers. Save a table as CSV.")
-    if len(array.shape) not in (1, 2):
+    if len(long_axes(array.shape)) not in (1, 2):
         raise ValueError(
             f"{path} holds a {len(array.shape)}-D array, of shape {array.shape}. "
             "Reshape it to rows and columns."
@@ -58,6 +65,7 @@ def _in_memory(path: Path, array: Any, options: ReadOptions, origin: int = 0) ->
     if hasattr(array, "tocoo"):
         return sparse_matrix(path, array, options, origin)
     _check(path, array)
+    array = array.reshape([array.shape[axis] for axis in long_axes(array.shape)])
     if gaps := gap_numbers(options.na_values):
         array = np.where(is_gap_number(array, gaps), np.nan, array)
     if array.ndim == 1 or (options.series and len(array) == 1):
@@ -74,7 +82,7 @@ def _read_npz(path: Path, options: ReadOptions) -> Dataset:
         from scipy.sparse import load_npz
 
         require_memory(3 * sum(sizes.values()), f"Reading {path}", TOO_LARGE)
-        return sparse_matrix(path, load_npz(path), options)
+        return sparse_matrix(path, checks.check_sparse(path, load_npz(path)), options)
     shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
     name, notes = _choose(path, shapes, options)
     require_memory(sizes[name], f"Reading {path}", TOO_LARGE)
@@ -85,14 +93,17 @@ def _read_npz(path: Path, options: ReadOptions) -> Dataset:
 def _read_mat(path: Path, options: ReadOptions) -> Dataset:
     from scipy.io import loadmat, whosmat
 
-    listed = [entry for entry in whosmat(path) if entry[2].startswith(_MATLAB_NUMBERS)]
+    every = whosmat(path)
+    listed = [entry for entry in every if entry[2].startswith(_MATLAB_NUMBERS)]
     if not listed:
         raise ValueError(f"{path} holds no matrix outside structs, cells and tables. Save one.")
     name, notes = _choose(path, {name: shape for name, shape, _ in listed}, options)
     dense = [shape for each, shape, kind in listed if each == name and kind != "sparse"]
     cure = "Save it with -v7.3, which is read block by block."
-    require_memory(8 * sum(map(math.prod, dense)), f"Reading {path}", cure)
-    array = loadmat(path, variable_names=[name])[name]
+    require_memory(16 * sum(map(math.prod, dense)), f"Reading {path}", cure)
+    with path.open("rb") as file:
+        checked = checks.checked_mat_variable(path, file, [entry[0] for entry in every].index(name))
+        array = loadmat(checked, variable_names=[name])[name]
     return _named(_in_memory(path, array, options), name, notes)
 
 
@@ -100,6 +111,8 @@ def _members(root: Any, kind: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if kind == "zarr":
         found = dict(sorted(root.members(max_depth=None), key=lambda member: member[0]))
+    elif kind == "nc3":
+        found = root
     else:
         root.visititems(found.__setitem__)
 
@@ -125,7 +138,7 @@ def _matlab_sparse(path: Path, group: Any) -> Any:
 
     require_memory(48 * int(group["jc"][-1]), f"Reading {path}", "Use a machine with more memory.")
     parts = [group[name][:] if name in group else np.empty(0, int) for name in ("data", "ir", "jc")]
-    return csc_array(tuple(parts), _shape(group, "mat73"))
+    return checks.check_sparse(path, csc_array(tuple(parts), _shape(group, "mat73")))
 
 
 def _read_stored(path: Path, kind: str, options: ReadOptions) -> Dataset:
@@ -133,23 +146,19 @@ def _read_stored(path: Path, kind: str, options: ReadOptions) -> Dataset:
     notes: list[str] = []
     if not hasattr(array, "shape"):
         members = _members(array, kind)
-        name, notes = _choose(path, {k: _shape(v, kind) for k, v in members.items()}, options)
+        shapes = {name: _shape(member, kind) for name, member in members.items()}
+        describing = set() if kind == "mat73" else conventions.describing(array, members)
+        name, notes = _choose(path, shapes, options, describing)
         array = members[name]
-    attributes = getattr(array, "attrs", {})
-    if "MATLAB_sparse" in attributes:
+    if "MATLAB_sparse" in getattr(array, "attrs", {}):
         return _named(sparse_matrix(path, _matlab_sparse(path, array), options), name, notes)
     _check(path, array)
-    marked = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    marks = [str(value) for each in marked for value in np.ravel(each)]
-    if marks:
-        notes.append(f"Took {listing(marks)} as a gap, as the array's attributes say.")
-    gaps = gap_numbers([*options.na_values, *marks])
-    if len(array.shape) == 1:
-        require_memory(8 * array.shape[0], f"Reading {path}", "Save it with two dimensions.")
-        values = np.asarray(array[:])
-        values = np.where(is_gap_number(values, gaps), np.nan, values) if gaps else values
-        return _named(_in_memory(path, values, options), name, notes)
-    stored = StoredArray(path, kind, name, gaps)
+    coding = conventions.coding_of(array, kind, options)
+    stored = StoredArray(path, kind, name, coding, gap_numbers(options.na_values))
+    notes += coding.notes
+    if len(long_axes(array.shape)) == 1:
+        require_memory(8 * stored.shape[0], f"Reading {path}", "Save it with two dimensions.")
+        return _named(_in_memory(path, stored[:][:, 0], options), name, notes)
     if options.series:
         require_memory(16 * math.prod(stored.shape), f"Folding {path}", "Leave out --period.")
         return _named(_in_memory(path, stored[:], options), name, notes)

@@ -1,6 +1,7 @@
 """Arrays that stay on disk, and are read a block at a time."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import import_extra
+from schatten.io.arrays import netcdf3
+from schatten.io.arrays.conventions import Coding
 from schatten.io.tables.numbers import is_gap_number
+from schatten.sentinels import Sentinel
 
 
 def _address_space_is_limited() -> bool:
@@ -63,39 +67,83 @@ def open_npy(path: Path) -> Any:
 
 
 def open_store(path: Path, kind: str) -> Any:
-    """The root of an NPY, HDF5 or Zarr file: an array, or a group of them."""
+    """The root of an NPY, HDF5, netCDF or Zarr file: an array, or a group of them."""
     if kind == "npy":
         return open_npy(path)
+    if kind == "nc3":
+        return netcdf3.File(path)
     if kind == "zarr":
         return import_extra("zarr", "files", "Reading Zarr").open(path, mode="r")
-    return import_extra("h5py", "files", "Reading HDF5 and MAT 7.3").File(path, "r")
+    return import_extra("h5py", "files", "Reading HDF5, netCDF and MAT 7.3").File(path, "r")
+
+
+def long_axes(shape: tuple[int, ...]) -> list[int]:
+    """The axes that make the matrix: past two, those of length 1 are dropped."""
+    long = [axis for axis, length in enumerate(shape) if length != 1 or len(shape) < 3]
+    return long or [0] * bool(shape)
+
+
+def blanked(block: NDArray, sentinels: Sequence[Sentinel], columns: slice = slice(None)) -> NDArray:
+    """A copy of some `columns` of a matrix, with NaN for each sentinel in the columns it has."""
+    block = block.astype(block.dtype if block.dtype.kind == "f" else float)
+    positions = np.arange(block.shape[1]) + (columns.start or 0)
+    for sentinel in sentinels:
+        block[(block == sentinel.value) & np.isin(positions, sentinel.columns)] = np.nan
+    return block
 
 
 class StoredArray:
-    """A matrix in a file, with NaN for its gap values. It pickles as its address, for workers."""
+    """A matrix in a file, unpacked, with NaN for its gaps. It pickles as its address, for workers.
+
+    A vector is one column. `gaps` are further values that mean a gap.
+    """
 
     ndim = 2
 
-    def __init__(self, path: Path, kind: str, member: str | None, gaps: list[float]) -> None:
-        self._address = path.resolve(), kind, member, gaps
+    def __init__(
+        self,
+        path: Path,
+        kind: str,
+        member: str | None,
+        coding: Coding,
+        gaps: Sequence[float],
+        sentinels: Sequence[Sentinel] = (),
+    ) -> None:
+        self._address = path.resolve(), kind, member, coding, gaps
+        self._coding, self._gaps, self._sentinels = coding, gaps, sentinels
         root = open_store(path, kind)
         self.array = root[member] if member else root
-        self._gaps, self._transposed = gaps, kind == "mat73"  # MATLAB stores columns first
-        order = -1 if self._transposed else 1
-        self.shape = self.array.shape[::order]
-        self.chunks = (getattr(self.array, "chunks", None) or (1, 1))[::order]
-        self.dtype = np.dtype(self.array.dtype).newbyteorder("=")
-        if gaps and self.dtype.kind != "f":
-            self.dtype = np.dtype(float)
+        # MATLAB stores columns first.
+        self._axes = long_axes(self.array.shape)[:: -1 if kind == "mat73" else 1]
+        chunks = getattr(self.array, "chunks", None) or (1,) * len(self.array.shape)
+        self.shape, self.chunks = (
+            (*(sizes[axis] for axis in self._axes), 1)[:2] for sizes in (self.array.shape, chunks)
+        )
+        self.dtype = self._decoded(np.zeros((1, 1), self.array.dtype), slice(None)).dtype
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, self._address
+        return StoredArray, (*self._address, self._sentinels)
+
+    def without(self, sentinels: Sequence[Sentinel]) -> "StoredArray":
+        return StoredArray(*self._address, sentinels)
+
+    def _decoded(self, stored: NDArray, columns: slice) -> NDArray:
+        stored = np.asarray(stored, stored.dtype.newbyteorder("="))
+        block = self._coding.unpacked(stored)
+        for values, gaps in (stored, self._coding.fills), (block, self._gaps):
+            if gaps:
+                block = np.where(is_gap_number(values, gaps), np.nan, block)
+        return blanked(block, self._sentinels, columns) if self._sentinels else block
 
     def __getitem__(self, index: Any) -> NDArray:
         index = (index, slice(None)) if isinstance(index, slice) else index
+        parts = dict(zip(self._axes, index, strict=False))
         try:
-            block = self.array[index[::-1]].T if self._transposed else self.array[index]
-        except (OSError, RuntimeError, ValueError) as error:
+            block = self.array[tuple(parts.get(axis, 0) for axis in range(len(self.array.shape)))]
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has its own errors
             raise ValueError(f"{self._address[0]} is damaged: {error}") from error
-        block = np.asarray(block, self.dtype)
-        return np.where(is_gap_number(block, self._gaps), np.nan, block) if self._gaps else block
+        if len(self._axes) == 1:
+            block = block[:, None][:, index[1]]
+        return self._decoded(block if self._axes == sorted(self._axes) else block.T, index[1])

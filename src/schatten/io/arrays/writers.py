@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from io import BytesIO
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,7 +94,12 @@ def save_whole(path: Path, kind: str, name: str, matrix: Any) -> None:
         elif sparse.issparse(matrix):
             sparse.save_npz(file, matrix.tocsr())
         else:
-            np.savez(file, **{name: matrix})
+            # np.savez would take the names "file" and "allow_pickle" for its own arguments.
+            with (
+                ZipFile(file, "w") as archive,
+                archive.open(f"{name}.npy", "w", force_zip64=True) as member,
+            ):
+                np.lib.format.write_array(member, matrix)
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 An image is an array of shape (H, W), or (H, W, C) for grey and alpha, RGB or RGBA. Pillow reads and
 writes all that it can hold. It has no type for colour beyond 8 bits, and would drop the low byte
-without a word, so OpenCV decodes those files.
+without a word, so OpenCV decodes those files. It also garbles several types of TIFF, and is trusted
+only with those of unsigned bytes; tifffile decodes the others.
 """
 
 import re
@@ -26,7 +27,7 @@ IMAGE_SUFFIXES = frozenset({*WRITABLE_SUFFIXES, *_NETPBM, ".gif", ".jp2", ".avif
 # Pillow hands some other formats, such as EPS, to outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "PPM", "GIF", "WEBP", "JPEG2000", "AVIF", "TGA")
 _DAMAGE = (OSError, SyntaxError, EOFError, struct.error)
-_ORIENTATION, _BITS_PER_SAMPLE = 274, 258
+_ORIENTATION, _BITS_PER_SAMPLE, _SAMPLE_FORMAT = 274, 258, 339
 
 AnyPath = str | PathLike[str]
 
@@ -114,9 +115,13 @@ def read_image(path: AnyPath) -> NDArray:
             check_size(image.width, image.height, path)
             if image.format != "MPO":  # a camera's JPEG, whose other frames are previews
                 _check_single(getattr(image, "n_frames", 1), path)
-            if not _is_deep_colour(image):
+            if image.format == "TIFF":
+                tags = image.tag_v2
+                if suits_pillow(tags.get(_BITS_PER_SAMPLE, 1), tags.get(_SAMPLE_FORMAT, 1)):
+                    return _from_pillow(image)
+            elif not _is_deep_colour(image):
                 return _from_pillow(image)
-            if image.format != "TIFF":
+            else:
                 grey = str(image.tile[0].args).startswith("LA")
                 pixels = _decode_with_opencv(path)
                 return _upright(pixels[..., [0, 3]] if grey else pixels, image.getexif())
@@ -135,11 +140,14 @@ def _check_single(n_frames: int, path: Path) -> None:
         raise ValueError(f"{path} holds {n_frames} images. Save the one you want by itself.")
 
 
+def suits_pillow(bits: Any, sample_format: Any) -> bool:
+    """Whether a TIFF's samples are unsigned, and of 8 bits at most."""
+    return bool(np.max(bits) <= 8 and np.max(sample_format) == 1)
+
+
 def _is_deep_colour(image: Any) -> bool:
     if len(image.getbands()) == 1:
         return False
-    if image.format == "TIFF":
-        return bool(np.max(image.tag_v2.get(_BITS_PER_SAMPLE, 8)) > 8)
     if image.format == "PPM":
         return image.tile[0].codec_name != "raw" and image.tile[0].args[-1] > 255
     return image.format == "PNG" and ";16" in str(image.tile[0].args)
@@ -196,15 +204,29 @@ def _read_tiff(path: Path) -> NDArray:
             raise _damaged(path)
         _check_single(len(tiff.pages), path)
         page = tiff.pages[0]
-        check_size(page.imagewidth, page.imagelength, path)
-        if page.samplesperpixel > 4 or page.photometric not in (1, 2):
-            raise ValueError(f"{path} is neither grey nor RGB. Save it as one of those.")
+        check_tiff_page(page, path)
         try:
-            pixels = page.asarray()
-        except Exception:  # each codec has its own errors, and LZW is missing
-            return _decode_with_opencv(path)
-        pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
-        return _upright(pixels, {_ORIENTATION: page.tags.valueof(_ORIENTATION)})
+            return from_tifffile(page, page.asarray())
+        except Exception as error:  # each codec has its own errors
+            raise _damaged(path) from error
+
+
+def check_tiff_page(page: Any, path: Path) -> None:
+    """Refuse a page that tifffile cannot give as grey or RGB."""
+    check_size(page.imagewidth, page.imagelength, path)
+    if page.samplesperpixel > 4 or page.photometric not in (0, 1, 2) or page.imagedepth > 1:
+        raise ValueError(f"{path} is neither grey nor RGB. Save it as one of those.")
+    if page.compression not in _import("tifffile").TIFF.DECOMPRESSORS or page.predictor > 2:
+        _import("imagecodecs")  # or its absence would pass for damage
+
+
+def from_tifffile(page: Any, pixels: NDArray) -> NDArray:
+    """A page's stored samples as an image."""
+    pixels = pixels.reshape(page.shape)
+    pixels = np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
+    if page.photometric == 0 and pixels.dtype.kind == "u":  # 0 is white
+        np.atleast_3d(pixels)[..., 0] ^= 2**page.bitspersample - 1
+    return _upright(pixels, {_ORIENTATION: page.tags.valueof(_ORIENTATION)})
 
 
 def check_writable(path: AnyPath, dtype: DTypeLike, channels: int) -> None:

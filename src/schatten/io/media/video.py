@@ -149,11 +149,12 @@ class _TiffStack(Video):
             for number in filter(wanted.__contains__, range(self.n_frames)):
                 page = tiff.pages[0 if self._offset else number]
                 images.check_size(page.imagewidth, page.imagelength, self.path)
-                if page.samplesperpixel > 4:
-                    raise ValueError(f"{self.path} is neither grey nor RGB. Save it as one.")
-                plain = page.photometric in (1, 2) and page.tags.valueof("Orientation", 1) == 1
+                plain = page.photometric in (1, 2) and page.bitspersample == 8 and _has_codec(page)
+                direct = plain or not images.suits_pillow(page.bitspersample, page.sampleformat)
+                if direct:
+                    images.check_tiff_page(page, self.path)
                 try:
-                    if self._offset or (plain and _has_codec(page)):
+                    if direct or self._offset:
                         pixels = self._decode(tiff, page, number)
                     else:
                         image = image or stack.enter_context(_import("PIL.Image").open(self.path))
@@ -169,8 +170,7 @@ class _TiffStack(Video):
             pixels = tiff.filehandle.read_array(tiff.byteorder + page.dtype.char, page.size)
         else:
             pixels = page.asarray()
-        pixels = pixels.reshape(page.shape)
-        return np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels
+        return images.from_tifffile(page, pixels)
 
 
 def _has_codec(page: Any) -> bool:

@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,27 +20,14 @@ from schatten.io.dataset import (
     distinct,
     listing,
 )
-from schatten.io.tables import roles
+from schatten.io.tables import comments, roles
+from schatten.io.tables.columns import Numbers
 from schatten.io.tables.numbers import (
-    Readings,
     as_mask,
-    decimal_mark,
-    gap_numbers,
-    is_gap_number,
     read_cells,
 )
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
-_CELLS_AT_ONCE = 2**20
-
-
-def holds_numbers(column: Column) -> bool:
-    kind = column.cells.type
-    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
-
-
-def _floats(cells: Any) -> Any:
-    return cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
 
 
 def is_blank(column: Column) -> NDArray:
@@ -76,6 +62,10 @@ def tidy(grid: Grid, options: ReadOptions) -> None:
                 pa.default_memory_pool().release_unused()
     if not grid.free_form:
         return
+    if grid.delimiter and (remarks := comments.among_rows(grid.columns)).any():
+        first = grid.locate(int(remarks.argmax()))
+        grid.notes.append(f"Left out {counted(int(remarks.sum()), 'comment')}, from {first}.")
+        _keep_rows(grid, ~remarks)
     empty = np.ones(len(grid.columns[0].cells), bool)
     for column in grid.columns:
         if empty.any():
@@ -97,112 +87,6 @@ def tidy(grid: Grid, options: ReadOptions) -> None:
         _keep_rows(grid, kept)
 
 
-class Numbers:
-    """The numbers in some columns of a grid, under one decimal mark."""
-
-    def __init__(self, grid: Grid, columns: Sequence[Column], options: ReadOptions) -> None:
-        self._grid, self._options = grid, options
-        self._read: dict[int, Readings] = {}
-        self.height = len(grid.columns[0].cells)
-        texts = [column for column in columns if column.is_text]
-        size = max(_CELLS_AT_ONCE // self.height, 1)
-        for group in (texts[k : k + size] for k in range(0, len(texts), size)):
-            read = read_cells(pa.concat_arrays([c.cells for c in group]), options.na_values)
-            for k, column in enumerate(group):
-                own = read.part(slice(k * self.height, (k + 1) * self.height))
-                if column.stored is not None:
-                    known = ~np.isnan(column.stored)
-                    own.point[known] = own.comma[known] = column.stored[known]
-                self._read[column.position] = own
-
-    def count(self, column: Column) -> tuple[int, int]:
-        """How many cells are numbers, and how many are words."""
-        if read := self._read.get(column.position):
-            return int(read.number.sum()), int(read.word.sum())
-        filled = self.height - column.cells.null_count
-        return (filled, 0) if holds_numbers(column) else (0, filled)
-
-    def roughly(self, column: Column) -> NDArray:
-        """The values before the decimal mark is settled, which will do to tell order."""
-        if read := self._read.get(column.position):
-            return min(read.point, read.comma, key=lambda values: np.isnan(values).sum())
-        return _floats(column.cells).to_numpy(zero_copy_only=False)
-
-    def _cell(self, column: Column, row: int) -> str:
-        cell = str(column.cells[row].as_py())
-        shown = cell if len(cell) <= 40 else f"{cell[:37]}..."
-        return f"{self._grid.locate(row).capitalize()}, {column.place} holds {shown!r}"
-
-    def _settle_decimal(self, texts: Sequence[Column]) -> str:
-        grid = self._grid
-        readings = [self._read[column.position] for column in texts]
-        if mark := self._options.decimal or grid.decimal or decimal_mark(readings, grid.delimiter):
-            return mark
-        for column, read in zip(texts, readings, strict=True):
-            if read.ambiguous.any():
-                row = int(read.ambiguous.argmax())
-                raise ValueError(
-                    f"{self._cell(column, row)}, which may be {read.point[row]:g} or "
-                    f"{read.comma[row]:g}. Name the decimal mark: --decimal . or --decimal ,"
-                )
-        return "."
-
-    def _parsed(self, column: Column, decimal: str) -> Any:
-        read = self._read.pop(column.position)
-        values = read.point if decimal == "." else read.comma
-        if len(strays := np.flatnonzero(np.isnan(values) & ~read.gap)):
-            row = int(strays[0])
-            more = f" (nor are {len(strays) - 1:,} more)" * (len(strays) > 1)
-            if read.number[row]:
-                why, cure = f" with the decimal mark {decimal!r}", "--decimal"
-            else:
-                why, cure = "", "--na-values to make it a gap"
-            cure += ", --header or --skip-rows if the data starts lower" * (row < 3)
-            raise ValueError(
-                f"{self._cell(column, row)}, which is not a number{why}{more}. Correct it, or "
-                f"pass {cure}, or --labels if the column is not to be fitted."
-            )
-        return pa.array(values)
-
-    def matrix(self, columns: Sequence[Column]) -> NDArray:
-        """The columns side by side, with NaN for gaps. Their cells are freed on the way."""
-        decimal = self._grid.decimal = self._settle_decimal([c for c in columns if c.is_text])
-        arrays = []
-        for column in columns:
-            if not column.is_text and self.count(column)[1] and column.cells.type != pa.bool_():
-                raise ValueError(f"The {column.place} holds {column.cells.type}, not numbers.")
-            arrays.append(
-                self._parsed(column, decimal) if column.is_text else _floats(column.cells)
-            )
-            column.cells = None
-        single = all(array.type.bit_width <= 32 for array in arrays)
-        values = np.empty((self.height, len(columns)), np.float32 if single else np.float64)
-        if gaps := gap_numbers(self._options.na_values):
-            for k, array in enumerate(arrays):
-                hit = is_gap_number(array.to_numpy(zero_copy_only=False), gaps)
-                arrays[k] = pc.if_else(hit, None, array) if hit.any() else array
-        kind = pa.from_numpy_dtype(values.dtype)
-        table = pa.table([a.cast(kind) for a in arrays], names=[""] * len(arrays))
-        batches = table.to_batches(max(_CELLS_AT_ONCE // len(columns), 1024))[::-1]
-        del arrays, table
-        top = 0
-        while batches:
-            if not (batch := batches.pop()).num_rows:
-                continue
-            block = values[top : top + batch.num_rows]
-            block[:] = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
-            if np.isinf(block).any():
-                row, k = np.argwhere(np.isinf(block))[0]
-                raise ValueError(
-                    f"{self._grid.locate(top + int(row)).capitalize()}, {columns[k].place} holds "
-                    f"infinity. Correct it, or make it a gap with --na-values {block[row, k]}."
-                )
-            top += len(block)
-            if len(batches) % 16 == 0:
-                pa.default_memory_pool().release_unused()
-        return values
-
-
 def _model_columns(grid: Grid, wanted: Sequence[str]) -> list[Column]:
     found = roles.match_names(wanted, distinct(column.name for column in grid.columns))
     if absent := [name for name, k in zip(wanted, found, strict=True) if k is None]:
@@ -218,7 +102,7 @@ def _is_plainly_text(column: Column, options: ReadOptions) -> bool:
     if not column.is_text or len(column.cells) < 10_000:
         return False
     sample = column.cells.take(np.random.default_rng(0).integers(len(column.cells), size=500))
-    return bool(read_cells(sample, options.na_values).word.all())
+    return bool(read_cells(sample, options.na_values, marks=True).word.all())
 
 
 def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> list[Column]:
@@ -239,17 +123,14 @@ def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> li
         message = f"Nothing is observed in {listing(unobserved)}, which is left as it is."
         warnings.warn(message, stacklevel=2)
     index = (grid.pandas_metadata or {}).get("index_columns", [])
-    fitted = []
-    for k, column in enumerate(numeric):
-        first_cells = column.cells[:300].to_pylist() if column.is_text else []
-        if column.title in index or roles.is_written_as_id(first_cells):
-            continue
-        if roles.may_be_label(column, ()) and len(numeric) > 1:
-            after = numbers.roughly(numeric[k + 1]) if k + 1 < len(numeric) else None
-            if roles.counts_rows(column, numbers.roughly(column), after):
-                continue
-        fitted.append(column)
-    return fitted
+    fitted = [
+        column
+        for column in numeric
+        if column.title not in index
+        and not roles.is_written_as_id(column.cells[:300].to_pylist() if column.is_text else [])
+    ]
+    labels = roles.numeric_labels(fitted, numbers.roughly) if len(numeric) > 1 else set()
+    return [column for column in fitted if column.position not in labels]
 
 
 def _warn_of_totals(grid: Grid, values: NDArray, options: ReadOptions) -> None:

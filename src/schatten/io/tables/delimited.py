@@ -17,6 +17,7 @@ from pyarrow import csv as arrow_csv
 
 from schatten.errors import require_memory
 from schatten.io.dataset import Grid, ReadOptions, counted
+from schatten.io.tables import comments
 from schatten.io.tables.encoding import TOO_LARGE, arrow_buffer, read_utf8
 from schatten.io.tables.header import Row, Start, find_start, usual_width
 from schatten.io.tables.numbers import GAPS, as_mask, decimal_mark, read_cells, read_rows
@@ -24,6 +25,7 @@ from schatten.io.tables.roles import may_be_label, pick
 
 _DELIMITERS = "\t", ";", ",", "|", " "  # a space stands for any run of spaces and tabs
 _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_BYTES = 300, 12, 2**17
+_MOST_COMMENTS = 10_000
 
 
 def _lines(data: Any) -> Iterator[str]:
@@ -48,10 +50,14 @@ def _records(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator
 
 def _head(data: Any, skipped: int) -> tuple[list[str], bool]:
     """The first lines, and whether they are all."""
-    lines, size = [], 0
+    lines: list[str] = []
+    size = 0
     for line in _lines(data):
+        if len(lines) == skipped < _MOST_COMMENTS and comments.is_spaced(line):
+            skipped += 1
+        elif len(lines) >= skipped:
+            size += len(line)
         lines.append(line)
-        size += len(line)
         if len(lines) - skipped >= (_LEAST_HEAD_LINES if size > _HEAD_BYTES else _HEAD_LINES):
             return lines, False
     return lines, True
@@ -68,7 +74,7 @@ def _likelihood(lines: list[str], delimiter: str) -> float:
     cells = [row.cells for row in rows]
     regular = np.array([len(row) == width for row in cells])
     flat = pa.array([cell for row in cells if len(row) == width for cell in row], pa.large_string())
-    number = read_cells(flat).number
+    number = read_cells(flat, marks=delimiter != " ").number
     if delimiter == " ":  # splitting labels such as "film 3" leaves the true separator in the cells
         inside = as_mask(pc.match_substring_regex(flat, r"^[^ ]*[,;|][^ ]*$")) & ~number
         left_over = inside | as_mask(pc.match_substring_regex(flat, "[,;|]$"))
@@ -102,6 +108,12 @@ def _is_note(cells: list[str]) -> bool:
     return not any(re.match(r"[-+.(]?\d", cell) for cell in cells)
 
 
+def _runs_on(cells: list[str], width: int) -> bool:
+    """Whether a row has more than its fields, other than a comment after them."""
+    commented = len(cells) > width and cells[width] == "#" and not cells[0].startswith("#")
+    return any(cells[width:]) and not commented
+
+
 class _Body:
     """The text below the header."""
 
@@ -116,7 +128,7 @@ class _Body:
             if not any(cells):
                 if len(cells) == self.width or self.width == 1:
                     yield Row(number, [""] * self.width)
-            elif len(cells) >= self.width and not any(cells[self.width :]):
+            elif len(cells) >= self.width and not _runs_on(cells, self.width):
                 if cells != ["```"]:
                     yield Row(number, cells[: self.width])
             elif _is_note(cells):
@@ -225,6 +237,22 @@ def _without_footer(data: Any, count: int) -> Any:
     return data[: data.size - len(tail) + sum(map(len, kept))]
 
 
+def _opening_comments(
+    lines: list[str], plain: list[str], delimiter: str, options: ReadOptions
+) -> set[int]:
+    def split(line: str) -> list[str]:
+        return next(_records([line], delimiter)).cells
+
+    if len(plain) == len(lines):
+        return set()
+    if not (rows := [row for row in _records(plain, delimiter) if any(row.cells)]):
+        return set()
+    table = [row.cells for row in rows]
+    return comments.opening(
+        lines, split, table, usual_width(rows), delimiter == " ", options.header
+    )
+
+
 def read_delimited(path: Path, options: ReadOptions) -> Grid:
     data, bom = read_utf8(path, options.encoding)
     if options.skip_footer:
@@ -233,8 +261,13 @@ def read_delimited(path: Path, options: ReadOptions) -> Grid:
     lines, whole = _head(data, skipped)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         skipped, delimiter = max(skipped, 1), delimiter or declared[1]
-    delimiter = delimiter or _find_delimiter(lines[skipped:])
-    records = list(_records(lines[skipped:], delimiter, skipped))
+    plain = comments.without(lines[skipped:])
+    delimiter = delimiter or _find_delimiter(plain)
+    opening: set[int] = set()
+    if not (options.header and options.skip_rows is not None):  # which names the very line
+        opening = _opening_comments(lines[skipped:], plain, delimiter, options)
+    shown = ["\n" if k in opening else line for k, line in enumerate(lines[skipped:])]
+    records = list(_records(shown, delimiter, skipped))
     rows = [row for row in records[: None if whole else -1] if any(row.cells)]
     if not rows:
         raise ValueError(f"{path} holds no rows{' past --skip-rows' * bool(options.skip_rows)}.")
@@ -244,6 +277,9 @@ def read_delimited(path: Path, options: ReadOptions) -> Grid:
 
     # Empty rows between the header and the first number belong to a series.
     above = rows[start.first - 1].number if start.first else skipped
+    if opening:
+        above = max(above, skipped + max(opening) + 1)
+        start.notes.insert(0, f"Left out {counted(len(opening), 'comment')} above the data.")
     top = next(row.number for row in records if row.number > above) - 1
     text = data[sum(len(line.encode()) for line in lines[:top]) :]
     sample = lines[top:]

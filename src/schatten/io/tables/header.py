@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.io.dataset import Column, ReadOptions, counted
+from schatten.io.tables.levels import find_levels
 from schatten.io.tables.numbers import read_rows
+from schatten.io.tables.roles import are_years
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
@@ -56,17 +58,19 @@ def _evenly_spaced(values: NDArray) -> bool:
     return _ordered(values) and np.allclose(steps, steps[:1], rtol=0.01, atol=0)
 
 
-def _years(values: NDArray) -> bool:
-    return bool(((values >= 1800) & (values <= 2200) & (values % 1 == 0)).all())
-
-
 class _Head:
     """The first rows of a table, and what kind of thing each cell is."""
 
     def __init__(self, rows: Sequence[Row], unit: str, options: ReadOptions) -> None:
         self.rows, self.unit, self.width = rows, unit, usual_width(rows)
         self.cells = [(row.cells + [""] * self.width)[: self.width] for row in rows]
-        read = read_rows(self.cells, self.width, options.na_values)
+        read = read_rows(self.cells, self.width, options.na_values, marks=True)
+        # A header may have "x" or "7 d" for a name.
+        plain = (read.number & ~read.marked).sum(axis=1)
+        named = ~plain.astype(bool) & (2 * (read.word | read.marked).sum(axis=1) > self.width)
+        header = (named | (2 * plain > self.width)).argmax()
+        if named[header] and not re.search(r"\d\d", self.cells[header][0]):
+            read.unmark(header)
         self.word, number, later = read.word, read.number, slice(len(rows) // 2, None)
         commas = np.isnan(read.point).sum() > np.isnan(read.comma).sum()
         values = read.comma if commas else read.point
@@ -154,11 +158,11 @@ class _Head:
         only_whole = bool((top % 1 == 0).all() and (seen % 1 == 0).mean() < 0.2)
         only_even = ordered and _evenly_spaced(top) and not any(map(_evenly_spaced, full))
         counting = np.array_equal(top, np.arange(count)) or np.array_equal(top - 1, range(count))
-        if sure or (corner and ordered and (count > 2 or _years(top))):
+        if sure or (corner and ordered and (count > 2 or are_years(top))):
             return True
         if (only_even and count > 3) or (counting and only_whole and count > 1):
             return True
-        if ordered and _years(top) and not any(map(_years, full)):
+        if ordered and are_years(top) and not any(map(are_years, full)):
             return True
         if corner:
             return False if self.numeric[0] else None  # a word among numbers is reported later
@@ -206,6 +210,22 @@ def _title(cell: str) -> str:
     return re.sub(r"^'(?=[-=+@])", "", cell)  # as our own CSV guards it
 
 
+def _stacked(
+    head: _Head, worded: list[int], titles: list[str] | None
+) -> tuple[list[int], list[str]] | None:
+    """The rows of a header that has several, and their names joined."""
+    data = next((k for k in range(len(head.rows)) if head.is_data(k)), None)
+    if not data:
+        return None
+    # The levels stand in successive lines, and reach across the table.
+    top = worded[-1] if worded else data
+    while top and head.regular[top - 1] and head.rows[top - 1].number + 1 == head.rows[top].number:
+        top -= 1
+    last = worded[-1] - top if worded else None
+    found = find_levels(head.cells[top:], head.word[top:], head.numeric, last, data - top, titles)
+    return found and ([top + k for k in found[0]], found[1])
+
+
 def find_start(
     rows: Sequence[Row], unit: str, options: ReadOptions, *, spaced: bool = False
 ) -> Start:
@@ -235,13 +255,20 @@ def find_start(
                 )
             if named:
                 at, first = first, first + 1
-    notes = []
-    if skipped := [k for k in range(first) if k != at]:
-        numbers = ", ".join(str(rows[k].number) for k in skipped[:8]) + ", ..." * (len(skipped) > 8)
-        notes.append(f"Left out {unit}{'s' * (len(skipped) > 1)} {numbers}, above the data.")
+    used = [] if at is None else [at]
     if at is not None:
-        titles = [_title(cell) for cell in titles or head.cells[at]]
+        titles = titles or head.cells[at]
+    notes = []
+    if options.header is not False and (stack := _stacked(head, worded, titles)):
+        used, titles = stack
+        first = max(first, used[-1] + 1)
+        notes.append(f"Joined the names in {unit}s {', '.join(str(rows[k].number) for k in used)}.")
+    elif at is not None and head.n_numbers[at] > head.n_words[at]:
+        notes.append(f"Took {head.place(at)} as the header; --no-header reads it as data.")
+    if skipped := [k for k in range(first) if k not in used]:
+        numbers = ", ".join(str(rows[k].number) for k in skipped[:8]) + ", ..." * (len(skipped) > 8)
+        notes.insert(0, f"Left out {unit}{'s' * (len(skipped) > 1)} {numbers}, above the data.")
+    if titles:
+        titles = [_title(cell) for cell in titles]
         titles[0] = titles[0].removeprefix("# ")
-        if head.n_numbers[at] > head.n_words[at]:
-            notes.append(f"Took {head.place(at)} as the header; --no-header reads it as data.")
     return Start(titles, first, head.width, notes)

@@ -23,6 +23,11 @@ _DECORATED = (
     r"(?P<exponent>(?:[eEdD][-+]?[0-9]+)?)(?P<after>[-)%\p{Sc}\pZ]*)$"
 )
 _POSITIVE, _NEGATIVE = ("|", "+|", "|%", "+|%"), ("-|", "|-", "(|)", "-|%", "(|%)", "(|)%")
+_ACCOUNTING_ZERO = r"^(\p{Sc}\pZ*[-\x{2013}]|[-\x{2013}]\pZ*\p{Sc})$"
+# Statistical offices' marks. Beside numbers they are gaps and flags, and elsewhere they are words.
+_NO_VALUE = r"^(:( @?[a-zA-Z]{1,3})?|\.{2,4}|\x{2026}|\*+|/|x|\((D|NA|S|X)\)|\[[cuwxz]\]|n\.p\.)$"
+# Eurostat's letters come in this order, as those of few units do. k and m may be multipliers.
+_FLAG = r"(\pZ+(b?d?e?f?p?r?u?|[cnsz])|\pZ*(\[[a-jln-z]\]|\([a-jln-z]\)|\*{1,3}))$"
 _STRAY_SHARE = 0.1  # fewer telling cells than this, beside ambiguous ones, may be typing errors
 
 
@@ -32,6 +37,7 @@ class Readings(NamedTuple):
     point: NDArray
     comma: NDArray
     gap: NDArray
+    marked: NDArray  # the gaps and numbers that are so only by a statistical office's marks
 
     @property
     def number(self) -> NDArray:
@@ -45,6 +51,13 @@ class Readings(NamedTuple):
     def ambiguous(self) -> NDArray:
         """Cells such as 1.234, which are two different numbers."""
         return (self.point < self.comma) | (self.point > self.comma)
+
+    def unmark(self, index: Any = ...) -> None:
+        """Take the marks in some cells for words after all."""
+        words = self.marked[index]
+        self.point[index][words] = self.comma[index][words] = np.nan
+        self.gap[index][words] = False
+        self.marked[index] = False
 
     def part(self, index: Any) -> "Readings":
         return Readings(*(array[index] for array in self))
@@ -92,6 +105,8 @@ def _undecorated(cells: Any) -> Any:
     wide = pc.match_substring_regex(cells, r"[\x{FF01}-\x{FF5E}]")
     if pc.any(wide).as_py():
         cells = pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
+    zero = pa.scalar("0", cells.type)
+    cells = pc.if_else(pc.match_substring_regex(cells, _ACCOUNTING_ZERO), zero, cells)
     shaped = pc.match_substring_regex(cells, _DECORATED)  # far quicker than extracting from all
     parts = pc.extract_regex(cells.filter(shaped), _DECORATED)
     before, digits, exponent, after = parts.flatten()
@@ -117,26 +132,44 @@ def _values(text: Any, decimal: str, group: str) -> NDArray:
     return values
 
 
-def read_cells(cells: Any, na_values: Sequence[str] = ()) -> Readings:
-    """Read an Arrow array of trimmed text."""
-    lowered = pc.utf8_lower(cells)
+def _read_marks(cells: Any, read: Readings) -> None:
+    places = np.flatnonzero(read.word)
+    words = cells.take(places)
+    absent = places[as_mask(pc.match_substring_regex(words, _NO_VALUE))]
+    read.gap[absent] = read.marked[absent] = True
+    flagged = as_mask(pc.match_substring_regex(words, r"[\d%]" + _FLAG))
+    if flagged.any():
+        bare = read_cells(pc.replace_substring_regex(words.filter(flagged), _FLAG, ""))
+        places = places[flagged]
+        read.point[places], read.comma[places] = bare.point, bare.comma
+        read.marked[places] = bare.number
+
+
+def read_cells(cells: Any, na_values: Sequence[str] = (), marks: bool = False) -> Readings:
+    """Read an Arrow array of trimmed text; with `marks`, also `:` as a gap and `3 p` as 3."""
+    text, lowered = cells, pc.utf8_lower(cells)
     gap = as_mask(pc.is_in(lowered, pa.array([word.lower() for word in (*GAPS, *na_values)])))
     odd = pa.array(~(as_mask(pc.match_substring_regex(cells, _PLAIN)) | gap))
     if odd.true_count:
-        cells = pc.replace_with_mask(cells, odd, _undecorated(cells.filter(odd)))
-    point, comma = _values(cells, ".", ","), _values(cells, ",", ".")
+        text = pc.replace_with_mask(cells, odd, _undecorated(cells.filter(odd)))
+    point, comma = _values(text, ".", ","), _values(text, ",", ".")
     for sign, value in (r"\+?", np.inf), ("-", -np.inf):
         if odd.true_count:
             found = pc.match_substring_regex(lowered, f"^{sign}(inf|infinity|\N{INFINITY})$")
             point[as_mask(found)] = comma[as_mask(found)] = value
     point[gap] = comma[gap] = np.nan
-    return Readings(point, comma, gap)
+    read = Readings(point, comma, gap, np.zeros_like(gap))
+    if marks and read.word.any():
+        _read_marks(cells, read)
+    return read
 
 
-def read_rows(rows: Sequence[Sequence[str]], width: int, na_values: Sequence[str] = ()) -> Readings:
+def read_rows(
+    rows: Sequence[Sequence[str]], width: int, na_values: Sequence[str] = (), marks: bool = False
+) -> Readings:
     """Read rows of text, cut or padded to one width, into matrices."""
     cells = [cell for row in rows for cell in (*row[:width], *[""] * (width - len(row)))]
-    flat = read_cells(pa.array(cells, pa.large_string()), na_values)
+    flat = read_cells(pa.array(cells, pa.large_string()), na_values, marks)
     return Readings(*(array.reshape(len(rows), width) for array in flat))
 
 

@@ -1,6 +1,5 @@
 """Matrices given entry by entry: `row,column,value` tables, Matrix Market, and sparse arrays."""
 
-import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,78 +21,13 @@ from schatten.io.dataset import (
     listing,
 )
 from schatten.io.tables import roles
-from schatten.io.tables.cells import Numbers, dialect_of, is_blank
-from schatten.io.tables.numbers import as_mask, gap_numbers, is_gap_number, read_cells
+from schatten.io.tables.cells import dialect_of, is_blank
+from schatten.io.tables.columns import Numbers
+from schatten.io.tables.keys import Layout, combined, encoded, first_repeat
+from schatten.io.tables.numbers import as_mask, gap_numbers, is_gap_number, join
 
-_KEY_TITLES = {("row", "column"), ("row", "col"), ("i", "j")}
+_APART = "\x1f"  # between the labels that together name a row
 _BYTES_PER_LINE = 100  # what a fit keeps for each row and column, at the least
-
-
-def _encoded(column: Column) -> tuple[NDArray, Any]:
-    """Each cell's position among the column's labels, and those labels as they first appear."""
-    cells = column.cells
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.cast(cells.type.value_type)
-    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    encoded = pc.dictionary_encode(cells, null_encoding="encode")
-    places, labels = encoded.indices.to_numpy(), encoded.dictionary
-    if column.is_text and not pc.all(pc.string_is_ascii(labels)).as_py():
-        # Labels that look alike are one: accents in one piece or two, and no-break spaces.
-        looks = [unicodedata.normalize("NFC", t).replace("\xa0", " ") for t in labels.to_pylist()]
-        merged = pa.array(looks).dictionary_encode().indices.to_numpy()
-        return merged[places], labels.take(np.unique(merged, return_index=True)[1])
-    return places, labels
-
-
-def _first_repeat(rows: NDArray, columns: NDArray) -> tuple[int, int] | None:
-    cells = rows.astype(np.int64) * (int(columns.max(initial=0)) + 1) + columns
-    ordered = np.sort(cells)
-    if not len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
-        return None
-    first, second = np.flatnonzero(cells == repeated[0])[:2]
-    return int(first), int(second)
-
-
-def _filled(grid: Grid) -> list[Column]:
-    return [column for column in grid.columns if column.title or not is_blank(column).all()]
-
-
-def _declared(grid: Grid) -> list[Column]:
-    """The columns titled row, column and value, wherever they stand, if there are such."""
-    titled = {(column.title or "").lower(): column for column in grid.columns}
-    found = titled.get("row"), titled.get("column") or titled.get("col"), titled.get("value")
-    return [column for column in found if column] if all(found) else []
-
-
-def is_long(grid: Grid, options: ReadOptions) -> bool:
-    """Whether a table lists entries: it says so, or has two columns of keys and one of values."""
-    if options.layout or options.series or options.columns or options.labels:
-        return options.layout == "long"
-    if _declared(grid):
-        return True
-    if len(grid.columns) > 4 or len(columns := _filled(grid)) != 3:
-        return False
-    first, second, _ = columns
-    if ((first.title or "").lower(), (second.title or "").lower()) in _KEY_TITLES:
-        return True
-    samples = [read_cells(as_text(column.cells[:1000])) for column in columns]
-    worded = [sample.word.sum() > sample.number.sum() for sample in samples]
-    keyed = [worded[k] or roles.is_named_as_id(columns[k]) for k in range(2)]
-    whole = [bool(np.isfinite(s.point).all() and (s.point % 1 == 0).all()) for s in samples]
-    if worded[2] or not all(keyed[k] or whole[k] for k in range(2)):
-        return False
-    (rows, row_labels), (others, column_labels) = _encoded(first), _encoded(second)
-    sizes = len(row_labels), len(column_labels)
-    if min(sizes) < 2 or max(sizes) > len(rows) / (1.2 if all(keyed) else 2):
-        return False
-    if all(keyed):
-        return True
-    if len(rows) < 12 or _first_repeat(rows, others):
-        return False
-    raise ValueError(
-        "This table may list the entries of a matrix as row, column, value. Pass --layout long "
-        "if it does, or --layout wide if its columns are three variables."
-    )
 
 
 def _sparse_dataset(
@@ -120,40 +54,55 @@ def _in_model_order(columns: NDArray, labels: Any, wanted: tuple[str, ...]) -> t
     return np.array(found)[columns], pa.array(wanted, pa.large_string())
 
 
-def long_table(grid: Grid, options: ReadOptions) -> Dataset:
-    three = (
-        roles.pick(grid.columns, options.columns, "--columns") or _declared(grid) or _filled(grid)
-    )
-    if len(three) != 3:
-        raise ValueError(
-            f"--layout long needs three columns, not {len(three)}: "
-            f"{listing([column.name for column in three])}. Pass --columns ROW,COLUMN,VALUE."
-        )
-    for key in three[:2]:
+def _row_labels(layout: Layout, rows: NDArray) -> tuple[list[Column], list[str]]:
+    """The labels that each row has one of, and the names of those that vary within a row."""
+    _, firsts = np.unique(rows, return_index=True)
+    kept, lost = list(layout.rows), []
+    for column in layout.others:
+        places, _ = encoded(column)
+        if (places[firsts][rows] == places).all():
+            kept.append(column)
+        else:
+            lost.append(column.name)
+    return [Column(c.name, c.position, c.cells.take(firsts)) for c in kept], lost
+
+
+def long_table(grid: Grid, layout: Layout, options: ReadOptions) -> Dataset:
+    placing = [*layout.rows, layout.column]
+    for key in placing:
         if (blank := is_blank(key)).any():
             place = grid.locate(int(blank.argmax())).capitalize()
             raise ValueError(f"{place}, {key.place} is empty, so its value has no place. Fill it.")
-    (rows, row_labels), (columns, column_labels) = _encoded(three[0]), _encoded(three[1])
-    if repeat := _first_repeat(rows, columns):
-        pair = ", ".join(str(key.cells[repeat[0]].as_py()) for key in three[:2])
+    (rows, row_labels), *parts, (columns, column_labels) = map(encoded, placing)
+    rows = combined([rows, *(places for places, _ in parts)])
+    if repeat := first_repeat(rows, columns):
+        pair = ", ".join(str(key.cells[repeat[0]].as_py()) for key in placing)
         raise ValueError(
             f"The entry ({pair}) is given twice, in {' and '.join(map(grid.locate, repeat))}. "
             "Keep one, or pass --layout wide if the table is no list of entries."
         )
-    values = Numbers(grid, three[2:], options).matrix(three[2:])[:, 0]
-    three[0].cells = three[1].cells = None
+    more: list[Column] = []
+    if parts or layout.others:
+        (first, *more), lost = _row_labels(layout, rows)
+        row_labels = first.cells
+        grid.notes += [f"Left out {listing(lost)}, which the entries do not need."] * bool(lost)
+    values = Numbers(grid, [layout.value], options).matrix([layout.value])[:, 0]
+    for key in placing:
+        key.cells = None
     pa.default_memory_pool().release_unused()
     if options.model_columns:
         columns, column_labels = _in_model_order(columns, column_labels, options.model_columns)
-    usual = "row", "column", "value"
+    three, usual = (layout.rows[0], layout.column, layout.value), ("row", "column", "value")
     titles = [column.title or name for column, name in zip(three, usual, strict=True)]
-    keys = Keys(row_labels, column_labels, titles)
+    keys = Keys(row_labels, column_labels, titles, more=more, n_naming=len(layout.rows))
     dataset = _sparse_dataset(rows, columns, values, keys, options)
     if not dataset.keys:  # with zeros for the rest, it is an ordinary table
+        dataset.labels = [replace(c, position=k) for k, c in enumerate(keys.row_labels)]
         names = as_text(column_labels).to_pylist()
-        dataset.fitted = [Column(name, k + 1) for k, name in enumerate(names)]
-        dataset.labels = [Column(titles[0], 0, row_labels)]
-    note = f"Read the table as a list of entries ({', '.join(titles)}); {_unlisted(options)}"
+        dataset.fitted = [Column(name, k) for k, name in enumerate(names, len(dataset.labels))]
+    naming = " and ".join(column.name for column in keys.row_labels[: keys.n_naming])
+    shown = ", ".join([naming, *titles[1:]])
+    note = f"Read the table as a list of entries ({shown}); {_unlisted(options)}"
     return replace(dataset, dialect=dialect_of(grid), notes=[*grid.notes, note])
 
 
@@ -169,7 +118,7 @@ def sparse_matrix(path: Path, matrix: Any, options: ReadOptions, origin: int = 0
     if matrix.dtype.kind == "c":
         raise TypeError(f"{path} holds complex numbers. Save their real part or their magnitude.")
     require_memory(_BYTES_PER_LINE * (m + n), f"A fit of {m:,} x {n:,}", "Leave out empty rows.")
-    if options.unstored == "gap" and (repeat := _first_repeat(entries.row, entries.col)):
+    if options.unstored == "gap" and (repeat := first_repeat(entries.row, entries.col)):
         row, column = entries.row[repeat[0]] + origin, entries.col[repeat[0]] + origin
         raise ValueError(f"{path} gives the entry ({row}, {column}) twice. Keep one.")
     values = entries.data if entries.dtype.kind == "f" else entries.data.astype(float)
@@ -198,18 +147,22 @@ def load_matrix_market(path: Path, options: ReadOptions) -> Any:
 
 
 def positions(grid: Grid, keys: Keys) -> tuple[NDArray, NDArray]:
-    """The entries that the first two columns of a table name."""
-    if len(grid.columns) < 2:
-        raise ValueError("--at needs a table whose first two columns are a row and a column.")
-    found = []
-    for column, labels in zip(grid.columns, keys[:2], strict=False):
-        cells = as_text(column.cells)
-        index = pc.index_in(cells, as_text(labels))
+    """The entries that the first columns of a table name."""
+    naming = keys.row_labels[: keys.n_naming]
+    if len(grid.columns) <= len(naming):
+        wanted = listing([*(column.name for column in naming), keys.titles[1]])
+        raise ValueError(f"--at needs a table whose first columns name an entry: {wanted}.")
+
+    def find(columns: list[Column], labels: list[Any]) -> NDArray:
+        cells = join(*(as_text(column.cells) for column in columns), separator=_APART)
+        index = pc.index_in(cells, join(*map(as_text, labels), separator=_APART))
         if index.null_count:
             row = int(as_mask(index.is_null()).argmax())
             raise ValueError(
-                f"--at names {cells[row].as_py()!r} in {grid.locate(row)}, {column.place}, "
-                "and the data has no such label."
+                f"--at names {cells[row].as_py().replace(_APART, ', ')!r} in {grid.locate(row)}, "
+                f"{columns[0].place}, and the data has no such label."
             )
-        found.append(index.to_numpy())
-    return found[0], found[1]
+        return index.to_numpy()
+
+    rows = find(grid.columns[: len(naming)], [column.cells for column in naming])
+    return rows, find([grid.columns[len(naming)]], [keys.columns])

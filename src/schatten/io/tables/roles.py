@@ -2,17 +2,33 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.io.dataset import Column, listing
 
+ValuesOf = Callable[[Column], NDArray]
+
 _IDS = {"id", "uuid", "zip", "zipcode", "postcode", "code", "sku", "key", "date", "timestamp"}
 _WHOLE_IDS = {"#", "idx", "nr", "datum", "datetime", "unnamed 0", "index level 0"}
+_YEARS = {"year", "yr", "yyyy"}
+_DATE_PARTS = {  # with the most that each can be
+    **{"quarter": 4, "qtr": 4, "month": 12, "week": 53, "weekday": 7, "dow": 7, "dayofweek": 7},
+    **{"day": 366, "doy": 366, "dayofyear": 366, "yday": 366, "hour": 24, "minute": 60},
+}
+# Alone, these may as well be millimetres, a heart rate or a minimum.
+_SHORT_DATE_PARTS = {"yy": 9999, "yr": 99, "mm": 59, "mo": 12, "mon": 12, "mnth": 12, "wk": 53}
+_SHORT_DATE_PARTS |= {"dd": 31, "dy": 31, "da": 31, "hh": 24, "hr": 24, "mn": 59, "min": 59}
+_DATE_WORDS = {*_YEARS, *_DATE_PARTS, *_SHORT_DATE_PARTS}
+_TIME_WORDS = {*_YEARS, *_DATE_PARTS, "date", "time", "timestamp", "period"}
 _CALENDAR = {"year", "quarter", "month", "week", "weekday", "day", "hour", "minute"}
+_QUALIFIERS = {"number", "num", "no", "nr", "index", "of", "the", "#", "calendar", "fiscal", "iso"}
+_QUALIFIERS |= {"start", "begin", "end", "birth", "utc", "local", "julian", "year", "date"}
+_COUNTERS = {"record", "rec", "recno", "seq", "sequence", "counter", "scan", "obs", "rownames"}
 _ORDERS = {"index", "no", "row", "time", "t", "step", "sample", "frame", "epoch", "number"}
 _PADDED = re.compile(r"0\d+|\d{16,}")  # no measurement is written so
 
@@ -38,28 +54,100 @@ def _is_timelike(column: Column) -> bool:
     return bool(words) and words[0] in _CALENDAR | _ORDERS and not re.search(r"\d", words[-1])
 
 
+def _is_named_as_counter(column: Column) -> bool:
+    words = set(_words(column.title))
+    return bool(words & _COUNTERS) and words <= _COUNTERS | _QUALIFIERS
+
+
+def _mentions_date(column: Column) -> bool:
+    return not _DATE_WORDS.isdisjoint(_words(column.title))
+
+
+def is_named_as_time(column: Column) -> bool:
+    return not _TIME_WORDS.isdisjoint(_words(column.title))
+
+
 def may_be_label(column: Column, first_cells: Sequence[str]) -> bool:
     """Whether a column of numbers must be kept as it was written, in case it is a label."""
-    named = is_named_as_id(column) or _is_timelike(column)
-    counter = column.position == 0 and all(map(str.isdigit, first_cells))
-    return counter or named or is_written_as_id(first_cells)
-
-
-def counts_rows(column: Column, values: NDArray, neighbour: NDArray | None) -> bool:
-    """Whether a column of numbers says when or which, rather than how much."""
-    words = _words(column.title)
-    unnamed = column.position == 0 and column.title == ""
-    timelike = _is_timelike(column)
-    if not (timelike or column.position == 0) or not np.isfinite(values).all():
-        return False
-    steps, whole = np.diff(values), bool((values % 1 == 0).all())
-    if unnamed or (whole and len(words) == 1 and words[0] in _CALENDAR):
+    if is_named_as_id(column) or _is_timelike(column) or is_written_as_id(first_cells):
         return True
-    if timelike:
-        return len(values) > 4 and bool(((steps >= 0).all() or (steps < 0).all()) and steps.any())
-    if neighbour is not None and np.allclose(np.diff(neighbour, 2), 0):
-        return False  # a table of ramps, whose first happens to count
-    return whole and len(values) > 4 and bool((steps == 1).all())
+    if not all(cell.isdecimal() and len(cell) < 16 for cell in first_cells):
+        return False
+    count = len(first_cells)
+    counts = count > 1 and int(first_cells[-1]) - int(first_cells[0]) == count - 1
+    return column.position == 0 or counts or _mentions_date(column) or _is_named_as_counter(column)
+
+
+def _whole_within(values: NDArray, least: float, most: float) -> bool:
+    values = values[~np.isnan(values)]
+    return bool(len(values) and ((values >= least) & (values <= most) & (values % 1 == 0)).all())
+
+
+def are_years(values: NDArray) -> bool:
+    return _whole_within(values, 1800, 2200)
+
+
+def is_date_part(column: Column, values: NDArray) -> bool:
+    """Whether both the name and the numbers are those of years, months, hours or the like."""
+    words = _words(column.title)
+    if len(words) == 1 and words[0] in _CALENDAR:
+        return _whole_within(values, -np.inf, np.inf)
+    if _YEARS & {*words} and "per" not in words and are_years(values):
+        return True
+    parts = [word for word in words if word not in _QUALIFIERS]
+    known = bool(parts) and all(part in _DATE_PARTS for part in parts)
+    return known and _whole_within(values, 0, _DATE_PARTS[parts[0]])
+
+
+def _is_short_date_part(column: Column, values: ValuesOf) -> bool:
+    most = _SHORT_DATE_PARTS.get(" ".join(_words(column.title)).removeprefix("# "), 0)
+    return bool(most) and _whole_within(values(column), 0, most)
+
+
+def _unnamed_date(columns: Sequence[Column], values: ValuesOf) -> Sequence[Column]:
+    """The leading columns that, read as year, month, day and hour, put the rows in order."""
+    ranges = (1800, 2200), (1, 12), (1, 31), (0, 24)
+    time, count = np.zeros(1), 0
+    for column, (least, most) in zip(columns, ranges, strict=False):
+        part = values(column)
+        finer = time * 100 + part
+        repeats = not count or not np.diff(time).all()  # or the rows are told apart already
+        in_order = column.position == count and len(part) > 4 and (np.diff(finer) >= 0).all()
+        if not (repeats and in_order and _whole_within(part, least, most)):
+            break
+        time, count = finer, count + 1
+    return columns[:count] if np.ptp(time) else []
+
+
+def counts_rows(column: Column, values: ValuesOf, neighbour: Column | None = None) -> bool:
+    """Whether a column of numbers says which row this is, rather than how much."""
+    own = values(column)
+    if column.position == 0 and column.title == "":
+        return bool(np.isfinite(own).all())
+    if len(own) < 5:
+        return False
+    if _is_timelike(column):
+        steps = np.diff(own)
+        return bool(((steps >= 0).all() or (steps < 0).all()) and steps.any())
+    if _is_named_as_counter(column):  # a logger may skip some, or start again
+        return _whole_within(own, 0, np.inf) and bool((np.diff(own) == 1).mean() > 0.7)
+    placed = column.position == 0 or (column.title and len(own) >= 10)
+    if not placed or own[-1] - own[0] != len(own) - 1 or own[0] % 1 or (np.diff(own) != 1).any():
+        return False
+    # In a table of ramps, one may happen to count.
+    return neighbour is None or not np.allclose(np.diff(values(neighbour), 2), 0)
+
+
+def numeric_labels(columns: Sequence[Column], values: ValuesOf) -> set[int]:
+    """The positions of the counters and the parts of dates among a table's columns of numbers."""
+    dates = {c.position for c in columns if _mentions_date(c) and is_date_part(c, values(c))}
+    short = {column.position for column in columns if _is_short_date_part(column, values)}
+    if len(parts := short | dates) > 2:
+        dates |= {k for k in short if {k - 1, k + 1} & parts}
+    if columns and columns[0].title is None:
+        dates |= {column.position for column in _unnamed_date(columns[:-1], values)}
+    pairs = zip_longest(columns, [*columns[1:], *columns[-2:-1]])
+    return dates | {c.position for c, other in pairs if counts_rows(c, values, other)}
 
 
 def _folded(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Writes CSV, XLSX and Parquet, some rows at a time. Text never becomes a formula."""
+"""Writes CSV, XLSX, Parquet and JSON, some rows at a time. Text never becomes a formula."""
 
 import codecs
 import datetime
@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,9 @@ from numpy.typing import NDArray
 
 from schatten.errors import import_extra
 from schatten.io.dataset import Column, Dataset, Dialect, as_text, distinct
-from schatten.io.tables.excel import MOST_CELLS
+from schatten.io.formats import JSON
 from schatten.io.tables.numbers import join
+from schatten.io.workbooks.sheets import MOST_CELLS
 
 # Some rows of a table, from left to right: Arrow arrays of labels, and matrices of numbers.
 WriteRows = Callable[[Sequence[Any]], None]
@@ -25,7 +27,7 @@ Titles = Sequence[str | None]
 
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 _FORMULA = r"^[\s\pZ\pC]*[-=+@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}]|^[\t\r]"
-_HARMLESS = r"^([-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|-+)$"
+_HARMLESS = r"^([-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?|[-+/]+|[=@])$"
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -122,6 +124,10 @@ def _sheet_writer(path: Path, titles: Titles, name: str) -> Iterator[WriteRows]:
         raise
 
 
+def _columns(pieces: Sequence[Any]) -> list[Any]:
+    return [c for piece in pieces for c in (piece.T if isinstance(piece, np.ndarray) else [piece])]
+
+
 def _pandas_metadata(source: dict[str, Any], floats: dict[str, str]) -> dict[str, str]:
     """pandas' record of its index and types, with fitted integers now floats."""
     columns = [
@@ -141,7 +147,7 @@ def _parquet_writer(path: Path, titles: Titles, pandas: Any) -> Iterator[WriteRo
     writers: list[Any] = []
 
     def write(pieces: Sequence[Any]) -> None:
-        columns = [c for p in pieces for c in (p.T if isinstance(p, np.ndarray) else [p])]
+        columns = _columns(pieces)
         table = pa.table(columns, names=names)
         if not writers:
             named = zip(names, columns, strict=True)
@@ -158,10 +164,33 @@ def _parquet_writer(path: Path, titles: Titles, pandas: Any) -> Iterator[WriteRo
             writer.close()
 
 
+@contextmanager
+def _json_writer(path: Path, titles: Titles, lines: bool) -> Iterator[WriteRows]:
+    names = distinct(Column(title, k).name for k, title in enumerate(titles))
+    starts = repeat("") if lines else chain(["\n"], repeat(",\n"))
+
+    def values(cells: Any) -> list[Any]:
+        if isinstance(cells, np.ndarray):  # through text, so that float32 gains no digits
+            cells = pa.array(cells).cast(pa.string()).cast(pa.float64())
+        return [None if cell == "" or cell != cell else cell for cell in cells.to_pylist()]
+
+    def write(pieces: Sequence[Any]) -> None:
+        for row in zip(*map(values, _columns(pieces)), strict=True):
+            record = json.dumps(dict(zip(names, row, strict=True)), ensure_ascii=False, default=str)
+            file.write(next(starts) + record + "\n" * lines)
+
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write("" if lines else "[")
+        yield write
+        file.write("" if lines else "\n]\n")
+
+
 def table_writer(path: Path, kind: str, titles: Titles, like: Dataset, whole: bool = False) -> Any:
     """A context that yields a `WriteRows`. `whole` says that the table has `like`'s own shape."""
     if kind == "xlsx":
         return _sheet_writer(path, titles, like.member if whole and like.member else path.stem)
     if kind == "parquet":
         return _parquet_writer(path, titles, like.pandas_metadata if whole else None)
+    if kind in JSON:
+        return _json_writer(path, titles, lines=kind == "jsonl")
     return _text_writer(path, titles, like.dialect)

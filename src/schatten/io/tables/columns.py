@@ -1,0 +1,192 @@
+"""The numbers in a table's columns: one decimal mark for all, and no word passed over."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from schatten.io.dataset import (
+    Column,
+    Grid,
+    ReadOptions,
+    listing,
+)
+from schatten.io.tables.numbers import (
+    Readings,
+    as_mask,
+    decimal_mark,
+    gap_numbers,
+    is_gap_number,
+    read_cells,
+)
+
+_CELLS_AT_ONCE = 2**20
+_NOTES = {
+    "percent": "Read {cell} as {value:g}: the results have fractions for percentages in {names}.",
+    "flagged": "Read {cell!r} as {value:g}: the results lack the flags after numbers in {names}.",
+    "absent": "Took marks such as {cells} for gaps, in {names}.",
+}
+
+
+def holds_numbers(column: Column) -> bool:
+    kind = column.cells.type
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def _floats(cells: Any) -> Any:
+    return cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
+
+
+class Numbers:
+    """The numbers in some columns of a grid, under one decimal mark."""
+
+    def __init__(self, grid: Grid, columns: Sequence[Column], options: ReadOptions) -> None:
+        self._grid, self._options = grid, options
+        self._read: dict[int, Readings] = {}
+        self._changed: dict[str, list[tuple[str, float, str]]] = {}
+        self.height = len(grid.columns[0].cells)
+        texts = [column for column in columns if column.is_text]
+        size = max(_CELLS_AT_ONCE // self.height, 1)
+        for group in (texts[k : k + size] for k in range(0, len(texts), size)):
+            cells = pa.concat_arrays([column.cells for column in group])
+            read = read_cells(cells, options.na_values, marks=True)
+            for k, column in enumerate(group):
+                own = read.part(slice(k * self.height, (k + 1) * self.height))
+                if column.stored is not None:
+                    known = ~np.isnan(column.stored)
+                    own.point[known] = own.comma[known] = column.stored[known]
+                self._read[column.position] = own
+        self._doubt_marks([column for column in texts if self._read[column.position].marked.any()])
+
+    def _doubt_marks(self, columns: Sequence[Column]) -> None:
+        """Marks count only beside plain numbers: "5 s" may be a duration, and "x" a tick."""
+        readings = [self._read[column.position] for column in columns]
+        plain = [read.number & ~read.marked for read in readings]
+        flagged = [read.number & read.marked for read in readings]
+        official = any(a.any() and b.any() for a, b in zip(plain, flagged, strict=True))
+        for column, read, numbers in zip(columns, readings, plain, strict=True):
+            marks = column.cells.filter(read.marked)
+            if numbers.any():
+                few = len(np.unique(read.point[numbers][:1000])) < 3  # as in results 1, x and 2
+                if few and "x" in marks.unique().to_pylist():
+                    read.unmark()
+                continue
+            # An office's latest figures may all be provisional, or estimates.
+            latest = as_mask(pc.match_substring_regex(marks, r"(^:| [ep]+)$")).all()
+            if not (read.number.any() and (official or latest)):
+                read.unmark()
+
+    def count(self, column: Column) -> tuple[int, int]:
+        """How many cells are numbers, and how many are words."""
+        if read := self._read.get(column.position):
+            return int(read.number.sum()), int(read.word.sum())
+        filled = self.height - column.cells.null_count
+        return (filled, 0) if holds_numbers(column) else (0, filled)
+
+    def roughly(self, column: Column) -> NDArray:
+        """The values before the decimal mark is settled, which will do to tell order."""
+        if read := self._read.get(column.position):
+            return min(read.point, read.comma, key=lambda values: np.isnan(values).sum())
+        return _floats(column.cells).to_numpy(zero_copy_only=False)
+
+    def _cell(self, column: Column, row: int) -> str:
+        cell = str(column.cells[row].as_py())
+        shown = cell if len(cell) <= 40 else f"{cell[:37]}..."
+        return f"{self._grid.locate(row).capitalize()}, {column.place} holds {shown!r}"
+
+    def _settle_decimal(self, texts: Sequence[Column]) -> str:
+        grid = self._grid
+        readings = [self._read[column.position] for column in texts]
+        if mark := self._options.decimal or grid.decimal or decimal_mark(readings, grid.delimiter):
+            return mark
+        for column, read in zip(texts, readings, strict=True):
+            if read.ambiguous.any():
+                row = int(read.ambiguous.argmax())
+                raise ValueError(
+                    f"{self._cell(column, row)}, which may be {read.point[row]:g} or "
+                    f"{read.comma[row]:g}. Name the decimal mark: --decimal . or --decimal ,"
+                )
+        return "."
+
+    def _parsed(self, column: Column, decimal: str) -> Any:
+        read = self._read.pop(column.position)
+        values = read.point if decimal == "." else read.comma
+        if len(strays := np.flatnonzero(np.isnan(values) & ~read.gap)):
+            row = int(strays[0])
+            more = f" (nor are {len(strays) - 1:,} more)" * (len(strays) > 1)
+            if read.number[row]:
+                why, cure = f" with the decimal mark {decimal!r}", "--decimal"
+            else:
+                why, cure = "", "--na-values to make it a gap"
+            cure += ", --header or --skip-rows if the data starts lower" * (row < 3)
+            raise ValueError(
+                f"{self._cell(column, row)}, which is not a number{why}{more}. Correct it, or "
+                f"pass {cure}, or --labels if the column is not to be fitted."
+            )
+        self._remember(column, read, values)
+        return pa.array(values)
+
+    def _remember(self, column: Column, read: Readings, values: NDArray) -> None:
+        """Keep, for the notes, the cells that are not read as they are written."""
+        percent = as_mask(pc.match_substring(column.cells, "%")) & ~read.gap
+        flagged, absent = read.marked & ~read.gap, read.marked & read.gap
+        for kind, cells in ("percent", percent), ("flagged", flagged), ("absent", absent):
+            if cells.any():
+                row = int(cells.argmax())
+                example = column.cells[row].as_py(), values[row], column.title or column.place
+                self._changed.setdefault(kind, []).append(example)
+        if percent.any() and (bare := ~percent & (np.abs(values) > 1)).any():
+            warnings.warn(
+                f"{self._cell(column, int(bare.argmax()))}, without the % that others there have, "
+                "so it was not divided by 100. If it is a percentage, add the sign.",
+                stacklevel=2,
+            )
+
+    def _notes(self) -> Iterator[str]:
+        for kind, examples in self._changed.items():
+            cells, values, names = zip(*examples, strict=True)
+            facts = {"cell": cells[0], "value": values[0], "names": listing(names)}
+            yield _NOTES[kind].format(cells=listing([*map(repr, dict.fromkeys(cells))]), **facts)
+
+    def matrix(self, columns: Sequence[Column]) -> NDArray:
+        """The columns side by side, with NaN for gaps. Their cells are freed on the way."""
+        decimal = self._grid.decimal = self._settle_decimal([c for c in columns if c.is_text])
+        arrays = []
+        for column in columns:
+            if not column.is_text and self.count(column)[1] and column.cells.type != pa.bool_():
+                raise ValueError(f"The {column.place} holds {column.cells.type}, not numbers.")
+            arrays.append(
+                self._parsed(column, decimal) if column.is_text else _floats(column.cells)
+            )
+            column.cells = None
+        self._grid.notes += self._notes()
+        single = all(array.type.bit_width <= 32 for array in arrays)
+        values = np.empty((self.height, len(columns)), np.float32 if single else np.float64)
+        if gaps := gap_numbers(self._options.na_values):
+            for k, array in enumerate(arrays):
+                hit = is_gap_number(array.to_numpy(zero_copy_only=False), gaps)
+                arrays[k] = pc.if_else(hit, None, array) if hit.any() else array
+        kind = pa.from_numpy_dtype(values.dtype)
+        table = pa.table([a.cast(kind) for a in arrays], names=[""] * len(arrays))
+        batches = table.to_batches(max(_CELLS_AT_ONCE // len(columns), 1024))[::-1]
+        del arrays, table
+        top = 0
+        while batches:
+            if not (batch := batches.pop()).num_rows:
+                continue
+            block = values[top : top + batch.num_rows]
+            block[:] = batch.to_tensor(null_to_nan=True, row_major=False).to_numpy()
+            if np.isinf(block).any():
+                row, k = np.argwhere(np.isinf(block))[0]
+                raise ValueError(
+                    f"{self._grid.locate(top + int(row)).capitalize()}, {columns[k].place} holds "
+                    f"infinity. Correct it, or make it a gap with --na-values {block[row, k]}."
+                )
+            top += len(block)
+            if len(batches) % 16 == 0:
+                pa.default_memory_pool().release_unused()
+        return values

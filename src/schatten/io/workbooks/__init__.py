@@ -1,0 +1,1 @@
+"""Reads spreadsheets: XLSX through openpyxl, and XLS, XLSB and ODS through calamine."""
