@@ -129,3 +129,19 @@ def test_a_wrong_type_in_a_mat_file(tmp_path, tag, packed):
     )
     with pytest.raises(ValueError, match=r"x\.mat is damaged: .* unknown type"):
         read(path)
+
+
+@pytest.mark.parametrize("entry", ["2,5", "1D2", "1 7", "1\0", "2E"])
+def test_matrix_market_is_never_read_in_part(load, entry):
+    start = "%%MatrixMarket matrix array real general\n% note\n\n2 1\n1.5\n"
+    with pytest.raises(ValueError, match=r"Line 6, .* is no real entry"):
+        load(start + entry, "x.mtx")
+    assert load(start + " 2E1 ", "x.mtx").values.tolist() == [[1.5], [20]]
+
+
+@pytest.mark.parametrize(
+    "start", ["general\n0 2\n", "symmetric\n2 90000\n" + "1\n" * 9000], ids=len
+)
+def test_matrix_market_of_an_impossible_shape(load, start):
+    with pytest.raises(ValueError, match=r"No \w+ matrix is"):
+        load("%%MatrixMarket matrix array real " + start, "x.mtx")

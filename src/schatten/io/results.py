@@ -71,7 +71,7 @@ def check_room(folder: Path, kind: str, shape: tuple[int, int], n_bytes: float) 
 
 def _array_name(path: Path, part: str, dataset: Dataset, kind: str) -> str:
     """Each file's array is named after its part, unless the file stands in for the input."""
-    name = part if path.stem == part or not dataset.member else dataset.member
+    name = part if path.stem == part or not dataset.member else str(dataset.member)
     plain = re.fullmatch(r"[A-Za-z]\w{0,62}" if "mat" in kind else r"[A-Za-z_]\w*", name, re.ASCII)
     return name if kind == "h5" or plain else part
 

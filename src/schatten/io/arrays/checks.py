@@ -57,7 +57,9 @@ def _parts(path: Path, body: memoryview, order: str) -> Iterator[NDArray]:
 
 
 def _check_variable(path: Path, body: memoryview, order: str) -> None:
-    flags, shape, _, *contents = _parts(path, body, order)
+    if len(parts := list(_parts(path, body, order))) < 4:
+        raise _damaged(path, "a part of its array is missing")
+    flags, shape, _, *contents = parts
     kind = int(flags[0]) & 0xFF
     if (
         flags.shape != (2,)

@@ -13,6 +13,7 @@ from schatten.errors import import_extra
 from schatten.io.dataset import ReadOptions, listing
 
 _REFERENCES = "bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"
+_USER_DEFINED = 2  # h5py.h5d.FILL_VALUE_USER_DEFINED
 _NETCDF_MARKS = "_Netcdf4Dimid", "_Netcdf4Coordinates", "DIMENSION_LIST"
 # What netCDF leaves where nothing was written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
@@ -72,6 +73,9 @@ def _unwritten(array: Any, kind: str, options: ReadOptions) -> list[float]:
         return [default] if default and not options.keep_sentinels else []
     if array.dtype.itemsize == 1 and any(mark in array.attrs for mark in _NETCDF_MARKS):
         return []
+    # Asked for a damaged fill value, HDF5 ends the process; asked whether it has one, it raises.
+    if kind == "h5" and array.id.get_create_plist().fill_value_defined() != _USER_DEFINED:
+        return []
     fill = _numbers(array.fill_value if kind == "zarr" else array.fillvalue)
     if "_ARRAY_DIMENSIONS" in array.attrs:  # this is xarray's _FillValue in Zarr 2
         return fill
@@ -120,4 +124,4 @@ def describing(root: Any, arrays: Mapping[str, Any]) -> set[str]:
         times = " since " in _text(array.attrs.get("units"))
         return axis or bounds or times or name in referred or "bounds" in array.attrs
 
-    return {path for path, array in arrays.items() if describes(path.rpartition("/")[2], array)}
+    return {path for path, array in arrays.items() if describes(_text(path).rpartition("/")[2], array)}

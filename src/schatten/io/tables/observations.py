@@ -129,23 +129,6 @@ def sparse_matrix(path: Path, matrix: Any, options: ReadOptions, origin: int = 0
     return dataset
 
 
-def load_matrix_market(path: Path, options: ReadOptions) -> Any:
-    """A dense or sparse matrix, as the file has it."""
-    from scipy.io import mminfo, mmread
-
-    try:
-        _, _, count, _, kind, _ = mminfo(path)
-        require_memory(40 * count, f"Reading {path}", "Use a machine with more memory.")
-        matrix = mmread(path, spmatrix=False)
-    except ValueError as error:
-        raise ValueError(f"{path} is not valid Matrix Market: {error}") from error
-    if kind == "pattern" and options.unstored == "gap":
-        raise ValueError(
-            f"{path} has positions but no values. Pass --unstored zero to fit 0 and 1."
-        )
-    return matrix
-
-
 def positions(grid: Grid, keys: Keys) -> tuple[NDArray, NDArray]:
     """The entries that the first columns of a table name."""
     naming = keys.row_labels[: keys.n_naming]
