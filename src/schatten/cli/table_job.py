@@ -14,7 +14,7 @@ import numpy as np
 import schatten
 from schatten.cli.cluster import fit_on_cluster
 from schatten.cli.common import progress_bar, say, show_progress
-from schatten.errors import SentinelWarning
+from schatten.errors import Message, SentinelWarning
 from schatten.io import folding, formats, results
 from schatten.io.dataset import Dataset, ReadOptions, counted, listing
 from schatten.io.output import new_folder
@@ -22,6 +22,14 @@ from schatten.io.reading import read
 from schatten.result import Decomposition, details_of
 
 # The library's messages name its arguments, and a command's user needs the options.
+_TERMS = {
+    **{name: f"--{name.replace('_', '-')}" for name in ("rank", "lam", "tol", "max_iter")},
+    "X": "The matrix",
+    "adaptive": "--solver adaptive",
+    "or_none": "",
+    "infinity_cure": "--na-values inf,-inf makes it a gap",
+}
+# The same, for the messages that are plain text.
 _IN_OPTIONS = {
     r"^X\b": "The matrix",
     r"^(rank|lam|tol)\b": r"--\1",
@@ -103,6 +111,9 @@ class Job:
 
     def _named(self, message: object) -> str:
         """A message of the library, with names for the positions in it."""
+        text = message.args[0] if isinstance(message, Exception) and message.args else message
+        if isinstance(text, Message):
+            return text.worded(_TERMS, {"row": self.row_names, "column": self.column_names})
 
         def names(match: re.Match[str]) -> str:
             known = self.row_names if match[1] == "row" else self.column_names

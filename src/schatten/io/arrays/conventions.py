@@ -124,4 +124,6 @@ def describing(root: Any, arrays: Mapping[str, Any]) -> set[str]:
         times = " since " in _text(array.attrs.get("units"))
         return axis or bounds or times or name in referred or "bounds" in array.attrs
 
-    return {path for path, array in arrays.items() if describes(_text(path).rpartition("/")[2], array)}
+    return {
+        path for path, array in arrays.items() if describes(_text(path).rpartition("/")[2], array)
+    }
