@@ -24,7 +24,7 @@ def as_file(path: Path) -> Iterator[Path]:
         return
     if standard and (sys.stdin is None or sys.stdin.isatty()):
         raise ValueError("- means standard input, and nothing is piped into it. Name a file.")
-    with tempfile.TemporaryDirectory(prefix="schatten-") as folder:
+    with tempfile.TemporaryDirectory(prefix="schatten-", ignore_cleanup_errors=True) as folder:
         copy = Piped(folder, "stdin" if standard else path.name)
         with nullcontext(sys.stdin.buffer) if standard else path.open("rb") as source:
             try:

@@ -54,3 +54,11 @@ def test_an_aggregate_without_its_index(load):
 def test_a_first_row_of_gaps_is_no_header(load, units):
     data = load(f"name,a,b\n{units}Ann,,\nBob,1.5,2.5\nCat,3.5,4.5\nDan,0.5,2.5\n")
     assert data.column_names == ["a", "b"] and data.row_names[0] == "Ann"
+
+
+@pytest.mark.parametrize("change", [lambda row: [*row, ""], lambda row: [*row, "ok"], reversed])
+def test_levels_wherever_the_labels_are(load, change):
+    frame = pd.DataFrame(VALUES, INDEXES["dates"], pd.MultiIndex.from_product(COLUMNS["two"]))
+    data = load("\n".join(",".join(change(line.split(","))) for line in frame.to_csv().split()))
+    assert len(data.values) == 8 and "Date" in [column.title for column in data.labels]
+    assert set(data.column_names) == set(map(" ".join, frame.columns))
