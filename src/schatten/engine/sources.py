@@ -1,7 +1,7 @@
 """Where rows come from: arrays in memory or on disk, and sparse observations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,8 +41,6 @@ class ArraySource:
     missing: Any = None
     transposed: bool = False
     density = 1.0
-    # The first row and the height of each tile that is known to hold no signalling NaN.
-    _quiet: set[tuple[int, int]] = field(default_factory=set, init=False, compare=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,6 +52,11 @@ class ArraySource:
         """The narrowest float that holds the values."""
         stored = self.array.dtype
         return np.dtype(np.float32) if stored.itemsize <= 2 else float_type(stored)
+
+    @cached_property
+    def _quiet(self) -> set[tuple[int, int]]:
+        """The first row and the height of each tile that is known to hold no signalling NaN."""
+        return set()
 
     def transpose(self) -> "ArraySource":
         return replace(self, transposed=not self.transposed)

@@ -70,6 +70,7 @@ SAME = {
         f"flag {f}": table("\t", lambda x, f=f: f"{x}{f * int(x > 0)}")
         for f in (" p", " be", "*", " [r]")
     },
+    "mark x and decimal comma": table(";", marked(".,"), gap="x"),
     "groups": ",Here,,There,\n" + table(),
     "units": inserted(1, ",kg,kg,m,m"),
     "few units": inserted(1, ",kg,-,-,"),

@@ -62,3 +62,16 @@ def test_levels_wherever_the_labels_are(load, change):
     data = load("\n".join(",".join(change(line.split(","))) for line in frame.to_csv().split()))
     assert len(data.values) == 8 and "Date" in [column.title for column in data.labels]
     assert set(data.column_names) == set(map(" ".join, frame.columns))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "TOA5,Mast,CR1000,1,2,3\nTIMESTAMP,RECORD,air,wind\nTS,RN,C,m/s\n,,Avg,Avg\n",
+        "#date,RECORD,air,wind\n#utc,n,C,m/s\n",
+    ],
+    ids=["logger", "buoy"],
+)
+def test_names_that_suffice_are_not_joined_to_their_units(load, header):
+    data = load(header + "".join(f"2025-01-0{k},{k},{k % 3}.5,{k % 4}.5\n" for k in range(1, 9)))
+    assert data.column_names == ["air", "wind"] and len(data.values) == 8

@@ -16,7 +16,7 @@ LABELS = [
     {"Month Number": whole(1, 12), "begin_yr": whole(1990, 2020)},
     {"day_of_week": whole(0, 6), "DOY": whole(1, 366), "fiscalQuarter": whole(1, 4)},
     {"year": pd.array([None, *whole(1990, 2020)[1:]], "Int64")},
-    {"YY": whole(10, 24), "MM": whole(1, 12), "DD": whole(1, 31), "hh": whole(0, 23)},
+    {"YY": whole(10, 24), "MM": ["01"] * 24, "DD": ["09"] * 24, "hh": whole(0, 23)},
 ]
 MEASUREMENTS = [
     {"record": whole(1, 90), "record high": np.sort(whole(30, 45))},

@@ -129,7 +129,7 @@ def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> li
         if column.title not in index
         and not roles.is_written_as_id(column.cells[:300].to_pylist() if column.is_text else [])
     ]
-    labels = roles.numeric_labels(fitted, numbers.roughly) if len(numeric) > 1 else set()
+    labels = roles.numeric_labels(numeric, numbers.roughly) if len(numeric) > 1 else set()
     return [column for column in fitted if column.position not in labels]
 
 

@@ -71,7 +71,8 @@ class Numbers:
         for column, read, numbers in zip(columns, readings, plain, strict=True):
             marks = column.cells.filter(read.marked)
             if numbers.any():
-                few = len(np.unique(read.point[numbers][:1000])) < 3  # as in results 1, x and 2
+                values = np.fmin(read.point, read.comma)[numbers]
+                few = len(np.unique(values[:1000])) < 3  # as in the results 1, x and 2
                 if few and "x" in marks.unique().to_pylist():
                     read.unmark()
                 continue

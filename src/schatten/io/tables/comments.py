@@ -55,16 +55,21 @@ def opening(
             if labelled and read.number.any() and not read.word[0, 1:].any():
                 break  # it is data
         found.append(k)
-    worded = [k for k in found if not _RULE_OR_UNITS.fullmatch(lines[k])]
-    if worded and header is not False:
-        line = lines[worded[-1]]
+
+    def names_columns(line: str) -> bool:
         cells, spaced = split(line), is_spaced(line) and line.lstrip(" #")[:1] != "\t"
         counter = table[0][0] in ("0", "1")  # under the name "#"
         fits = len(cells) == width + 1 and cells[0] == "#"
         fits |= len(cells) == width and (counter or not (spaces and spaced))
         prose = _PROSE.search(line) or ((spaces or width == 1) and _SMALL_WORDS.search(line))
-        if fits and (header or not prose) and not (spaced and has_header):
-            found.remove(worded[-1])
+        return bool(fits and (header or not prose) and not (spaced and has_header))
+
+    for k in reversed([k for k in found if not _RULE_OR_UNITS.fullmatch(lines[k])]):
+        if header is False or not names_columns(lines[k]):
+            break
+        found.remove(k)
+        if is_spaced(lines[k]):  # without the space, names may be followed by their units
+            break
     return set(found)
 
 

@@ -60,7 +60,9 @@ def _with_label_names(rows: Sequence[Cells], word: NDArray, numeric: NDArray, k:
     """The header that ends in row `k`, if that holds the names of the labels and nothing else."""
     labels = [j for j, cell in enumerate(rows[k]) if cell]
     across = [j for j, cell in enumerate(rows[k]) if not cell and (numeric[j] or rows[k - 1][j])]
-    if not (labels and across and word[k, labels].all()):
+    if not (labels and numeric[across].any() and word[k, labels].all()):
+        return None
+    if any(numeric[j] for j in labels if j > across[0]):  # it holds units, or the like
         return None
     if not (word[k - 1, across].any() or _is_numeric_level(rows, k - 1, across)):
         return None

@@ -24,12 +24,10 @@ def read_with_calamine(path: Path, options: ReadOptions) -> tuple[Grid, str]:
     with path.open("rb") as file:
         command = [sys.executable, "-P", calamine_worker.__file__, *limits]
         done = subprocess.run(command, stdin=file, capture_output=True, check=False)
-    if done.returncode == calamine_worker.LOCKED:
-        raise ValueError(f"{path} has a password. Save it without one.")
     if done.returncode:
         raise ValueError(
-            f"{path} is damaged, too large, or no workbook. "
-            "Open it in a spreadsheet program, and save it as XLSX or CSV."
+            f"{path} has a password, is damaged or too large, or is no workbook. "
+            "Open it in a spreadsheet program, and save it as CSV."
         )
     book = [
         sheets.Sheet(title, visible, partial(_checked, path, n_cells, rows))

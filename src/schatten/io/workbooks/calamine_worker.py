@@ -9,8 +9,6 @@ import sys
 from contextlib import suppress
 from typing import Any
 
-LOCKED = 3  # the exit status for a workbook with a password
-
 
 def _plain(value: Any) -> Any:
     """As openpyxl would give it."""
@@ -28,10 +26,7 @@ def main(most_cells: int, memory: int) -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
-    try:
-        book = calamine.CalamineWorkbook.from_filelike(sys.stdin.buffer)
-    except calamine.PasswordError:
-        sys.exit(LOCKED)
+    book = calamine.CalamineWorkbook.from_filelike(sys.stdin.buffer)
     sheets = []
     for facts in book.sheets_metadata:
         if facts.typ == calamine.SheetTypeEnum.WorkSheet:
