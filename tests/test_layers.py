@@ -16,6 +16,7 @@ LAYERS = [
     {"result", "progress"},
     {"inputs"},
     {"labels", "solvers"},
+    {"model"},
     {"engine"},
     {"sentinels"},
     {"penalties", "errors"},

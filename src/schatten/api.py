@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from schatten.errors import Message
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
 from schatten.result import Decomposition
@@ -144,7 +145,9 @@ def _check_solver(solver: object) -> None:
 
 def _number(name: str, value: Any, above: float = 0) -> float | None:
     if value is not None and not (isinstance(value, Real) and above < float(value) < math.inf):
-        raise ValueError(f"{name} must be a number above {above}, or None, not {value!r}.")
+        text = "{" + name + "}" if name in ("lam", "tol") else name
+        text += " must be a number above {above}{or_none}, not {value!r}."
+        raise ValueError(Message(text, above=above, value=value))
     return None if value is None else float(value)
 
 
@@ -183,9 +186,10 @@ def fit_data(
     callback: Callable[[Iteration], object] | None = None,
     ordered: bool = True,
     reserved: int = 0,
+    pictures: bool = False,
     **options: Any,
 ) -> Decomposition:
-    """Check the options, and fit. `ordered` and `reserved` are those of `Settings`."""
+    """Check the options, and fit. `ordered`, `reserved` and `pictures` are those of `Settings`."""
     from schatten import fitting
 
     _check_solver(solver)
@@ -193,7 +197,8 @@ def fit_data(
         raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
     if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
         m, n = data.shape
-        raise ValueError(f"rank is {rank}, but a {m} x {n} matrix has rank at most {min(m, n)}.")
+        text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."
+        raise ValueError(Message(text, given=rank, m=m, n=n, most=min(m, n)))
     history: list[Iteration] = []
 
     def report(step: Iteration) -> None:
@@ -211,10 +216,11 @@ def fit_data(
         max_iter=check_count("max_iter", options.get("max_iter")),
         mu=_number("mu", options.get("mu")),
         rho=_number("rho", options.get("rho"), above=1),
-        rng=make_rng(options["random_state"]),
+        rng=make_rng(options.get("random_state")),
         report=report,
         ordered=ordered,
         reserved=reserved,
+        pictures=pictures,
     )
     with show_progress(progress) as show:
         return fitting.fit(data, solver, settings, history, n_jobs)

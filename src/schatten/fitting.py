@@ -1,8 +1,7 @@
 """Runs a solver on checked data, and turns what it leaves into a `Decomposition`."""
 
-import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,23 +10,24 @@ import numpy as np
 
 from schatten.engine.blocks import Blocks, serial_blas, threaded
 from schatten.engine.sources import ArraySource
-from schatten.errors import ConvergenceWarning
+from schatten.errors import ConvergenceWarning, Message, Places
 from schatten.inputs import Data
-from schatten.result import Decomposition, Details, Rule
-from schatten.solvers import flagging
+from schatten.result import Decomposition, Details
+from schatten.sentinels import warn_of_sentinels
 from schatten.solvers.adaptive import solver as adaptive
-from schatten.solvers.adaptive.column_scales import median
 from schatten.solvers.admm import rank
 from schatten.solvers.admm import solver as admm
 from schatten.solvers.common import Iteration, Settings
 from schatten.solvers.survey import Survey, survey
 
-_WIDE = 4  # past this many columns a row, the solver works on the transpose
+_SENTINEL_ROWS = 128
+_WIDE = 4  # past this many columns a row, ADMM works on the transpose
 
 
-def is_wide(data: Data) -> bool:
+def is_transposed(data: Data, solver: str) -> bool:
+    """The default solver never is: its rows and columns play different parts."""
     m, n = data.shape
-    return n > _WIDE * m and not data.sparse_type
+    return solver == "admm" and n > _WIDE * m and not data.sparse_type
 
 
 @contextmanager
@@ -45,34 +45,36 @@ def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[An
             yield blocks
 
 
-def _named(kind: str, positions: Sequence[int], count: int, names: Any) -> str:
-    shown = ", ".join(str(k) if names is None else repr(str(names[k])) for k in positions[:10])
-    more = f" and {count - 10:,} more" if count > 10 else ""
-    return f"{kind}{'s' * (count > 1)} {shown}{more}"
-
-
 def checked_survey(
-    blocks: Blocks, data: Data, transposed: bool, rng: np.random.Generator
+    blocks: Blocks, data: Data, transposed: bool, rng: np.random.Generator, **sample: int
 ) -> Survey:
     """Scan the data; refuse infinities and emptiness, and warn of empty rows and columns."""
-    seen = survey(blocks, rng)
+    seen = survey(blocks, rng, **sample)
     names = {
         "row": data.labels and data.labels.index,
         "column": data.labels and data.labels.columns,
     }
     along, across = ("column", "row") if transposed else ("row", "column")
     if len(infinite := np.flatnonzero(np.isinf(seen.magnitude))):
-        where = _named(across, infinite.tolist(), len(infinite), names[across])
-        raise ValueError(f"X holds infinity, in {where}. Replace it with NaN to make it a gap.")
+        where = Places(across, infinite.tolist(), len(infinite), names[across])
+        raise ValueError(Message("{X} holds infinity, in {where}. {infinity_cure}.", where=where))
     if not seen.n_observed:
-        raise ValueError("X has nothing observed: every entry is NaN, masked or marked missing.")
+        raise ValueError(
+            Message("{X} has nothing observed: every entry is NaN, masked or marked missing.")
+        )
+    rows = data.source.read(0, _SENTINEL_ROWS) if transposed else seen.sample
+    warn_of_sentinels(rows, names["column"], stacklevel=6)
     unseen = np.flatnonzero(seen.counts == 0).tolist()
     empty = (along, seen.empty_rows, seen.n_empty_rows), (across, unseen, len(unseen))
     for kind, positions, count in empty:
         if count:
             value = "the average of the other fitted rows" if kind == "row" else "0"
-            where = _named(kind, positions, count, names[kind])
-            message = f"Nothing is observed in {where}. The low-rank part there is {value}."
+            where = Places(kind, positions, count, names[kind])
+            message = Message(
+                "Nothing is observed in {where}. The low-rank part there is {value}.",
+                where=where,
+                value=value,
+            )
             warnings.warn(message, UserWarning, stacklevel=6)
     return seen
 
@@ -91,7 +93,7 @@ def _padded(factor: Any, width: int, dtype: np.dtype) -> Any:
 def fit(
     data: Data, solver: str, settings: Settings, history: list[Iteration], n_jobs: int | None
 ) -> Decomposition:
-    transposed, (m, n) = is_wide(data), data.shape
+    transposed, (m, n) = is_transposed(data, solver), data.shape
     with open_blocks(data, transposed, n_jobs) as blocks:
         if solver == "admm":
             size = (
@@ -100,15 +102,13 @@ def fit(
                 * n
                 * admm.working_type(blocks.dtype, settings).itemsize
             )
-            cure = 'Use solver="adaptive", which keeps nothing of size m x n.'
+            cure = Message("Use {adaptive}, which keeps nothing of size m x n.")
             blocks.require_memory(size, "ADMM's state", cure)
-        seen = checked_survey(blocks, data, transposed, settings.rng)
-        if solver == "admm":
+            seen = checked_survey(blocks, data, transposed, settings.rng)
             solution = admm.solve(blocks, seen, settings)
         else:
-            solution = adaptive.solve(blocks, seen, settings, transposed=transposed)
-        n_sampled = int(seen.sample.size * seen.share / blocks.density)
-        sigma, cutoff = flagging.noise_and_cutoff(blocks, solution, seen.n_observed, n_sampled)
+            seen = checked_survey(blocks, data, False, settings.rng, **adaptive.sampling(m))
+            solution = adaptive.solve(blocks, seen, settings)
         U, row_scale = blocks.gather("U"), blocks.gather("row_scale")
         V = solution.V * (seen.counts > 0)[:, None]
         if transposed:
@@ -117,12 +117,13 @@ def fit(
             observed = blocks.gather("counts") > 0
             U = U * observed[:, None] if transposed else _with_average_rows(U, observed)
     if not solution.converged:
-        message = f"No convergence in {len(history)} iterations. Raise max_iter, or loosen tol."
+        message = Message(
+            "No convergence in {n} iterations. Raise {max_iter}, or loosen {tol}.", n=len(history)
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
-    found, noise = V.shape[1], sigma * median(solution.column_scale, seen.counts > 0)
-    least = np.maximum(solution.resolution / cutoff, np.finfo(data.dtype).tiny)
-    column_scale = np.maximum(sigma * solution.column_scale, least).astype(data.dtype)
+    found, column_scale = V.shape[1], solution.rule.column_scale.astype(data.dtype)
+    column_scale = np.maximum(column_scale, np.finfo(data.dtype).tiny)
     U, V = (
         _padded(factor, settings.rank or max(found, data.lazy), data.dtype) for factor in (U, V)
     )
@@ -130,15 +131,13 @@ def fit(
         U, V, row_scale, column_scale = V, U, column_scale, row_scale
     if data.lazy:  # the results are cut as the workers hold the data
         data = replace(data, source=ArraySource(blocks.array.T if transposed else blocks.array))
-    cutoff = cutoff if settings.robust else math.inf
-    rule = Rule(row_scale, column_scale, cutoff, solution.sparse_cutoff)
-    details = Details(
-        data, U, V, rule, solution.spectrum, settings.robust, solver, settings.penalty.name
-    )
+    rule = solution.rule._replace(row_scale=row_scale, column_scale=column_scale)
+    options = settings.robust, solver, settings.penalty.name
+    details = Details(data, U, V, rule, solution.spectrum, *options, solution.spread)
     return Decomposition(
         details,
         rank=found,
-        noise=noise,
+        noise=solution.noise,
         n_missing=m * n - seen.n_observed,
         converged=solution.converged,
         history=history,
@@ -146,7 +145,7 @@ def fit(
 
 
 def paper_rank(data: Data, rng: np.random.Generator, n_jobs: int | None) -> int:
-    transposed = is_wide(data)
+    transposed = is_transposed(data, "admm")
     with open_blocks(data, transposed, n_jobs) as blocks:
         seen = checked_survey(blocks, data, transposed, rng)
         gain = 1 / (float(seen.magnitude.max()) or 1)

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from schatten.errors import require_memory
+from schatten.model.rule import Parts, Rule
 from schatten.solvers.common import Iteration, Spectrum
 
 if TYPE_CHECKING:
@@ -22,57 +23,13 @@ if TYPE_CHECKING:
 _PART_ENTRIES = 2**19
 
 
-class Rule(NamedTuple):
-    """How residuals are judged. Entry (i, j) has noise `row_scale[i] * column_scale[j]`."""
-
-    row_scale: Any
-    column_scale: Any
-    cutoff: float  # in standard deviations; infinite where nothing counts as an outlier
-    sparse_cutoff: float | None = None  # ADMM's S has its own support; in the data's units
-
-
-@dataclass
-class Parts:
-    """Some entries of a decomposition, as plain arrays of one shape, each formed on first use."""
-
-    data: NDArray  # NaN in the gaps
-    low_rank: NDArray
-    rule: Rule  # with scales that broadcast against the data
-
-    @cached_property
-    def residual(self) -> NDArray:
-        return self.data - self.low_rank
-
-    @cached_property
-    def score(self) -> NDArray:
-        """The residual in standard deviations of the noise, with its sign; NaN in the gaps."""
-        with np.errstate(over="ignore"):
-            return self.residual / self.rule.column_scale / self.rule.row_scale
-
-    @cached_property
-    def outliers(self) -> NDArray:
-        return np.abs(self.score) > self.rule.cutoff
-
-    @cached_property
-    def sparse(self) -> NDArray:
-        own = self.rule.sparse_cutoff
-        support = self.outliers if own is None else self.outliers | (np.abs(self.residual) > own)
-        return np.where(support, self.residual, 0)
-
-    @cached_property
-    def cleaned(self) -> NDArray:
-        return np.where(self.outliers | np.isnan(self.data), self.low_rank, self.data)
-
-
-def _part(
-    values: NDArray, U: NDArray, V: NDArray, rows: NDArray, columns: NDArray, rule: Rule
-) -> Parts:
-    rule = rule._replace(row_scale=rows[:, None], column_scale=columns)
-    return Parts(values.astype(U.dtype, copy=False), U @ V.T, rule)
-
-
-def _lazy_part(*arrays: Any, rule: Rule, part: str) -> NDArray:
-    return getattr(_part(*arrays, rule), part)  # type: ignore[call-arg]
+@np.errstate(invalid="ignore")  # at R's NA, which is a signalling NaN
+def _lazy_part(
+    values: NDArray, U: NDArray, V: NDArray, rows: NDArray, columns: NDArray, rule: Rule, part: str
+) -> NDArray:
+    """One chunk, given its rows' scales and its columns' positions."""
+    rule = rule._replace(row_scale=rows).at(slice(None), columns)
+    return getattr(rule.parts(values.astype(U.dtype, copy=False), U, V), part)
 
 
 @dataclass(frozen=True)
@@ -87,37 +44,45 @@ class Details:
     robust: bool
     solver: str
     penalty: str
+    spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
+
+    def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
+        """These rows and columns, given their values. A posterior needs all of the columns."""
+        rule = self.rule.at(rows, columns)
+        rule = rule._replace(
+            row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
+        )
+        U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
+        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V)
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""
-        return _part(*self._arrays(start, stop), self.rule)
+        return self.part(self.data.source.read(start, stop), slice(start, stop))
 
     def blocks(self) -> Iterator[tuple[slice, Parts]]:
         """All the rows, a few megabytes at a time."""
         m, n = self.data.shape
-        height = max(_PART_ENTRIES // n, 1)
+        height = max(_PART_ENTRIES // n // (4 if self.rule.posterior else 1), 1)
         slab_height = self.data.source.slab_height(height)
         for top in range(0, m, slab_height):
-            values, U, V, rows, columns = self._arrays(top, min(top + slab_height, m))
-            for start in range(0, len(values), height):
-                some = slice(start, start + height)
-                parts = _part(values[some], U[some], V, rows[some], columns, self.rule)
-                yield slice(top + start, top + start + len(parts.data)), parts
-
-    def _arrays(self, start: int, stop: int) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
-        rows, rule = slice(start, stop), self.rule
-        lazy = self.U[rows], self.V, rule.row_scale[rows], rule.column_scale
-        U, V, row_scale, column_scale = map(np.asarray, lazy)
-        return self.data.source.read(start, stop), U, V, row_scale, column_scale
+            slab = self.data.source.read(top, min(top + slab_height, m))
+            for start in range(0, len(slab), height):
+                values = slab[start : start + height]
+                rows = slice(top + start, top + start + len(values))
+                yield rows, self.part(values, rows)
 
     def observations(self) -> tuple[NDArray, NDArray, Parts]:
         """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
-        stored, rule = self.data.source.array.tocoo(copy=False), self.rule
+        stored = self.data.source.array.tocoo(copy=False)
         rows, columns = stored.row, stored.col
-        rule = rule._replace(
-            row_scale=rule.row_scale[rows], column_scale=rule.column_scale[columns]
-        )
-        return rows, columns, Parts(stored.data, _entries(self.U, self.V, rows, columns), rule)
+        low_rank = _entries(self.U, self.V, rows, columns)
+        parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
+        if self.rule.posterior:
+            whole = [
+                (p.score[p.data == p.data], p.outliers[p.data == p.data]) for _, p in self.blocks()
+            ]
+            parts.score, parts.outliers = map(np.concatenate, zip(*whole, strict=True))
+        return rows, columns, parts
 
 
 def _entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:
@@ -184,7 +149,10 @@ class Decomposition:
 
     @cached_property
     def cleaned(self) -> Any:
-        """X with its gaps and outliers replaced by `low_rank`, and all else as it was."""
+        """X with its gaps and outliers replaced by `low_rank`, and all else as it was.
+
+        A replacement keeps to its column's sign, and to its range if that is a short scale.
+        """
         return self._form("cleaned")
 
     @cached_property
@@ -269,9 +237,9 @@ class Decomposition:
         rows, columns = values.chunks
         U, V = da.asarray(self.U).rechunk((rows, -1)), da.asarray(self.V).rechunk((columns, -1))
         row_scale = da.asarray(rule.row_scale).rechunk((rows,))
-        column_scale = da.asarray(rule.column_scale).rechunk((columns,))
-        inputs = values, "ij", U, "ik", V, "jk", row_scale, "i", column_scale, "j"
-        bare = rule._replace(row_scale=None, column_scale=None)
+        positions = da.arange(self.shape[1], chunks=(columns,))
+        inputs = values, "ij", U, "ik", V, "jk", row_scale, "i", positions, "j"
+        bare = rule._replace(row_scale=None, column_scale=np.asarray(rule.column_scale))
         meta = np.empty((0, 0), dtype)
         return da.blockwise(
             _lazy_part, "ij", *inputs, concatenate=True, meta=meta, rule=bare, part=part

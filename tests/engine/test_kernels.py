@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from schatten.engine import admm_kernels, kernels
 from schatten.engine.tiles import DenseTile, Scratch, Whitening
 from schatten.penalties import get_penalty
-from schatten.solvers.adaptive.noise import loss
 from schatten.solvers.admm.solver import threshold_constants
 from schatten.solvers.linalg import outer_products, solve_each
 
@@ -35,22 +34,24 @@ def assert_thresholding_is_right(name, dtype=np.float64, cutoff=1.0):
     np.testing.assert_allclose(found, expected, rtol=1e-9 if dtype == np.float64 else 2e-5)
 
 
-def assert_residual_is_right(name):
-    penalty, rng = get_penalty(name), np.random.default_rng(0)
+def assert_residual_is_right():
+    rng = np.random.default_rng(0)
     data = rng.normal(0, 4, (9, 131))
     data[rng.random(data.shape) < 0.2] = np.nan
-    U, V = np.zeros((9, 2), np.float32), np.zeros((131, 2), np.float32)
-    whitening = Whitening(np.zeros(131), np.ones(131), loss(penalty, 2.0, U.dtype))
-    rows, columns = np.zeros((9, 4), np.float32), np.zeros((3, 131), np.float32)
+    U, V = rng.normal(size=(9, 2)).astype(np.float32), rng.normal(size=(131, 2)).astype(np.float32)
+    ramp = np.repeat(np.float32([[9], [25], [0.8], [0.1], [1]]), 131, axis=1)
+    whitening = Whitening(np.zeros(131), np.ones(131), ramp)
+    rows, columns = np.zeros((9, 5), np.float32), np.zeros((4, 131), np.float32)
     tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
     E, W = tile.residual(U, V, whitening, gain, rows, columns)
-    known = np.where(np.abs(data) < whitening.loss[1], data, 0)
-    np.testing.assert_allclose(E, known - penalty.threshold(known, 2.0), atol=0.01)
-    np.testing.assert_allclose(W * known, E, atol=1e-6)
-    np.testing.assert_allclose(rows[:, kernels.ENERGY], (E * E).sum(axis=1), rtol=1e-5)
+    z, growth = data - U @ V.T, np.maximum(1 + 0.1 * U @ V.T, 0.25)
+    weights = np.nan_to_num(np.clip(0.5 + (1 - z**2 / np.where(z > 0, 25, 9) / growth) / 0.8, 0, 1))
+    np.testing.assert_allclose(W, weights, atol=1e-5)
+    np.testing.assert_allclose(E, np.nan_to_num(weights * z), atol=1e-4)
+    np.testing.assert_allclose(rows[:, kernels.ENERGY], np.nansum(E * z, axis=1), rtol=1e-4)
     np.testing.assert_allclose(columns[kernels.WEIGHT], W.sum(axis=0), rtol=1e-5)
-    clipped = np.nansum(np.minimum(np.abs(data), 1), axis=0)
-    np.testing.assert_allclose(columns[kernels.CLIPPED], clipped, rtol=1e-5)
+    lost = ((1 - weights) * growth * (z > 0)).sum(axis=0)
+    np.testing.assert_allclose(columns[kernels.LOST_ABOVE], lost, atol=1e-4)
 
 
 @both
@@ -60,9 +61,8 @@ def test_newton_thresholding_matches_the_closed_form(name, dtype, cutoff):
     assert_thresholding_is_right(name, dtype, cutoff)
 
 
-@both
-def test_residual_is_what_thresholding_leaves(name):
-    assert_residual_is_right(name)
+def test_residuals_are_weighed_by_the_ramp():
+    assert_residual_is_right()
 
 
 @given(d=st.integers(1, 12), count=st.integers(1, 150), seed=st.integers(0, 1000))
@@ -80,7 +80,7 @@ def test_small_systems_are_solved(d, count, seed):
 def check_on_this_target():
     for name in "1/2", "2/3":
         assert_thresholding_is_right(name)
-        assert_residual_is_right(name)
+    assert_residual_is_right()
     for compiled in admm_kernels.split_step, kernels.dense_residual:
         (assembly,) = compiled.inspect_asm().values()
         assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"

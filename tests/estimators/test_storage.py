@@ -43,8 +43,8 @@ def rewritten(folder, arrays=(), **changes):
 
 
 def test_a_newer_file_says_so(tmp_path):
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
-        schatten.load(rewritten(tmp_path, version=2))
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
+        schatten.load(rewritten(tmp_path, version=3))
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ ODD = {
     "one row": (np.arange(7.0)[None], "What was found"),
     "one column": (np.arange(7.0)[:, None], "What was found"),
     "tiny float32": (np.float32(1e-12 * planted(40, 30, 2, outliers=0.05).data), "2 patterns"),
-    "sparse": (sparse.csr_array(np.eye(30)), "30 cells"),
+    "sparse": (sparse.csr_array(2 + 3 * np.eye(30)), "30 cells"),
 }
 
 

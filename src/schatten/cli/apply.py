@@ -33,6 +33,7 @@ def command(
     Columns are matched by name, in any order. DIR gets the same files as from decompose.
     """
     from schatten.cli.table_job import Job, result_folder
+    from schatten.estimators import decompose_checked
     from schatten.inputs import check_data
     from schatten.io.folding import unfolded_names
 
@@ -59,6 +60,6 @@ def command(
         job.prepare_folder(folder, kind)
         data = check_data(job.matrix, "unstored" if job.data.keys else None)
         with job.in_own_words():
-            fit = job.unpadded(estimator._subspace.decompose(data, estimator.penalty, jobs))
+            fit = job.unpadded(decompose_checked(estimator, data, jobs))
         job.write_folder(folder, kind, fit)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

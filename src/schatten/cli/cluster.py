@@ -12,14 +12,14 @@ from schatten.result import Decomposition, details_of
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 
 
-def _in_chunks(matrix: Any) -> Any:
+def _in_chunks(matrix: Any, solver: str) -> Any:
     import dask.array as da
 
-    from schatten.fitting import is_wide
+    from schatten.fitting import is_transposed
     from schatten.inputs import check_data
 
     (m, n), stored = matrix.shape, getattr(matrix, "chunks", (1, 1))
-    cuts = (-1, "auto") if is_wide(check_data(matrix, None)) else ("auto", -1)
+    cuts = (-1, "auto") if is_transposed(check_data(matrix, None), solver) else ("auto", -1)
     chunks = da.core.normalize_chunks(cuts, (m, n), 2**25, matrix.dtype, previous_chunks=stored)
     # An array on disk travels as its address, and each worker reads its own blocks.
     meta = np.empty((0, 0), matrix.dtype)
@@ -62,7 +62,7 @@ def fit_on_cluster(
                 f"The scheduler at {address} has no workers. Start some."
             ) from error
         try:
-            return _brought_home(solve(_in_chunks(matrix), **options), matrix)
+            return _brought_home(solve(_in_chunks(matrix, options["solver"]), **options), matrix)
         except FileNotFoundError as error:
             raise FileNotFoundError(
                 "A worker cannot find the input. It must be at the same path on every worker."

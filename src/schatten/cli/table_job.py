@@ -1,7 +1,6 @@
 """The steps that `decompose`, `complete` and `apply` share. Importing this loads Arrow."""
 
 import json
-import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -29,23 +28,7 @@ _TERMS = {
     "or_none": "",
     "infinity_cure": "--na-values inf,-inf makes it a gap",
 }
-# The same, for the messages that are plain text.
-_IN_OPTIONS = {
-    r"^X\b": "The matrix",
-    r"^(rank|lam|tol)\b": r"--\1",
-    r", or None,": ",",
-    r'solver="(\w+)"': r"--solver \1",
-    r"Raise max_iter, or loosen tol": "Raise --max-iter, or loosen --tol",
-    r"Replace it with NaN to make it a gap": "--na-values inf,-inf makes it a gap",
-}
 _BYTES_AS_TEXT = 10  # for a number, on the low side
-
-
-def _reworded(message: object) -> str:
-    text = str(message)
-    for pattern, replacement in _IN_OPTIONS.items():
-        text = re.sub(pattern, replacement, text)
-    return text
 
 
 class Job:
@@ -114,15 +97,7 @@ class Job:
         text = message.args[0] if isinstance(message, Exception) and message.args else message
         if isinstance(text, Message):
             return text.worded(_TERMS, {"row": self.row_names, "column": self.column_names})
-
-        def names(match: re.Match[str]) -> str:
-            known = self.row_names if match[1] == "row" else self.column_names
-            if not known:
-                return match[0]
-            listed = ", ".join(repr(known[int(k)]) for k in match[3].split(", "))
-            return f"in {match[1]}{match[2]} {listed}"
-
-        return re.sub(r"in (row|column)(s?) (\d+(?:, \d+)*)", names, _reworded(message))
+        return str(message)
 
     @contextmanager
     def in_own_words(self) -> Iterator[None]:

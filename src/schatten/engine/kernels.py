@@ -10,9 +10,17 @@ from numpy.typing import NDArray
 from schatten.engine.blas import multiply
 from schatten.engine.jit import inline, kernel
 
-# Rows of the statistics that the residual kernels keep for each row and column of the data.
-WEIGHT, ENERGY, CLIPPED = range(3)
-COUNTED = 3  # for rows alone: the entries that have any weight
+LEAST_GROWTH = 0.25  # as in `model.columns`, which must load without Numba
+# What the residual kernels add up: each cell's weight w, and w z^2. For columns, also the weight
+# lost on either side, times the growth of the variance. For rows, also (w z)^2, the cost that a
+# soft weight saves, and by how much the row's step is about to lower w z^2.
+WEIGHT, ENERGY, LOST_BELOW, LOST_ABOVE = range(4)
+PULL, SOFTNESS, MOVED = range(2, 5)
+# The rows of a ramp: the squared residual that has weight 1/2 on either side, the ramp's width as a
+# share of that, and the growth of the variance as a line in the fitted value.
+# TAIL is the share of the weight that falls along a second ramp, which is REACH times as long.
+BELOW, ABOVE, WIDTH, SLOPE, BASE, TAIL = range(6)
+REACH = 14.0
 
 
 @kernel
@@ -31,15 +39,26 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
 
 
 @inline
-def weigh(z, cutoff, reach, tail, real):  # type: ignore[no-untyped-def]
-    """For a residual z: what thresholding leaves of it, that as a share of z, and clipped |z|."""
-    zero, size = real(0), abs(z)
-    u = cutoff / size
-    share = tail[0] + u * (tail[1] + u * (tail[2] + u * tail[3]))
-    share = real(1) if size <= cutoff else share
-    counted = size < reach  # false for a gap
-    clipped = real(1) if size > real(1) else size
-    return z * share if counted else zero, share if counted else zero, clipped if z == z else zero
+def weigh(z, fitted, below, above, width, slope, base, tail, real):  # type: ignore[no-untyped-def]
+    """A residual's weight, which is 0 for a gap; its variance's growth; and its softness.
+
+    The weight stands for the probability that the cell is no outlier, and is linear in z^2. A cell
+    costs `w z^2 / 2`, and for the rest of its weight the price of an outlier, less `softness / 4`.
+    """
+    zero, one = real(0), real(1)
+    growth = base + slope * fitted
+    growth = growth if growth > real(LEAST_GROWTH) else real(LEAST_GROWTH)
+    middle = (above if z > zero else below) * growth
+    ratio = z * z / middle
+    near = real(0.5) + (one - ratio) / width
+    near = one if near > one else near
+    near = near if near > zero else zero
+    far = ratio * real(1 / REACH)
+    far = far if far < one else one  # the share of the second ramp's weight that is lost
+    softness = (one - tail) * near * (one - near) * width + tail * far * (
+        real(2) - real(REACH) * far
+    )
+    return near + tail * (one - far - near), growth, softness * middle if z == z else zero
 
 
 @kernel
@@ -50,36 +69,44 @@ def dense_residual(
     centre: NDArray,
     column_gain: NDArray,
     row_gain: NDArray,
-    loss: tuple,
+    ramp: NDArray,
     row_stats: NDArray,
     column_stats: NDArray,
 ) -> None:
-    """Turn `fitted` into the residual less its thresholded part, in units of the noise.
+    """Turn `fitted` into the weighted residual, in units of the noise.
 
     `weights` has the shape of the data, or a single row if the caller has no use for them.
     """
     real = fitted.dtype.type
-    cutoff, reach, tail = loss
+    zero = real(0)
+    below, above, width = ramp[BELOW], ramp[ABOVE], ramp[WIDTH]
+    slope, base, tail = ramp[SLOPE], ramp[BASE], ramp[TAIL, 0]
     column_weight, column_energy = column_stats[WEIGHT], column_stats[ENERGY]
-    column_clipped = column_stats[CLIPPED]
+    lost_below, lost_above = column_stats[LOST_BELOW], column_stats[LOST_ABOVE]
     for i in range(data.shape[0]):
         row, out, gain = data[i], fitted[i], row_gain[i]
-        row_weights = weights[i if len(weights) > 1 else 0]
-        weight = energy = clipped = counted = real(0)
+        work, scale = weights[i if len(weights) > 1 else 0], real(1) / gain
+        weight = energy = pull = softness = zero
         for j in range(len(row)):  # apart, or float64 data would halve the next loop's width
-            out[j] = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
+            work[j] = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]
         for j in range(len(row)):
-            e, w, c = weigh(out[j], cutoff, reach, tail, real)
-            out[j], row_weights[j] = e, w
+            z = work[j]
+            w, growth, soft = weigh(
+                z, out[j] * scale, below[j], above[j], width[j], slope[j], base[j], tail, real
+            )
+            kept, lost = z if w > zero else zero, real(1) - w
+            e = kept * w
+            out[j], work[j] = e, w
             weight += w
-            energy += e * e
-            clipped += c
-            counted += real(1) if w > real(0) else real(0)
+            energy += e * kept
+            pull += e * e
+            softness += soft
             column_weight[j] += w
-            column_energy[j] += e * e
-            column_clipped[j] += c
-        row_stats[i, WEIGHT], row_stats[i, ENERGY], row_stats[i, CLIPPED] = weight, energy, clipped
-        row_stats[i, COUNTED] = counted
+            column_energy[j] += e * kept
+            lost_below[j] += lost * growth if z < zero else zero
+            lost_above[j] += lost * growth if z > zero else zero
+        row_stats[i, WEIGHT], row_stats[i, ENERGY] = weight, energy
+        row_stats[i, PULL], row_stats[i, SOFTNESS] = pull, softness
 
 
 @kernel
@@ -92,29 +119,39 @@ def sparse_residual(
     centre: NDArray,
     column_gain: NDArray,
     row_gain: NDArray,
-    loss: tuple,
+    ramp: NDArray,
     row_stats: NDArray,
     column_stats: NDArray,
 ) -> None:
     """`dense_residual` for the stored entries of compressed rows."""
     real = fitted.dtype.type
-    cutoff, reach, tail = loss
     for i in range(len(starts) - 1):
-        weight = energy = clipped = counted = real(0)
+        weight = energy = pull = softness = real(0)
         for k in range(starts[i], starts[i + 1]):
-            j = columns[k]
+            j, line = columns[k], ramp[:, columns[k]]
             z = real((data[k] - centre[j]) * column_gain[j]) * row_gain[i] - fitted[k]
-            e, w, c = weigh(z, cutoff, reach, tail, real)
-            fitted[k], weights[k] = e, w
+            w, growth, soft = weigh(
+                z,
+                fitted[k] / row_gain[i],
+                line[0],
+                line[1],
+                line[2],
+                line[3],
+                line[4],
+                line[5],
+                real,
+            )
+            kept, lost = z if w > 0 else real(0), real(1) - w
+            fitted[k], weights[k] = kept * w, w
             weight += w
-            energy += e * e
-            clipped += c
-            counted += real(1) if w > real(0) else real(0)
+            energy += w * kept * kept
+            pull += (w * kept) ** 2
+            softness += soft
             column_stats[WEIGHT, j] += w
-            column_stats[ENERGY, j] += e * e
-            column_stats[CLIPPED, j] += c
-        row_stats[i, WEIGHT], row_stats[i, ENERGY], row_stats[i, CLIPPED] = weight, energy, clipped
-        row_stats[i, COUNTED] = counted
+            column_stats[ENERGY, j] += w * kept * kept
+            column_stats[LOST_ABOVE if z > 0 else LOST_BELOW, j] += lost * growth
+        row_stats[i, WEIGHT], row_stats[i, ENERGY] = weight, energy
+        row_stats[i, PULL], row_stats[i, SOFTNESS] = pull, softness
 
 
 @kernel
@@ -133,50 +170,49 @@ def sampled_product(
 @kernel
 def diagonal_step(
     U: NDArray, pulls: NDArray, row_stats: NDArray, curvature: tuple, basis: NDArray
-) -> float:
-    """A Newton step for each row of U, with `share * values + ridge` as its curvature.
+) -> None:
+    """A Newton step for each row of U, with `share * sizes + ridge` as its curvature.
 
     `pulls` is the residual times [V, probes]. U becomes the step times the share, and `basis`,
-    after its first column, receives the new U and the probes' images. Returns the squared change.
+    after its first column, receives the new U and the probes' images.
     """
-    values, ridge, slope, least = curvature
-    moved = 0.0
+    sizes, ridge, slope, least = curvature
+    real = U.dtype.type
     for i in range(len(U)):
-        share = slope * row_stats[i, WEIGHT] + least
+        share, moved = slope * row_stats[i, WEIGHT] + least, real(0)
         for a in range(U.shape[1]):
-            step = (pulls[i, a] - ridge[a] * U[i, a]) / (share * values[a] + ridge[a])
+            gradient = pulls[i, a] - ridge[a] * U[i, a]
+            step = gradient / (share * sizes[a] + ridge[a])
             basis[i, a + 1] = U[i, a] + step
             U[i, a] = step * share
-            moved += step * step * share * values[a]
+            moved += step * gradient
         for a in range(U.shape[1], pulls.shape[1]):
             basis[i, a + 1] = pulls[i, a]
-    return moved
+        row_stats[i, MOVED] = moved
 
 
 @kernel
 def dense_step(
     data: NDArray, whitening: tuple, rows: tuple, columns: tuple, curvature: tuple, scratch: tuple
-) -> float:
+) -> None:
     """`dense_residual` and `diagonal_step` with their three products, a few rows at a time.
 
     It is one call because threads that return to Python after each product queue for the GIL.
     """
     U, gain, row_stats, basis = rows
     Vt, directions, pull, column_stats = columns
-    centre, column_gain, loss = whitening
+    centre, column_gain, ramp = whitening
     work, fitted, pulls, unused = scratch
-    moved = 0.0
     for top in range(0, len(data), len(fitted)):
         end = min(top + len(fitted), len(data))
         E, old, new, stats = fitted[: end - top], U[top:end], basis[top:end], row_stats[top:end]
         multiply(work, old, Vt, E, False)
         dense_residual(
-            data[top:end], E, unused, centre, column_gain, gain[top:end], loss, stats, column_stats
+            data[top:end], E, unused, centre, column_gain, gain[top:end], ramp, stats, column_stats
         )
         multiply(work, E, directions, pulls[: end - top], False)
-        moved += diagonal_step(old, pulls, stats, curvature, new)
+        diagonal_step(old, pulls, stats, curvature, new)
         multiply(work, new, E, pull, True)
-    return moved
 
 
 @kernel

@@ -72,11 +72,13 @@ class ArraySource:
         n = self.shape[1]
         height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
+        few_rows = max(self.shape[0] // 8, _TILE_ENTRIES // n, 8)  # or a tile is much of the matrix
+        height = min(height, few_rows)
         slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
         if long:
             height = max(
                 min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS),
-                min(2 * height, _MOST_TILE_ENTRIES // n),
+                min(2 * height, _MOST_TILE_ENTRIES // n, few_rows),
                 height,
             )
         for first in range(start - start % slab_height, stop, slab_height):

@@ -34,7 +34,7 @@ class Whitening(NamedTuple):
 
     centre: NDArray
     column_gain: NDArray
-    loss: tuple  # cut-off, reach, and the weight's polynomial past the cut-off
+    ramp: NDArray  # how a residual's weight falls; `kernels` names its rows
 
 
 class Rows(NamedTuple):
@@ -55,6 +55,15 @@ class Columns(NamedTuple):
     stats: NDArray
 
 
+class Cells(NamedTuple):
+    """Some of a tile's cells, as arrays that broadcast together."""
+
+    values: NDArray
+    fitted: NDArray
+    rows: NDArray
+    columns: NDArray
+
+
 class DenseTile:
     """Contiguous float rows, with NaN for gaps."""
 
@@ -64,7 +73,7 @@ class DenseTile:
         self.shape = values.shape
         self.scratch = scratch
 
-    def take(self, rows: NDArray) -> "DenseTile":
+    def take(self, rows: NDArray | slice) -> "DenseTile":
         return DenseTile(self.values[rows], Scratch())
 
     def dense(self) -> NDArray:
@@ -98,16 +107,16 @@ class DenseTile:
         row_stats: NDArray,
         column_stats: NDArray,
     ) -> tuple[Matrix, Matrix]:
-        """The whitened residual less its outliers and each entry's weight."""
+        """The whitened residual times each entry's weight, and that weight."""
         residual = self.product(U, V)
         weights = self.scratch.get("weights", self.shape, U.dtype)
-        centre, gain, loss = whitening
+        centre, gain, ramp = whitening
         kernels.dense_residual(
-            self.values, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
+            self.values, residual, weights, centre, gain, row_gain, ramp, row_stats, column_stats
         )
         return residual, weights
 
-    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> float:
+    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         # Below a million multiplications, OpenBLAS does not copy its operands first.
         height = 10**6 // columns.pull.size // 8 * 8
@@ -118,7 +127,7 @@ class DenseTile:
         pulls = get("pulls", (height, columns.directions.shape[1]), dtype)
         buffers = get("fit", (height, n), dtype), pulls, get("weights", (1, n), dtype)
         arrays = tuple(whitening), tuple(rows), tuple(columns), curvature
-        return kernels.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
+        kernels.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         """Update the residual for a step in U, keeping the weights."""
@@ -126,13 +135,11 @@ class DenseTile:
         change *= weights
         residual -= change
 
-    def scores(self, U: NDArray, V: NDArray, row_scale: NDArray, column_scale: NDArray) -> NDArray:
-        """The residuals over their scales, in no order; NaN for a gap."""
-        scores = U @ V.T
-        scores -= self.values
-        scores /= column_scale
-        scores /= row_scale[:, None]
-        return scores.ravel()
+    def cells(self, U: NDArray, Vt: NDArray, every: int) -> Cells:
+        """Those of every so many columns, beside `U @ Vt`."""
+        m, n = self.shape
+        fitted = np.dot(U, Vt[:, ::every])
+        return Cells(self.values[:, ::every], fitted, np.arange(m)[:, None], np.arange(0, n, every))
 
 
 class SparseTile:
@@ -148,7 +155,7 @@ class SparseTile:
     def _rows(self) -> NDArray:
         return np.repeat(np.arange(self.shape[0]), np.diff(self.matrix.indptr))
 
-    def take(self, rows: NDArray) -> "SparseTile":
+    def take(self, rows: NDArray | slice) -> "SparseTile":
         return SparseTile(self.matrix[rows])
 
     def dense(self) -> NDArray:
@@ -191,28 +198,26 @@ class SparseTile:
     ) -> tuple[Matrix, Matrix]:
         residual = self.product(U, V)
         weights = np.empty_like(residual)
-        centre, gain, loss = whitening
+        centre, gain, ramp = whitening
         stored = self.matrix.data, self.matrix.indptr, self.matrix.indices
         kernels.sparse_residual(
-            *stored, residual, weights, centre, gain, row_gain, loss, row_stats, column_stats
+            *stored, residual, weights, centre, gain, row_gain, ramp, row_stats, column_stats
         )
         return self._with(residual), self._with(weights)
 
-    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> float:
+    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
         V = columns.directions[:, : len(columns.Vt)]
         E, _ = self.residual(rows.U, V, whitening, rows.gain, rows.stats, columns.stats)
-        moved = kernels.diagonal_step(
-            rows.U, E @ columns.directions, rows.stats, curvature, rows.basis
-        )
+        kernels.diagonal_step(rows.U, E @ columns.directions, rows.stats, curvature, rows.basis)
         np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
-        return moved
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         residual.data -= self.product(step, V) * weights.data
 
-    def scores(self, U: NDArray, V: NDArray, row_scale: NDArray, column_scale: NDArray) -> NDArray:
-        residual = self.matrix.data - self.product(U, V)
-        return residual / column_scale[self.matrix.indices] / row_scale[self._rows()]
+    def cells(self, U: NDArray, Vt: NDArray, every: int) -> Cells:
+        some, fitted = slice(None, None, every), self.product(U, Vt.T)
+        places = self._rows()[some], self.matrix.indices[some]
+        return Cells(self.matrix.data[None, some], fitted[None, some], *places)
 
 
 Tile = DenseTile | SparseTile

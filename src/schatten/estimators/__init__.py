@@ -7,6 +7,7 @@ from schatten.estimators import storage
 from schatten.estimators.imputer import LowRankImputer
 from schatten.estimators.pca import RobustPCA
 from schatten.estimators.subspace import subspace_of
+from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of
 
@@ -23,6 +24,13 @@ def load(path: str | os.PathLike[str]) -> RobustPCA | LowRankImputer:
         return model._restore(subspace, header["feature_names"], header["n_iter"])
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path, error) from error
+
+
+def decompose_checked(
+    model: RobustPCA | LowRankImputer, data: Data, n_jobs: int | None
+) -> Decomposition:
+    """`model.decompose` for the command line, which has matched the columns itself."""
+    return model._subspace.decompose(data, model.penalty, n_jobs)
 
 
 def from_decomposition(fit: Decomposition, feature_names: Sequence[str] | None) -> RobustPCA:

@@ -1,6 +1,8 @@
 """What the two estimators share: fitting, checking input, and saving."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,7 +14,7 @@ from schatten import api
 from schatten.estimators import storage
 from schatten.estimators.stream import Stream
 from schatten.estimators.subspace import Rows, Subspace, subspace_of
-from schatten.inputs import Data, check_data, is_stored_array
+from schatten.inputs import Data, check_data, is_native
 from schatten.penalties import PenaltyName
 from schatten.result import Decomposition
 
@@ -28,12 +30,26 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn the components from X, which may have NaN and outliers. `y` is ignored."""
-        subspace = self._fit_subspace(self._checked(X, reset=True), self.n_components)
+        with self._unchanged_if_it_fails():
+            subspace = self._fit_subspace(self._checked(X, reset=True), self.n_components)
         self._stream: Stream | None = None
         return self._adopt(subspace)
 
     def partial_fit(self, X: Any, y: None = None) -> Self:
         """Learn from one more batch of rows, in bounded memory. Continues after `fit` or `load`."""
+        with self._unchanged_if_it_fails():
+            return self._learn_batch(X)
+
+    @contextmanager
+    def _unchanged_if_it_fails(self) -> Iterator[None]:
+        before = self.__dict__.copy()
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _learn_batch(self, X: Any) -> Self:
         fitted = hasattr(self, "_subspace")
         data = self._checked(X, reset=not fitted)
         batch = data.source.read(0, data.shape[0])
@@ -115,8 +131,7 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
         if not reset:
             check_is_fitted(self)
         # scikit-learn's conversion would drop masks and labels, and read whole files.
-        native = isinstance(X, np.ma.MaskedArray) or is_stored_array(X) or hasattr(X, "columns")
-        if native:
+        if is_native(X):
             data = check_data(X, None)
             validate_data(self, X, reset=reset, skip_check_array=True)
             return data
@@ -125,7 +140,7 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
 
     def _solve(self, X: Any) -> Rows:
         data = self._checked(X, reset=False)
-        return self._subspace.solve(data, self.penalty, self.n_jobs)
+        return self._subspace.solve(data, self.n_jobs)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_subspace")

@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -11,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from schatten.estimators.subspace import Subspace
+from schatten.model.columns import Columns
+from schatten.system.atomic import replacing
 
-_FORMAT, VERSION = "schatten-model", 1
+_FORMAT, VERSION = "schatten-model", 2
 _ARRAYS = "mean", "components", "variances", "noise"
 _NUMBERS = {"row_variance": float, "cutoff": float, "n_samples": int}
 _DAMAGE = (
@@ -22,18 +23,13 @@ _DAMAGE = (
 
 def write(path: str | os.PathLike[str], subspace: Subspace, header: dict[str, Any]) -> None:
     numbers = {name: kind(getattr(subspace, name)) for name, kind in _NUMBERS.items()}
-    text = json.dumps({"format": _FORMAT, "version": VERSION, **header, **numbers})
+    header = {"format": _FORMAT, "version": VERSION, **header, **numbers, "exact": subspace.exact}
+    text = json.dumps(header)
     arrays = {name: getattr(subspace, name) for name in _ARRAYS}
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
-    partial = target.with_name(f".schatten-{uuid.uuid4().hex}")
-    try:
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    if subspace.columns:
+        arrays |= {f"column_{name}": field for name, field in subspace.columns._asdict().items()}
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def damaged(path: str | os.PathLike[str], cause: object) -> ValueError:
@@ -52,6 +48,11 @@ def read(path: str | os.PathLike[str]) -> tuple[Subspace, dict[str, Any]]:
                 if header["version"] <= VERSION:
                     fields: dict[str, Any] = {name: archive[name].astype(float) for name in _ARRAYS}
                     fields |= {name: kind(header[name]) for name, kind in _NUMBERS.items()}
+                    if "column_centre" in archive:  # version 1 has none, nor has a fit by ADMM
+                        kinds = (
+                            archive[f"column_{name}"].astype(float) for name in Columns._fields
+                        )
+                        fields |= {"columns": Columns(*kinds), "exact": bool(header["exact"])}
                     return _checked(Subspace(**fields)), header
         except _DAMAGE as error:
             raise damaged(path, error) from error
@@ -65,8 +66,19 @@ def _checked(subspace: Subspace) -> Subspace:
     d, n = subspace.components.shape
     if [subspace.mean.shape, subspace.noise.shape, subspace.variances.shape] != [(n,), (n,), (d,)]:
         raise ValueError("its arrays disagree in size")
-    finite = all(np.isfinite(getattr(subspace, name)).all() for name in (*_ARRAYS, *_NUMBERS))
-    sizes = subspace.noise.min(), subspace.cutoff, subspace.n_samples
+    columns = subspace.columns or Columns.plain(subspace.mean, subspace.noise, 1)
+    if any(field.shape != (n,) for field in columns):
+        raise ValueError("its arrays disagree in size")
+    finite = not np.isnan(columns).any() and all(
+        np.isfinite(getattr(subspace, name)).all() for name in (*_ARRAYS, *_NUMBERS)
+    )
+    sizes = (
+        subspace.noise.min(),
+        subspace.cutoff,
+        subspace.n_samples,
+        columns.spread.min(),
+        columns.cutoffs.min(),
+    )
     if not (
         finite and min(sizes) > 0 and min(subspace.variances.min(), subspace.row_variance) >= 0
     ):

@@ -52,6 +52,9 @@ class Stream:
         if whole:
             return replace(guide, n_samples=n_streamed)
         spread = self.sketch[: self._rank(guide)] / math.sqrt(max(self.count - 1, 1))
+        if guide.exact:  # its components are weak enough for the noise in them to matter
+            variances = np.sum((spread / guide.noise) ** 2, axis=1, keepdims=True)
+            spread = spread * np.sqrt(np.maximum(1 - 1 / np.maximum(variances, 1), 1e-12))
         return replace(guide, mean=self.mean, n_samples=self.count).with_spread(spread)
 
     def _rank(self, guide: Subspace) -> int:

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.sources import ArraySource
-from schatten.engine.tiles import Whitening
+from schatten.errors import Message
 from schatten.fitting import open_blocks
 from schatten.inputs import Data
-from schatten.penalties import get_penalty
-from schatten.result import Decomposition, Details, Rule, details_of
-from schatten.solvers.adaptive import projection
-from schatten.solvers.adaptive.noise import loss
+from schatten.model import projection
+from schatten.model.columns import Columns
+from schatten.model.posterior import Posterior
+from schatten.model.rule import Rule
+from schatten.result import Decomposition, Details, details_of
 from schatten.solvers.common import Spectrum
 
 _SAMPLE_ENTRIES = 2**20
@@ -24,7 +25,7 @@ class Rows(NamedTuple):
     """New rows, solved. The arrays are lazy if the data is."""
 
     scores: Any  # coordinates along the components
-    row_scale: Any
+    rule: Rule
     distance: Any
     log_likelihood: Any
     n_observed: int
@@ -42,6 +43,8 @@ class Subspace:
     row_variance: float  # of the log of each row's factor on that noise
     cutoff: float  # for outliers, in standard deviations
     n_samples: int
+    columns: Columns | None = None  # their kinds and cut-offs; without them, `cutoff` for all
+    exact: bool = False  # whether rows are short, and get their exact posterior
 
     def with_spread(self, spread: NDArray, count: int | None = None) -> "Subspace":
         """The same, with the leading components of the covariance `spread.T @ spread`.
@@ -62,44 +65,45 @@ class Subspace:
         return self.components * np.sqrt(self.variances)[:, None]
 
     def _floored_noise(self, data: Data) -> NDArray:
-        level = np.abs(self.mean) + np.linalg.norm(self.spread, axis=0)
+        level = np.abs(self.mean) + np.hypot.reduce(self.spread, axis=0)
         return np.maximum(self.noise, 40 * np.finfo(data.dtype).eps * level)
 
-    def solve(self, data: Data, penalty: str, n_jobs: int | None) -> Rows:
+    def _rule(self, data: Data) -> tuple[Rule, NDArray, NDArray]:
+        """Also the loadings in units of the noise, and what turns coefficients into scores."""
         noise = self._floored_noise(data)
-        whitened = self.spread / noise
-        turn, sizes, axes = np.linalg.svd(whitened, full_matrices=False)
-        model = projection.Components(
-            Whitening(
-                self.mean, 1 / noise, loss(get_penalty(penalty), self.cutoff, np.dtype(float))
-            ),
-            np.ascontiguousarray(axes * sizes[:, None]),
-            sizes**2,
-            float(self.row_variance),
-        )
+        turn, roots, axes = np.linalg.svd(self.spread / noise, full_matrices=self.exact)
+        spread = np.hypot(np.hypot.reduce(self.spread, axis=0), noise)
+        columns = self.columns or Columns.plain(self.mean, spread, self.cutoff)
+        columns = columns.for_new_rows(self.cutoff, None if self.exact else noise)
+        posterior = Posterior.of(self.mean, noise, axes.T, roots**2) if self.exact else None
+        rule = Rule(None, noise, self.cutoff, None, columns, posterior)
+        return rule, axes[: len(roots)] * roots[:, None], turn.T * np.sqrt(self.variances)
+
+    def solve(self, data: Data, n_jobs: int | None) -> Rows:
+        rule, loadings, to_scores = self._rule(data)
+        model = projection.Model(rule, self.mean, loadings, 4 * float(self.row_variance))
         with open_blocks(data, False, n_jobs) as blocks:
             n_observed, n_infinite = blocks.run(projection.project, model)
             if n_infinite:
-                raise ValueError("X holds infinity. Replace it with NaN to make it a gap.")
-            U, *others = map(blocks.gather, ("U", "row_scale", "distance", "log_likelihood"))
+                raise ValueError(Message("{X} holds infinity. {infinity_cure}."))
+            names = "U", "row_scale", "distance", "log_likelihood"
+            U, row_scale, distance, likelihood = map(blocks.gather, names)
             if data.lazy:
                 data = replace(data, source=ArraySource(blocks.array))
-            scores = U @ (turn.T * np.sqrt(self.variances))
-        return Rows(
-            scores.astype(data.dtype, copy=False), others[0], others[1], others[2], n_observed, data
+        scores, rule = (
+            (U @ to_scores).astype(data.dtype, copy=False),
+            rule._replace(row_scale=row_scale),
         )
+        return Rows(scores, rule, distance, likelihood, n_observed, data)
 
     def decompose(
         self, data: Data, penalty: str, n_jobs: int | None, flag: bool = True
     ) -> Decomposition:
-        rows, (m, n), noise = (
-            self.solve(data, penalty, n_jobs),
-            data.shape,
-            self._floored_noise(data),
-        )
+        rows, (m, n) = self.solve(data, n_jobs), data.shape
         U = np.concatenate([rows.scores, np.ones((m, 1), data.dtype)], axis=1)
         V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
-        rule = Rule(rows.row_scale, noise.astype(data.dtype), self.cutoff if flag else math.inf)
+        noise, cutoff = rows.rule.column_scale, self.cutoff if flag else math.inf
+        rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
         sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
         spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
         return Decomposition(
@@ -115,19 +119,21 @@ class Subspace:
 def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     """The principal components of the low-rank part: `n_components` of them, or at least one."""
     details, (m, n) = details_of(fit), fit.shape
-    U, V = np.asarray(fit.U, float), np.asarray(fit.V, float)
-    log_rows = np.log(np.asarray(details.rule.row_scale, float))
-    noise = np.asarray(details.rule.column_scale, float) * np.exp(np.median(log_rows))
-    centre = U.mean(axis=0)
+    U, V, rule = np.asarray(fit.U, float), np.asarray(fit.V, float), details.rule
+    log_rows, centre = np.log(np.asarray(rule.row_scale, float)), U.mean(axis=0)
+    noise = np.asarray(rule.column_scale, float) * np.exp(np.median(log_rows))
     spread = np.linalg.qr(U - centre, "r") @ V.T / math.sqrt(max(m - 1, 1))
-    # Centring leaves of the columns' offsets a direction with only noise in it.
-    _, sizes, axes = np.linalg.svd(spread / noise, full_matrices=False)
-    real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
-    spread = axes[real] * sizes[real, None] * noise
+    if rule.posterior and details.spread is not None:  # short rows leave much of u unknown
+        spread = details.spread
+    else:  # centring leaves of the columns' offsets a direction with only noise in it
+        _, sizes, axes = np.linalg.svd(spread / noise, full_matrices=False)
+        real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
+        spread = axes[real] * sizes[real, None] * noise
     if (lacking := (n_components or 1) - len(spread)) > 0:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
-    cutoff = min(details.rule.cutoff, 6.0)
-    bare = Subspace(V @ centre, spread, np.zeros(0), noise, float(log_rows.var()), cutoff, m)
+    cutoff = rule.cutoff if rule.columns and rule.cutoff < math.inf else min(rule.cutoff, 6.0)
+    facts = float(log_rows.var()), cutoff, m, rule.columns, rule.posterior is not None
+    bare = Subspace(V @ centre, spread, np.zeros(0), noise, *facts)
     return bare.with_spread(spread, n_components)
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import NDArray
 
-from schatten.result import Decomposition, Parts, details_of
+from schatten.model.rule import Parts
+from schatten.result import Decomposition, details_of
 
 _ENTRIES = 2**19
 
@@ -37,13 +37,9 @@ class Tiles:
         self.chunks = (m, self._step) if self._across else (height, shape[1])
 
     def _tile(self, span: slice, values: NDArray) -> Tile:
-        details, rule, (m, n) = self._details, self._details.rule, self._details.data.shape
+        m, n = self._details.data.shape
         rows, columns = (slice(0, m), span) if self._across else (span, slice(0, n))
-        scales = rule._replace(
-            row_scale=rule.row_scale[rows, None], column_scale=rule.column_scale[columns]
-        )
-        values = np.ascontiguousarray(values.T if self._across else values, details.U.dtype)
-        parts = Parts(values, details.U[rows] @ details.V[columns].T, scales)
+        parts = self._details.part(values.T if self._across else values, rows, columns)
         if self._period > 1:
             stop = min(rows.stop * self._period, self._shape[0])
             rows, columns = slice(rows.start * self._period, stop), slice(0, self._shape[1])

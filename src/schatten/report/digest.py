@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.result import Decomposition, Details, Parts, details_of
+from schatten.model.rule import Parts
+from schatten.result import Decomposition, Details, details_of
 
 MAP_SHAPE = 240, 200  # no finer than the screen, so that no pixel is lost in drawing
 LISTED = 15
@@ -61,7 +62,7 @@ def _lines(first: int, count: int, positions: NDArray, sizes: NDArray, gaps: NDA
 class _Sweep:
     def __init__(self, details: Details) -> None:
         self.details, self.shape = details, details.data.shape
-        self.cutoff = details.rule.cutoff if details.robust else SUSPECT
+        self.cutoff = details.rule.cutoff if details.rule.cutoff < np.inf else SUSPECT
         self.grid = min(self.shape[0], MAP_SHAPE[0]), min(self.shape[1], MAP_SHAPE[1])
         self.row_picks, self.column_picks = map(_one_from_each, self.shape, self.grid)
         self.U = np.asarray(details.U[self.row_picks], float)
@@ -74,12 +75,16 @@ class _Sweep:
         self.columns = np.zeros(self.shape[1], LINE)
         self.columns["position"] = np.arange(self.shape[1])
 
+    def _listed(self, parts: Parts) -> NDArray:
+        robust = self.details.robust
+        return np.flatnonzero(parts.outliers if robust else np.abs(parts.score) > self.cutoff)
+
     def add_block(self, rows: slice, parts: Parts) -> None:
         (here,) = np.nonzero((self.row_picks >= rows.start) & (self.row_picks < rows.stop))
         picked = np.ix_(self.row_picks[here] - rows.start, self.column_picks)
         self.shown["value"][here] = parts.data[picked]
         self.shown["score"][here] = parts.score[picked]
-        where = np.divmod(np.flatnonzero(np.abs(parts.score) > self.cutoff), self.shape[1])
+        where = np.divmod(self._listed(parts), self.shape[1])
         cells = self._cells(where[0] + rows.start, where[1], parts, where)
         gaps = np.isnan(parts.data)
         self._add(cells, rows.start, gaps.sum(axis=1), gaps.sum(axis=0))
@@ -90,7 +95,7 @@ class _Sweep:
         np.maximum.at(last, self._pixels(rows, columns), np.arange(len(rows)))
         some = last[last >= 0]
         self.shown.ravel()[last >= 0] = self._cells(rows[some], columns[some], parts, some)
-        where, (m, n) = np.flatnonzero(np.abs(parts.score) > self.cutoff), self.shape
+        where, (m, n) = self._listed(parts), self.shape
         cells = self._cells(rows[where], columns[where], parts, where)
         row_gaps = n - np.bincount(rows, minlength=m)
         self._add(cells, 0, row_gaps, m - np.bincount(columns, minlength=n))

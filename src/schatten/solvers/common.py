@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.model.rule import Rule
 from schatten.penalties import Penalty
 
 
@@ -25,12 +26,21 @@ class Iteration:
     change : float
         What the solver compares with `tol`: the relative change of the low-rank part (adaptive),
         or the paper's stopping criterion (admm).
+    objective : float or None
+        For the adaptive solver, the objective that this pass measured, in nats.
+    accepted : bool
+        Whether that is the lowest so far. A step that raised it by more than a trifle was undone.
+    start : int
+        Which start the pass belongs to. Each counts the objective from its own first value.
     """
 
     iteration: int
     rank: int
     noise: float
     change: float
+    objective: float | None = None
+    accepted: bool = True
+    start: int = 1
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,7 @@ class Settings:
     rng: np.random.Generator
     report: Callable[[Iteration], object]
     reserved: int = 0  # how much of `rank` is held for the columns' centres
+    pictures: bool = False  # whether any value may be an error, however common, and errors clump
     ordered: bool = True  # whether neighbouring rows and columns may resemble each other
 
 
@@ -59,18 +70,13 @@ class Spectrum(NamedTuple):
     n_fitted: int
 
 
-@dataclass
-class Solution:
-    """A fit in the solver's orientation. The blocks' states hold `U` and `row_scale`.
-
-    The noise of entry (i, j) has the standard deviation `row_scale[i] * column_scale[j]`.
-    """
+class Solution(NamedTuple):
+    """A fit in the solver's orientation. The blocks' states hold `U` and the rule's `row_scale`."""
 
     V: NDArray
-    column_scale: NDArray
+    rule: Rule
+    noise: float
     converged: bool
     spectrum: Spectrum
-    resolution: Any = 0.0  # residuals below this are the solver's own error, in each column
-    measured: bool = False  # the scales are robust estimates, not only units
-    n_borrowed: int = 0  # the last components of V, if they were inferred from neighbours
-    sparse_cutoff: float | None = None  # where S has a support of its own, apart from the outliers
+    exact: bool = False  # whether no noise is left
+    spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains

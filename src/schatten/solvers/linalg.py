@@ -34,12 +34,19 @@ def solve_positive(gram: NDArray, sides: NDArray) -> NDArray:
     return np.linalg.lstsq(gram, sides)[0] if failed else solution
 
 
+def inverse_diagonal(gram: NDArray) -> NDArray:
+    """Of a positive matrix, whatever the scales of its columns, and even if it is near singular."""
+    norms = np.sqrt(gram.diagonal())
+    unit = gram / norms / norms[:, None] + 1e-13 * np.eye(len(gram))
+    return np.abs(solve_positive(unit, np.eye(len(gram))).diagonal()) / gram.diagonal()
+
+
 def root(gram: NDArray) -> NDArray:
     """R with `R @ R.T == gram`, whatever the scales of the columns, and even if it is singular."""
     lower, failed = lapack.dpotrf(gram, lower=True) if gram.size else (gram, False)
     if not failed:
         return lower
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-100 * np.abs(gram).max() + 1e-300))
     squares, vectors = eigen(gram / norms / norms[:, None])
     return norms[:, None] * vectors * np.sqrt(np.maximum(squares, 0))
 
@@ -88,9 +95,10 @@ def outer_products(factor: NDArray) -> NDArray:
     return products
 
 
-def packed_diagonal(grams: NDArray, d: int) -> NDArray:
-    index = np.arange(d)
-    return grams[index * (index + 3) // 2]
+def add_to_diagonals(grams: NDArray, ridges: NDArray) -> None:
+    """Add a column of `ridges` to the diagonal of the matrix packed in that column of `grams`."""
+    index = np.arange(len(ridges))
+    grams[index * (index + 3) // 2] += ridges
 
 
 def solve_each(grams: NDArray, ridge: NDArray, sides: NDArray) -> NDArray:

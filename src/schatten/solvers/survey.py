@@ -8,12 +8,10 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
 
-_SAMPLE_PER_COLUMN = 128
-_SAMPLE_ENTRIES = 2**15
 _NAMED = 10  # empty rows that a block names
 
 
-@dataclass(frozen=True)
+@dataclass
 class Survey:
     counts: NDArray  # observed entries in each column
     least: NDArray
@@ -23,6 +21,10 @@ class Survey:
     empty_rows: list[int]  # the first few
     n_observed: int
     share: float  # of the entries, observed
+
+    def forget_sample(self) -> None:
+        """Keep only its height. Beside a wide matrix it is no small thing."""
+        self.sample = np.empty((len(self.sample), 0))
 
     @property
     def magnitude(self) -> NDArray:
@@ -65,10 +67,15 @@ def _scan(block: Block, chosen: NDArray, sample_share: float) -> _Sums:
     )
 
 
-def survey(blocks: Blocks, rng: np.random.Generator) -> Survey:
-    """Scan the data. Each block keeps its rows' `counts` and its part of the `sample`."""
+def survey(
+    blocks: Blocks, rng: np.random.Generator, entries: int = 2**15, per_column: int = 128
+) -> Survey:
+    """Scan the data. Each block keeps its rows' `counts` and its part of the `sample`.
+
+    The sample has about so many `entries`, or more to have so many `per_column`.
+    """
     m, n = blocks.shape
-    wanted = max(_SAMPLE_PER_COLUMN, _SAMPLE_ENTRIES // n)
+    wanted = max(per_column, entries // n)
     size = min(int(wanted / max(blocks.density, 1 / m)), m)
     # One row from each of `size` equal stretches: even cover that no period in the data can fool.
     edges = np.arange(size + 1) * m // size
@@ -78,24 +85,3 @@ def survey(blocks: Blocks, rng: np.random.Generator) -> Survey:
     sample, total = np.concatenate(sums.sample), int(counts.sum())
     empty = sums.n_empty_rows, sums.empty_rows
     return Survey(counts, least, greatest, sample, *empty, total, total / (m * n))
-
-
-def nanmedian(values: NDArray) -> NDArray:
-    """The median of each row, or NaN; sorts the rows. Far quicker than NumPy's."""
-    values.sort(axis=1)
-    rows, counts = np.arange(len(values)), np.full(len(values), values.shape[1])
-    if np.isnan(values[:, -1]).any():  # NaN sorts last
-        counts = np.count_nonzero(values == values, axis=1)
-    lower, upper = values[rows, np.maximum(counts - 1, 0) // 2], values[rows, counts // 2]
-    return lower + (upper - lower) / 2
-
-
-def centre_and_spread(values: NDArray) -> tuple[NDArray, NDArray]:
-    """Each row's median, and a robust standard deviation; zeros where nothing is observed."""
-    values = np.array(values, order="C")
-    centre = nanmedian(values)
-    values -= centre[:, None]
-    spread = 1.4826 * nanmedian(np.abs(values, out=values)).astype(float)
-    if (tied := spread == 0).any():  # most values are equal, yet some may differ
-        spread[tied] = np.nanmean(values[tied], axis=1, dtype=float)
-    return np.where(centre == centre, centre, 0).astype(float), np.where(spread > 0, spread, 0)

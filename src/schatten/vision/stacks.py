@@ -5,11 +5,12 @@ import warnings
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import SolverName, decompose
+from schatten.api import SolverName
 from schatten.errors import ConvergenceWarning
 from schatten.penalties import Penalty
 from schatten.result import Decomposition
 from schatten.vision import robust
+from schatten.vision.lowrank import decompose
 from schatten.vision.workers import Map
 
 _MOST_COMPARED = 101  # images that a median or a likeness is taken over
@@ -28,7 +29,6 @@ def decompose_stack(
     """Decompose with an image in each column. Pixels that no image covers are expected."""
     columns = np.ascontiguousarray(stack.reshape(len(stack), -1).T)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Nothing is observed")
         warnings.simplefilter("ignore", ConvergenceWarning)  # pictures settle long before tol
         return decompose(
             columns,

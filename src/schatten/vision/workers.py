@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
+from schatten.engine.blas_threads import limit_worker
 from schatten.engine.blocks import count_threads, serial_blas
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
@@ -23,7 +24,7 @@ def check_options(solver: object, n_jobs: object) -> None:
 def threads(n_jobs: int | None) -> Iterator[Map]:
     """Yield a `map` that returns a list."""
     count = count_threads(n_jobs)
-    pool = ThreadPoolExecutor(count, "schatten")
+    pool = ThreadPoolExecutor(count, "schatten", limit_worker)
     try:
         with serial_blas:
             yield lambda function, items: list((pool.map if count > 1 else map)(function, items))

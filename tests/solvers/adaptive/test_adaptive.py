@@ -64,14 +64,11 @@ def test_dense_outliers_at_high_rank_are_pressed_out():
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 1e-6
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.1])
-def test_a_clump_as_strong_as_a_component_is_taken_out_again(noise):
-    problem = planted(400, 200, 10, noise=noise)
+def test_a_large_group_of_rows_with_a_pattern_of_its_own_is_a_component():
+    problem = planted(400, 200, 10, noise=0.1)
     problem.data[100:180, 50:90] += 10
     fit = schatten.decompose(problem.data)
-    assert max(step.rank for step in fit.history) == 11
-    assert fit.rank == 10
-    assert fit.outliers[100:180, 50:90].all()
+    assert (fit.rank, fit.outliers[100:180, 50:90].mean() < 0.01) == (11, True)
 
 
 def test_a_factor_on_few_columns_is_no_clump():
@@ -122,11 +119,13 @@ def test_real_tables(name):
     truth, rng = getattr(datasets, f"load_{name}")().data, np.random.default_rng(0)
     spread = truth.std() if name == "digits" else truth.std(axis=0)
     hidden, hit = rng.random(truth.shape) < 0.15, rng.random(truth.shape) < 0.03
-    fit = schatten.decompose(np.where(hidden, np.nan, truth + hit * 8 * spread))
+    errors = hit * rng.choice([-8, 8], truth.shape) * spread
+    fit = schatten.decompose(np.where(hidden, np.nan, truth + errors))
     by_mean = ((truth - truth.mean(axis=0)) / spread)[hidden].std()
     assert ((fit.low_rank - truth) / spread)[hidden].std() < 0.85 * by_mean
-    assert fit.outliers[hit & ~hidden].mean() > 0.95
-    assert fit.outliers[~hit].mean() < 0.04
+    varied = np.ptp(truth, axis=0) > 0  # a constant column with such errors is a two-valued one
+    assert fit.outliers[hit & ~hidden & varied].mean() > 0.95
+    assert fit.outliers[~hit].mean() < 0.005
 
 
 def test_a_wide_matrix_with_constant_columns():
@@ -138,7 +137,7 @@ def test_a_wide_matrix_with_constant_columns():
 @pytest.mark.parametrize(("shape", "share"), [((20000, 500), 0.25), ((50000, 20), 4)])
 def test_nothing_of_the_matrixs_size_is_allocated(shape, share):
     X = planted(*shape, 3, outliers=0.05, noise=0.1).data.astype(np.float32)
-    schatten.decompose(X[:500])
+    schatten.decompose(X)  # compiles
     tracemalloc.start()
     try:
         fit = schatten.decompose(X)

@@ -7,12 +7,13 @@ or there are no gaps to fill, nothing is added.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
+from schatten.model.rule import Rule
 from schatten.solvers.common import Settings, Solution
 from schatten.solvers.survey import Survey
 
@@ -25,23 +26,32 @@ _KERNELS = np.array([1.0, 0, 1]), np.exp(-np.abs(np.arange(-12, 13)) / 4) * (np.
 
 class _Fitted(NamedTuple):
     V: NDArray
+    rule: Rule
     scale: NDArray
     trusted: float
 
 
-def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray]]:
-    """In units of the noise, for the leading `share` of each tile's rows."""
-    state = block.state
+def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray, Any]]:
+    """For the leading `share` of each tile's rows: the scores, and their unit over `fit.scale`."""
+    state, (_, _, _, _, columns, posterior, _) = block.state, fit.rule
     for rows, tile in block.tiles():
         values = tile.dense()[: max(int(share * tile.shape[0]), 32)]
         rows = slice(rows.start, rows.start + len(values))
-        residual = (values - state.U[rows] @ fit.V.T) / fit.scale / state.row_scale[rows, None]
-        yield rows, np.clip(residual, -1e15, 1e15).astype(np.float32)
+        if posterior and columns:
+            solved = posterior.solve(values, columns, state.levels[rows])
+            scores, unit = (
+                np.where(solved.outliers, np.nan, solved.scores),
+                solved.deviations / fit.scale,
+            )
+        else:
+            unit = state.row_scale[rows, None]
+            scores = (values - state.U[rows] @ fit.V.T) / fit.scale / unit
+        yield rows, np.clip(scores, -1e15, 1e15).astype(np.float32), unit
 
 
 def _correlations(block: Block, fit: _Fitted, entries: int) -> NDArray:
     """Sums of products with the next row and the next column, their counts, and of squares."""
-    _, residual = next(_residuals(block, fit, 1.0))
+    _, residual, _ = next(_residuals(block, fit, 1.0))
     residual = residual[: max(entries // block.shape[1], 16)]
     known = np.abs(residual) < 3
     z = np.where(known, residual, 0)
@@ -72,7 +82,7 @@ def _witnesses(residual: NDArray, fit: _Fitted, axes: list[int]) -> tuple[NDArra
 def _normal_equations(block: Block, fit: _Fitted, axes: list[int], share: float) -> NDArray:
     """For each column, the Gram matrix of [features, residual]."""
     total = np.zeros((block.shape[1], 2 * len(axes) + 1, 2 * len(axes) + 1))
-    for _, residual in _residuals(block, fit, share):
+    for _, residual, _ in _residuals(block, fit, share):
         known, features = _witnesses(residual, fit, axes)
         terms = np.where(known, np.concatenate([features, residual[None]]), 0).transpose(2, 0, 1)
         terms = np.ascontiguousarray(terms)
@@ -83,8 +93,8 @@ def _normal_equations(block: Block, fit: _Fitted, axes: list[int], share: float)
 def _predictions(
     block: Block, fit: _Fitted, axes: list[int], share: float, weights: NDArray
 ) -> Iterator[tuple[slice, NDArray]]:
-    for rows, residual in _residuals(block, fit, share):
-        yield rows, np.einsum("kij,jk->ij", _witnesses(residual, fit, axes)[1], weights)
+    for rows, residual, unit in _residuals(block, fit, share):
+        yield rows, np.einsum("kij,jk->ij", _witnesses(residual, fit, axes)[1], weights) * unit
 
 
 def _prediction_gram(block: Block, *arguments: object) -> NDArray:
@@ -97,35 +107,49 @@ def _prediction_gram(block: Block, *arguments: object) -> NDArray:
 def _extend(block: Block, fit: _Fitted, axes: list[int], weights: NDArray, basis: NDArray) -> None:
     state = block.state
     extra = np.concatenate([p @ basis for _, p in _predictions(block, fit, axes, 1.0, weights)])
-    state.U = np.concatenate([state.U, extra * state.row_scale[:, None]], axis=1)
+    state.U = np.concatenate([state.U, extra], axis=1)
 
 
-def refine(
-    blocks: Blocks, seen: Survey, solution: Solution, settings: Settings, unfitted: NDArray
-) -> NDArray:
-    """Add the components that are worth it to the blocks' U, and return the V that goes with it."""
-    (m, n), V, gaps = blocks.shape, solution.V, 1 - seen.share
-    room = min(settings.rank or n, 2 * m // 3, 2 * n // 3) - V.shape[1]
+def _mix(block: Block, mix: NDArray) -> None:
+    block.state.U = block.state.U @ mix
+
+
+def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings) -> Solution:
+    """Add the components that are worth it to the blocks' U and to the solution's V."""
+    (m, n), V, rule, gaps = blocks.shape, solution.V, solution.rule, 1 - seen.share
+    room = min(settings.rank or n, m, n) - V.shape[1]
+    if rule.posterior and not settings.rank:  # which judges without U, so that U may be reshaped
+        room = n
     if room <= 0 or gaps < 25 * _WORTHWHILE or n > _MOST_COLUMNS or blocks.density < 1:
-        return V
-    fit = _Fitted(V, solution.column_scale, _TRUSTED if settings.robust else np.inf)
+        return solution
+    scale = rule.column_scale
+    if (
+        rule.posterior
+    ):  # a column that others predict exactly is still uncertain where they are gaps
+        whole = np.sqrt(1 + np.sum(rule.posterior.loadings**2, axis=1)) * rule.posterior.noise
+        scale = np.hypot(rule.posterior.deviations, gaps**0.5 * whole / 2)
+    fit = _Fitted(V, rule, scale, _TRUSTED if settings.robust else np.inf)
     sums, counts = blocks.run(_correlations, fit, _FIRST_LOOK)
     means = sums / np.maximum(counts, 1)
     needed = np.maximum(4 / np.sqrt(np.maximum(counts, 1)), 0.05) * means[2]
     if not (axes := [axis for axis in (0, 1) if means[axis] > needed[axis]]):
-        return V
+        return solution
 
     share = min((4096 + 4 * n) / m, 1.0)
     grams = blocks.run(_normal_equations, fit, axes, share)
     # Each column learns its own weights, leaning on those of all columns as on 100 more rows.
     leaning = grams + grams.mean(axis=0) * (100 / (share * m * seen.share))
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
-    # An observed entry has drawn the fit towards itself; a gap has not.
-    weights = (weights / np.maximum(unfitted, 0.5)[:, None]).astype(np.float32)
+    weights = weights.astype(np.float32)
     squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, fit, axes, share, weights))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
     if not (count := min(int(np.count_nonzero(worth)), room)):
-        return V
+        return solution
     basis = vectors[:, ::-1][:, :count]
     blocks.run(_extend, fit, axes, weights, basis)
-    return np.concatenate([V, basis * fit.scale[:, None]], axis=1)
+    V, d = np.concatenate([V, basis * fit.scale[:, None]], axis=1), V.shape[1]
+    if V.shape[1] > n:
+        turn, mix = np.linalg.qr(V / scale[:, None])
+        blocks.run(_mix, mix.T)
+        V = turn * scale[:, None]
+    return solution._replace(V=V, rule=rule._replace(n_judging=d))

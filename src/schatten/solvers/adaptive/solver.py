@@ -1,83 +1,93 @@
-"""The default solver: the paper's penalties with a noise term.
+"""The default solver: one objective, lowered by whichever kind of step suits the matrix.
 
-It minimises `lambda * penalty(U, V) + |S|_p^p + (mu / 2) |P(D - 1 c^T - U V^T - S)|^2` with the
-rows and columns in units of their noise. S is the thresholded residual, and is never stored.
-
-`descent` is one iteration and `sweep` its pass over the data; `noise` sets the scales and the
-cut-off (so mu), and `probes` finds the rank (so lambda). The problem has local minima. Two kinds
-show, and each gets a trial on a copy of the fit, which is kept only if it clearly works.
+`docs/method.md` writes the objective out. Each pass over the data measures it, and a step that
+raised it is undone.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from schatten.engine.blocks import Blocks
-from schatten.solvers.adaptive import clumps, neighbours, scales, sweep
-from schatten.solvers.adaptive.descent import Fit
+from schatten.solvers.adaptive import neighbours
+from schatten.solvers.adaptive.factors.steps import Factors
+from schatten.solvers.adaptive.moments import Moments
+from schatten.solvers.adaptive.start import Problem, Steps
 from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey
 
 MAX_ITER = 500
-
-Run = Callable[[Fit, Callable[[], bool]], bool]
-
-
-def _succeeds(trial: Fit, run: Run, works: Callable[[], bool]) -> bool:
-    if run(trial, lambda: not trial.noise.pressure and not works()) and works():
-        return True
-    trial.blocks.run(sweep.restore)
-    return False
+_TINY_ROW, _SHORT_ROW, _LONGEST_EXACT_ROW = 4, 32, 256
+_LEAST_OBSERVED = 0.6  # an exact row costs the square of its gaps
+_FEW_TIED = 0.05  # of the columns
+_HIGH_LEVERAGE, _OWN_PREDICTOR = 0.5, 0.8  # a column's share in its own fit
+_UNEVEN_ROWS = 4.0  # the variance of their log variances: deviations a factor of e apart
+_LEVELLED = 0.05  # a fall of the log noise in one pass that no longer opens a gap in the spectrum
+_MANY_COMPONENTS = 1 / 8  # of the columns
 
 
-def _without_dense_outliers(fit: Fit, run: Run) -> Fit:
-    """With many unknowns, a fit can spread dense outliers about until they pass for noise.
-
-    A low cut-off must then take the noise from nearly every column. On real data it would only
-    discard what is hard to fit.
-    """
-    freedom = 1 - fit.unknowns / fit.seen.n_observed
-    if fit.noise.at_floor or not 0.4 < freedom < 0.85:
-        return fit
-    trial, goal = fit.fork(), fit.noise.scale / 4
-    trial.noise.press(scales.LOW_CUTOFF * freedom**1.2, 0.15 * freedom**5, fit.noise.usable)
-    works = _succeeds(trial, run, lambda: trial.noise.mostly_below(goal, fit.noise.usable))
-    return trial if works else fit
+def sampling(n_rows: int) -> dict[str, int]:
+    """The survey's sample: all of an everyday table, and a small part of a large one."""
+    return {"entries": 2**17, "per_column": min(max(n_rows // 5, 32), 128)}
 
 
-def _without_clumps(fit: Fit, run: Run) -> Fit:
-    """A component on few columns is a clump of outliers if, without it, their noise is the same."""
-    if (found := clumps.narrow_direction(fit.Vt, fit.values, fit.noise.usable)) is None:
-        return fit
-    direction, columns = found
-    trial, goal = fit.fork(), 2 * np.maximum(fit.noise.scale, fit.noise.floor)
-    trial.remove(direction)
-    trial.noise.press(1.25, 0.02, columns)
-    if _succeeds(trial, run, lambda: trial.noise.mostly_below(goal, columns)):
-        return _without_clumps(trial, run)
-    return fit
-
-
-def solve(blocks: Blocks, seen: Survey, settings: Settings, *, transposed: bool) -> Solution:
-    iterations = iter(range(1, (settings.max_iter or MAX_ITER) + 1))
-
-    def run(fit: Fit, hopeless: Callable[[], bool]) -> bool:
-        for iteration in iterations:
-            converged = fit.iterate()
-            step = Iteration(iteration, len(fit.values), fit.noise.typical, fit.changes[-1])
-            settings.report(step)
-            if converged or hopeless():
-                return converged
+def _can_be_exact(problem: Problem) -> bool:
+    m, n, robust = problem.prior.m, problem.prior.n, problem.settings.robust
+    # With few rows for each column, an outlier would bend the covariance until it fits.
+    roomy = m >= 2 * n or (m >= n and n <= (_TINY_ROW if robust else _SHORT_ROW))
+    if not roomy or problem.settings.pictures:
         return False
+    return n <= _SHORT_ROW or (n <= _LONGEST_EXACT_ROW and problem.seen.share > _LEAST_OBSERVED)
 
-    fit = Fit(blocks, seen, settings, centred=not transposed)
-    converged = run(fit, lambda: False)
-    if converged and settings.robust:
-        fit = _without_clumps(_without_dense_outliers(fit, run), run)
-        if not transposed and blocks.density == 1:  # solving a row anew costs all its n entries
-            fit.rescue_rows()
-    solution = fit.solution(converged)
-    if settings.ordered and not fit.noise.at_floor:
-        V = neighbours.refine(blocks, seen, solution, settings, fit.unfitted)
-        solution.V, solution.n_borrowed = V, V.shape[1] - solution.V.shape[1]
+
+def _successor(problem: Problem, sharp: Factors) -> Steps | None:
+    """The steps that take over from the sharp start, if it has shown that it does not suit.
+
+    It takes the noise to be Gaussian, and no cell to have much say in its own prediction.
+    """
+    if not _can_be_exact(problem):
+        return None
+    noise, n, gaussian = sharp.noise, problem.prior.n, sharp.cutoffs.gaussian
+    leverage, short = noise.row_leverage.max(), n <= _SHORT_ROW
+    uneven = noise.row_prior.spread > _UNEVEN_ROWS and not short  # exact posteriors have one scale
+    if gaussian is None:
+        crowded = leverage > _OWN_PREDICTOR and (short or sharp.rank >= _MANY_COMPONENTS * n)
+        weak = sharp.rank and not sharp.fit.clear_gap and noise.fall < _LEVELLED
+        return Moments(problem) if (crowded or weak) and not uneven else None
+    if not sharp.fit.clear_gap:  # so there are many more weak components
+        return Moments(problem)
+    if uneven:
+        return None
+    if not gaussian:
+        return Moments(problem)
+    return Moments(problem, sharp.estimate()) if short or leverage > _HIGH_LEVERAGE else None
+
+
+def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
+    problem = Problem.of(blocks, seen, settings)
+    if not _can_be_exact(problem):
+        seen.forget_sample()
+    tied = np.mean(problem.columns.tied > 0) > _FEW_TIED
+    gentle = _can_be_exact(problem) and (
+        tied or (not settings.robust and problem.prior.n <= _SHORT_ROW)
+    )
+    steps: Steps = Moments(problem) if gentle else Factors(problem)
+    start, objective, lowest, converged = 1, 0.0, np.inf, False
+    max_iter = settings.max_iter or MAX_ITER
+    for iteration in range(1, max_iter + 1):
+        rise = steps.measure()
+        reached = objective + rise
+        if lowest < np.inf and rise > steps.negligible and not steps.provisional:
+            converged = not steps.retreat()
+        else:  # a smaller rise is within what the objective's approximations can tell
+            objective, converged = reached, steps.advance(-rise)
+        accepted, lowest = objective == reached <= lowest, min(objective, lowest)
+        facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, start
+        settings.report(Iteration(iteration, *facts))
+        successor = _successor(problem, steps) if isinstance(steps, Factors) else None
+        if successor and iteration < max_iter:
+            steps, start, objective, lowest = successor, start + 1, 0.0, np.inf
+        elif converged:
+            break
+    solution = steps.solution(converged)
+    if settings.ordered and not solution.exact:
+        return neighbours.refine(blocks, seen, solution, settings)
     return solution

@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from schatten.engine import admm_kernels
 from schatten.engine.blocks import Block, Blocks
 from schatten.engine.tiles import DenseTile
+from schatten.model.rule import Rule
 from schatten.penalties import Penalty, svt, svt_multiplier
-from schatten.solvers.admm import rank
+from schatten.solvers.admm import flagging, rank
 from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
 from schatten.solvers.linalg import balanced_svd, pseudo_inverse, root, solve_positive
 from schatten.solvers.survey import Survey
@@ -235,12 +236,9 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     spectrum = Spectrum(problem.values / unit, edge, int(kept.sum()))
     floor = max(100 * tol, 1e-5) * norm / math.sqrt(seen.n_observed) / problem.gain
     support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
-    scale = np.full(n, unit / problem.gain)
-    return Solution(
-        V @ to_V[:, kept] / problem.gain,
-        scale,
-        bool(converged),
-        spectrum,
-        floor,
-        sparse_cutoff=support,
-    )
+    V, scale = V @ to_V[:, kept] / problem.gain, np.full(n, unit / problem.gain)
+    sigma, cutoff = flagging.noise_and_cutoff(blocks, seen, V, scale, support is not None)
+    least = max(floor / cutoff, float(np.finfo(blocks.dtype).tiny))
+    cutoff = cutoff if settings.robust else math.inf
+    rule = Rule(None, np.maximum(sigma * scale, least), cutoff, support)
+    return Solution(V, rule, sigma * float(scale[0]), bool(converged), spectrum)

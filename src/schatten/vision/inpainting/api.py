@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import SolverName, complete
+from schatten.api import SolverName
 from schatten.penalties import PenaltyName
 from schatten.vision.inpainting.filling import Filler, low_rank_plane
+from schatten.vision.lowrank import complete
 from schatten.vision.pixels import Picture, as_planes, check_options, check_picture
 from schatten.vision.workers import Report, reporter
 

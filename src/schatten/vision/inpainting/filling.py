@@ -16,12 +16,13 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.api import complete
+from schatten.engine.blas_threads import limit_worker
 from schatten.engine.blocks import serial_blas
 from schatten.errors import ConvergenceWarning
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.vision.inpainting.patches import refine
 from schatten.vision.inpainting.smoothing import fill_smoothly
+from schatten.vision.lowrank import complete
 from schatten.vision.pixels import around
 
 _TILE, _MARGIN = 384, 24
@@ -51,7 +52,7 @@ class Filler:
         total, weights = np.zeros_like(planes), np.zeros_like(planes[:1])
         with warnings.catch_warnings(), serial_blas:
             warnings.simplefilter("ignore", ConvergenceWarning)  # the rehearsal judges the fit
-            pool = ThreadPoolExecutor(self.threads, "schatten")
+            pool = ThreadPoolExecutor(self.threads, "schatten", limit_worker)
             try:
                 filled = pool.map(lambda tile: inner._fill_tile(planes[tile], gaps[tile]), tiles)
                 for done, (tile, values) in enumerate(zip(tiles, filled, strict=True), 1):

@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.blas_threads import limit_worker
 from schatten.penalties import Penalty
 from schatten.vision.inpainting import patch_kernels
 from schatten.vision.inpainting.patch_kernels import SIDE
@@ -90,7 +91,7 @@ def refine(planes: NDArray, gaps: NDArray, penalty: Penalty, rounds: int, thread
     # The inside of a hole is most like itself, and has nothing to teach.
     hollow = cv2.erode(np.array(gaps.all(axis=0), np.float32), square[1:, 1:])
     handicap = cv2.blur(hollow, (SIDE, SIDE), anchor=(0, 0)) * (1 - float(gaps.mean())) ** 2
-    with ThreadPoolExecutor(threads, "schatten") as pool:
+    with ThreadPoolExecutor(threads, "schatten", limit_worker) as pool:
         for turn, level in enumerate(np.geomspace(_FIRST_CUTOFF, _LAST_CUTOFF, rounds)):
             references = _references(near_gap, turn)
             batches = np.array_split(references, len(references) // 256 + 1)

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from skimage.filters import threshold_otsu
 
-from schatten.api import SolverName, decompose
+from schatten.api import SolverName
 from schatten.errors import ConvergenceWarning
 from schatten.penalties import PenaltyName
 from schatten.vision.inpainting.api import paper_fit
 from schatten.vision.inpainting.filling import Filler, low_rank_plane
+from schatten.vision.lowrank import decompose
 from schatten.vision.pixels import Picture, check_options, check_picture
 from schatten.vision.text.glyphs import Strokes, box, grown
 from schatten.vision.text.ink import find_text
@@ -132,7 +133,11 @@ def _separate(
         if turn == _REFITS or not fresh or not _is_lettering(strong, unknown, exact):
             break
         unseen = unseen | grown(strong)
-        fit = _clean_fit(planes, unseen, rank, options) or fit
+        refit = _clean_fit(planes, unseen, rank, options) or fit
+        # Hiding more can leave too little to decide the fit, which then misses more, not less.
+        if np.sum(_misfit(picture, refit[0].clip(least, most)) > cutoff) > np.sum(misfit > cutoff):
+            break
+        fit = refit
 
     strokes = Strokes(misfit > cutoff)
     outliers = strokes.pixels((strokes.mean(misfit > 2 * cutoff) > 0) | (strokes.mean(text) > 0))

@@ -1,4 +1,4 @@
-"""After a fit: how large the noise is, and past which residual an entry counts as an outlier."""
+"""After ADMM: how large the noise is, and past which residual an entry counts as an outlier."""
 
 import math
 from statistics import NormalDist
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks, brief
-from schatten.solvers.common import Solution
+from schatten.solvers.survey import Survey
 
 _NEAR, _FAR = 4.0, 7.0  # in standard deviations: between them lie outliers, and hardly any noise
 _FALSE_ALARMS = 0.02  # expected in the whole matrix, if it has only Gaussian noise
@@ -25,7 +25,8 @@ def _histogram(block: Block, V: NDArray, scale: NDArray, stride: int) -> NDArray
         if stride > 1:
             rows, tile = rows[::stride], tile.take(np.arange(0, len(rows), stride))
         with np.errstate(over="ignore"):
-            scores = tile.scores(state.U[rows], V, state.row_scale[rows], scale)
+            cells = tile.cells(state.U[rows], V.T, 1)
+            scores = ((cells.fitted - cells.values) / scale[cells.columns]).ravel()
             bins = np.abs(scores, dtype=np.float32).view(np.int32) >> _SHIFT
         counts += np.bincount(
             np.minimum(np.maximum(bins - _FIRST_BIN, 0), len(counts) - 1), minlength=len(counts)
@@ -35,32 +36,29 @@ def _histogram(block: Block, V: NDArray, scale: NDArray, stride: int) -> NDArray
 
 
 def noise_and_cutoff(
-    blocks: Blocks, solution: Solution, n_observed: int, n_sampled: int
+    blocks: Blocks, seen: Survey, V: NDArray, scale: NDArray, interpolating: bool
 ) -> tuple[float, float]:
-    """The noise, as a multiple of the solution's scales, and the cut-off in standard deviations.
+    """The noise, as a multiple of `scale`, and the cut-off in standard deviations.
 
     The residuals are taken as Gaussian noise on a flat floor of outliers. The cut-off is where an
     entry is as likely the one as the other, so it falls as outliers grow common.
     """
+    n_observed, n_sampled = seen.n_observed, int(seen.sample.size * seen.share / blocks.density)
     stride = max(min(n_sampled // _MOST_SCORES, 4), 1)
-    below = np.cumsum(
-        blocks.run(_histogram, solution.V, solution.column_scale, stride), dtype=float
-    )
+    below = np.cumsum(blocks.run(_histogram, V, scale, stride), dtype=float)
     strictest = max(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / n_observed), 3.5)
     if not below[-1]:
         return 1.0, strictest
-    (m, n), d = blocks.shape, solution.V.shape[1] - solution.n_borrowed
+    (m, n), d = blocks.shape, V.shape[1]
     taken = min(d * (m + n - d) / n_observed, 0.9)
-    if solution.sparse_cutoff is None:
+    if not interpolating:
         unfitted = math.sqrt(1 - taken)
     else:  # without a noise term, the fit passes through one entry for each unknown
         unfitted, below = 1.0, np.maximum(below - taken * below[-1], 0)
-    # Entries that fit exactly, such as the zeros of counts, must not make all others outliers.
-    least = 0.7 * unfitted * solution.measured
     sigma, floor, inliers = 0.0, 0.0, float(below[-1])
     for _ in range(4):
         middle = float(np.interp(inliers / 2 + 0.6745 * floor, below, _EDGES))
-        sigma = max(middle / 0.6745, least)
+        sigma = middle / 0.6745
         near, far = np.interp([_NEAR * sigma / unfitted, _FAR * sigma / unfitted], _EDGES, below)
         floor = max(far - near - 2e-4 * near - 1, 0) / (_FAR - _NEAR)  # per standard deviation
         inliers = max(near - floor * _NEAR, near / 2)

@@ -1,0 +1,88 @@
+"""What kind of values each column holds, and so how its cells are judged."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+NEVER = 1e15  # a cut-off that no cell passes, whose square still fits float32
+LEAST_GROWTH = 0.25  # of the variance, where the expected value is far below the column's centre
+ROUNDING = 1 / math.sqrt(12)  # the standard deviation of rounding, in steps
+
+
+class Columns(NamedTuple):
+    """One value for each column, in the data's units unless it says otherwise."""
+
+    centre: Any  # the mean and standard deviation, without gross errors
+    spread: Any
+    step: Any  # what the values are rounded to, or 0
+    tied: Any  # the share of the cells that hold the commonest value, if it is a point mass
+    usual_low: Any  # values from here to `usual_high` are too common to be errors
+    usual_high: Any
+    least: Any  # filled values are kept from here to `greatest`
+    greatest: Any
+    below: Any  # the cut-offs under and over the expected value, in standard deviations
+    above: Any
+    slope: Any  # the variance is `1 + slope * (expected - centre)` times that at the centre
+
+    @classmethod
+    def plain(cls, centre: NDArray, spread: NDArray, cutoff: float) -> "Columns":
+        """Continuous, unbounded columns with the same cut-off throughout."""
+        fixed = 0, 0, np.inf, -np.inf, -np.inf, np.inf, cutoff, cutoff, 0
+        return cls(centre, spread, *(np.full(len(centre), value, float) for value in fixed))
+
+    def take(self, which: Any) -> "Columns":
+        return Columns(*(field[which] for field in self))
+
+    def with_cutoffs(self, cutoffs: Any) -> "Columns":
+        """The same with new cut-offs, except where every value is usual."""
+        below, above = np.where(self.exempt, NEVER, np.broadcast_to(cutoffs, (2, len(self.step))))
+        return self._replace(below=below, above=above)
+
+    def for_new_rows(self, cutoff: float, noise: NDArray | None) -> "Columns":
+        """A column that held only two values may yet be given a third, which is judged.
+
+        With `noise`, the cut-off leaves room for the two, as soft weights know no usual values.
+        """
+        room = 0 if noise is None else 2 * (self.usual_high - self.usual_low) / noise
+        below, above = np.where(self.exempt, np.maximum(cutoff, room), self.cutoffs)
+        return self._replace(below=below, above=above)
+
+    @property
+    def closed(self) -> NDArray:
+        """Whether all the values that a column has shown are usual, as on a short scale."""
+        return (self.usual_low <= self.least) & (self.greatest <= self.usual_high)
+
+    @property
+    def exempt(self) -> NDArray:
+        return self.below >= NEVER
+
+    @property
+    def cutoffs(self) -> NDArray:
+        return np.array([self.below, self.above])
+
+    @property
+    def typical_cutoff(self) -> float:
+        judged = self.cutoffs[:, ~self.exempt]
+        return float(np.median(judged)) if judged.size else math.inf
+
+    def scores(self, values: NDArray, expected: NDArray, deviation: NDArray) -> NDArray:
+        """Residuals over their standard deviation, which is `deviation` at the column's centre."""
+        kind = expected.dtype
+        with np.errstate(over="ignore"):
+            if self.slope.any():
+                growth = 1 + self.slope.astype(kind) * (expected - self.centre.astype(kind))
+                deviation = deviation * np.sqrt(np.maximum(growth, LEAST_GROWTH))
+            if self.step.any():
+                deviation = np.maximum(deviation, (ROUNDING * self.step).astype(kind))
+            return (values - expected) / deviation
+
+    def outliers(self, values: NDArray, scores: NDArray) -> NDArray:
+        beyond = (scores > self.above) | (scores < -self.below)
+        if (self.usual_low <= self.usual_high).any():
+            beyond &= (values < self.usual_low) | (values > self.usual_high)
+        return beyond & ~self.exempt if self.exempt.any() else beyond
+
+    def bounded(self, values: NDArray) -> NDArray:
+        return np.clip(values, self.least.astype(values.dtype), self.greatest.astype(values.dtype))

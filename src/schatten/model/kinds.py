@@ -1,0 +1,130 @@
+"""Reads each column's kind off a sample of its values."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.jit import inline, kernel
+from schatten.model.columns import NEVER, Columns
+
+_MASS = 0.1  # a value that this share of a column holds is a point mass
+_FEWEST_TIES = 4  # fewer equal values happen by chance in any short column
+_SCALE_POINTS = 10  # the most distinct values of a rating scale
+_COMMON = 0.05  # on such a scale, errors that agree on one value stay below this share
+_BULK, _BULK_Z = 0.85, 1.44  # a quantile of the deviations, and a Gaussian's value there
+_MAD_Z = 0.6745
+_GROSS = 4.0  # standard deviations, past which a value does not count towards the spread
+
+
+@inline
+def _deviation(values, low, high, median, share):  # type: ignore[no-untyped-def]
+    """A quantile of the distances from the median of `values[: low + 1]` and `values[high:]`."""
+    distance = 0.0
+    for _ in range(int(share * (low + len(values) - high)) + 1):
+        if high == len(values) or (low >= 0 and median - values[low] < values[high] - median):
+            distance, low = median - values[low], low - 1
+        else:
+            distance, high = values[high] - median, high + 1
+    return distance
+
+
+@inline
+def _moments(values):  # type: ignore[no-untyped-def]
+    """The median, its deviation, and the mean and deviation without gross errors."""
+    count = len(values)
+    low, high = (count - 1) // 2, count // 2
+    median = float(values[low]) + (float(values[high]) - float(values[low])) / 2
+    # Values that tie with the median say nothing of the scale.
+    while low >= 0 and values[low] == median:
+        low -= 1
+    while high < count and values[high] == median:
+        high += 1
+    others = low + 1 + count - high
+    if others == 0 or (others == 1 and count > _FEWEST_TIES and median != 0):
+        return median, 0.0, median, 0.0
+    narrow = _deviation(values, low, high, median, 0.5) / _MAD_Z
+    unit = min(_deviation(values, low, high, median, _BULK) / _BULK_Z, _GROSS * narrow)
+    kept = total = squares = 0.0
+    for value in values:
+        z = (value - median) / unit
+        if abs(z) <= _GROSS:
+            kept, total, squares = kept + 1, total + z, squares + z * z
+    mean = total / kept
+    return median, narrow, median + unit * mean, unit * math.sqrt(max(squares / kept - mean**2, 0))
+
+
+@kernel
+def _read(ordered: NDArray, facts: NDArray) -> None:
+    """`ordered` has a column's sorted values in each row, with NaN last."""
+    for j in range(len(ordered)):
+        count = ordered.shape[1]
+        while count and ordered[j, count - 1] != ordered[j, count - 1]:
+            count -= 1
+        if not count:
+            continue
+        values, out = ordered[j, :count], facts[j]
+        out[0], out[1], out[2], out[3] = _moments(values)
+        distinct = most = first = 0
+        fewest, mode, repeated, step, low, high = count, 0.0, -np.inf, np.inf, count, -1
+        for k in range(count):
+            if k + 1 < count and values[k + 1] == values[k]:
+                continue
+            ties, first, distinct = k + 1 - first, k + 1, distinct + 1
+            fewest = min(fewest, ties)
+            if ties > most:
+                most, mode = ties, float(values[k])
+            if ties > 1:
+                step, repeated = min(step, values[k] - repeated), float(values[k])
+            if ties >= max(_COMMON * count, _FEWEST_TIES):
+                low, high = min(low, k), k
+        if step == np.inf or 2 * distinct > count:  # a few chance ties show no grid
+            step = 0.0
+        out[4], out[5], out[6], out[7] = step, 0.0, np.inf, -np.inf
+        if most >= max(_MASS * count, _FEWEST_TIES):
+            out[5], out[6], out[7] = most / count, mode, mode
+            if distinct <= _SCALE_POINTS:  # the common points, and the rarer ones next to them
+                while low and values[low] - values[low - 1] <= 1.5 * step:
+                    low -= 1
+                while high + 1 < count and values[high + 1] - values[high] <= 1.5 * step:
+                    high += 1
+                out[6], out[7] = values[low], values[high]
+        if distinct == 2 and fewest > 1 and most >= _FEWEST_TIES:
+            out[6], out[7] = values[0], values[count - 1]
+        out[8] = distinct
+
+
+def describe(
+    sample: NDArray, least: NDArray, greatest: NDArray
+) -> tuple[Columns, NDArray, NDArray, NDArray]:
+    """The columns, with cut-offs still to be set; their medians and deviations; and which vary.
+
+    `least` and `greatest` are of the whole columns, of which the sample may have missed a part.
+    """
+    ordered = np.array(sample.T, order="C")
+    ordered.sort(axis=1)
+    facts = np.zeros((len(ordered), 9))
+    facts[:, 6], facts[:, 7] = np.inf, -np.inf
+    _read(ordered, facts)
+    median, narrow, centre, spread, step, tied, low, high, distinct = facts.T.copy()
+
+    observed = least <= greatest
+    unsampled = observed & (distinct == 0)
+    centre[unsampled] = median[unsampled] = least[unsampled]
+    # Among zeros anything else may be rare and real. Among other constants it is an error.
+    varying = (spread > 0) | ((least < greatest) & ((median == 0) | (distinct == 0)))
+    # A column that shows no spread of its own still needs a unit.
+    size = np.where(observed, np.maximum(np.abs(least), np.abs(greatest)), 0)
+    unit = np.where(centre != 0, np.abs(centre), size)
+    spread = np.where(spread > 0, spread, np.where(unit > 0, unit, size.max() or 1.0))
+    narrow = np.where(narrow > 0, narrow, spread)
+
+    yes_or_no = (least == 0) & (greatest == 1) & (distinct <= 2)
+    yes_or_no[yes_or_no] = ~((ordered[yes_or_no] > 0) & (ordered[yes_or_no] < 1)).any(axis=1)
+    low, high = np.where(yes_or_no, 0.0, low), np.where(yes_or_no, 1.0, high)
+    closed = (low <= least) & (greatest <= high) & (least < greatest)
+    floor = np.where(closed, least, np.where(observed & (least >= 0), 0.0, -np.inf))
+    ceiling = np.where(closed, greatest, np.inf)
+    cutoffs = np.where(closed & (distinct <= 2), NEVER, 0.0)
+    fields = step, tied, low, high, floor, ceiling, cutoffs, cutoffs, np.zeros(len(step))
+    return Columns(centre, spread, *fields), median, narrow, varying

@@ -1,0 +1,95 @@
+"""How a finished fit judges cells, and the parts of the decomposition that follow from that."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.model.columns import Columns
+
+if TYPE_CHECKING:
+    from schatten.model.posterior import Posterior, Rows
+
+
+class Rule(NamedTuple):
+    """Entry (i, j) has the noise `row_scale[i] * column_scale[j]`."""
+
+    row_scale: Any
+    column_scale: Any
+    cutoff: float  # the typical one, in standard deviations; infinite if nothing is an outlier
+    sparse_cutoff: float | None = None  # ADMM's S has its own support; in the data's units
+    columns: Columns | None = None  # without them, `cutoff` holds everywhere
+    posterior: Posterior | None = None  # for short rows, which are judged whole
+    n_judging: int | None = None  # the leading components, if the rest came from neighbours
+
+    def at(self, rows: Any, columns: Any) -> Rule:
+        """The rule for these rows and columns."""
+        return self._replace(
+            row_scale=self.row_scale[rows],
+            column_scale=self.column_scale[columns],
+            columns=self.columns and self.columns.take(columns),
+        )
+
+    def parts(self, values: NDArray, U: NDArray, V: NDArray) -> Parts:
+        """For a matrix that this rule covers exactly."""
+        rule, d = self._replace(row_scale=self.row_scale[:, None]), self.n_judging
+        own = None if d is None or self.posterior else U[:, :d] @ V[:, :d].T
+        return Parts(values, U @ V.T, rule, own)
+
+
+@dataclass
+class Parts:
+    """Some entries of a decomposition, as plain arrays of one shape, each formed on first use."""
+
+    data: NDArray  # NaN in the gaps
+    low_rank: NDArray
+    rule: Rule  # with scales that broadcast against the data
+    judged_by: NDArray | None = None  # if that is not `low_rank`
+
+    @cached_property
+    def _rows(self) -> Rows:
+        assert self.rule.posterior and self.rule.columns
+        return self.rule.posterior.solve(self.data, self.rule.columns)
+
+    @cached_property
+    def residual(self) -> NDArray:
+        return self.data - self.low_rank
+
+    @cached_property
+    def score(self) -> NDArray:
+        """The error of the prediction in standard deviations, with its sign; NaN in the gaps."""
+        rule = self.rule
+        if rule.posterior:
+            return self._rows.scores
+        if rule.columns:
+            expected = self.low_rank if self.judged_by is None else self.judged_by
+            return rule.columns.scores(self.data, expected, rule.column_scale * rule.row_scale)
+        with np.errstate(over="ignore"):
+            return self.residual / rule.column_scale / rule.row_scale
+
+    @cached_property
+    def outliers(self) -> NDArray:
+        rule = self.rule
+        if rule.cutoff == math.inf:
+            return np.zeros(self.data.shape, bool)
+        if rule.posterior:
+            return self._rows.outliers
+        if rule.columns:
+            return rule.columns.outliers(self.data, self.score)
+        return np.abs(self.score) > rule.cutoff
+
+    @cached_property
+    def sparse(self) -> NDArray:
+        own = self.rule.sparse_cutoff
+        support = self.outliers if own is None else self.outliers | (np.abs(self.residual) > own)
+        return np.where(support, self.residual, 0)
+
+    @cached_property
+    def cleaned(self) -> NDArray:
+        fills = self.rule.columns.bounded(self.low_rank) if self.rule.columns else self.low_rank
+        return np.where(self.outliers | np.isnan(self.data), fills, self.data)

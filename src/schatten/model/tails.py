@@ -1,0 +1,261 @@
+"""Cut-offs from a tally of the cells' scores: where an error becomes likelier than a valid value.
+
+Either the scores are Gaussian on a flat floor of errors, or each side of each column has a
+generalised Pareto tail of its own, beside rare errors that are several times the column's spread.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.jit import kernel
+from schatten.model.columns import LEAST_GROWTH, Columns
+
+# The leading bits of a squared score make four bins to the octave, from 2^-5 to 2^9.
+_BINS, _SHIFT, _FIRST = 58, 22, 2 * (127 - 10) - 1
+_INNER = np.sqrt(((np.arange(1, _BINS, dtype=np.int32) + _FIRST) << _SHIFT).view("f4"), dtype=float)
+_EDGES = np.concatenate([[0], _INNER, [1e9]])
+_MIDDLES = (_EDGES[:-1] + _EDGES[1:]) / 2
+
+_NEAR = int(np.searchsorted(_EDGES, 6.0))  # the bins in which Gaussian noise can show
+_MISFIT = 0.004  # nats a cell, beyond chance, up to which scores count as Gaussian on a floor
+_FALSE_ALARMS = 0.02  # expected in the whole matrix, if it has only Gaussian noise
+_SHOULDER = np.searchsorted(_EDGES, [2.8, 8.0])  # where a long tail shows, and a clump does not
+
+_TAIL_SHARE, _FEWEST_IN_TAIL = 0.15, 5  # what a tail is fitted to
+_LATEST_START = int(np.searchsorted(_EDGES, 1.2))  # so that dense errors are never the whole tail
+_WINDOW = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, _BINS])
+_SHAPES = np.array([-0.15, 0.01, 0.15, 0.3, 0.5], np.float32)[:, None, None, None]
+_SHAPE_PRIOR = -40 * _SHAPES**2  # an exponential tail, give or take 0.11
+_PRIOR_CELLS, _PRIOR_LENGTH = 2, 0.5  # a Gaussian's tail is half as long as it is far out
+_ERROR_WIDTH = 5.0  # of the errors' Cauchy distribution, in the column's spreads
+_ERROR_SHARE, _ERROR_PRIOR_CELLS = 0.02, 100
+_ERROR_ODDS = 2.0  # errors bunch within their width, where the Cauchy density understates them
+_MOST_ERRORS = 0.05  # more, among long tails, are no reason to suspect cells of the shoulder
+_ROUNDS = 8
+_GRID = np.geomspace(1.5, 600, 64).astype(np.float32)
+
+_LARGEST_SQUARE = 16.0  # that one cell adds to the evidence for a slope
+_SLOPE_PRIOR_CELLS = 10.0
+
+
+class Tally(NamedTuple):
+    """Adds up over blocks."""
+
+    counts: NDArray  # by side, column and bin; of one column for all, if they are too short
+    pooled: NDArray  # by bin, without usual values, whose ties would look like exact fits
+    trend: NDArray  # by column: sums for regressing squared scores on the expected value
+
+    @classmethod
+    def empty(cls, n: int, by_column: bool) -> "Tally":
+        counts = np.zeros((2, n if by_column else 1, _BINS), np.float32)
+        return cls(counts, np.zeros(_BINS), np.zeros((n if by_column else 1, 5)))
+
+    @property
+    def by_column(self) -> bool:
+        return len(self.trend) > 1
+
+    def add(
+        self, values: NDArray, expected: NDArray, scores: NDArray, index: NDArray, columns: Columns
+    ) -> None:
+        """Count some cells. `index` gives the column of each place along the arrays' last axis."""
+        with np.errstate(over="ignore"):
+            scores = np.asarray(scores, np.float32, order="C")
+            bits = (scores * scores).view(np.int32)
+        values = np.require(values, float, ["C", "W"])
+        usual = columns.usual_low[index], columns.usual_high[index]
+        places = np.where(columns.exempt[index], -1, index * self.by_column).astype(np.intp)
+        _count(values, scores, bits, places, *usual, self.counts, self.pooled)
+        if self.by_column:
+            facts = columns.centre, columns.slope, 1 / columns.spread, columns.below, columns.above
+            sums = np.zeros((5, len(index)))
+            _add_trends(
+                np.require(expected, float, ["C", "W"]),
+                scores,
+                np.array(facts).take(index, 1),
+                sums,
+            )
+            for total, each in zip(self.trend.T, sums, strict=True):
+                total += np.bincount(index, each, len(total))
+
+
+@kernel
+def _count(values, scores, bits, places, usual_low, usual_high, counts, pooled):  # type: ignore[no-untyped-def]
+    for i in range(len(scores)):
+        for k in range(len(places)):
+            score, value = scores[i, k], values[i, k]
+            if score == score and places[k] >= 0:
+                place = np.uintp(min(max((bits[i, k] >> _SHIFT) - _FIRST, 0), _BINS - 1))
+                counts[np.uintp(score > 0), np.uintp(places[k]), place] += np.float32(1)
+                pooled[place] += (value < usual_low[k]) | (value > usual_high[k])
+
+
+@kernel
+def _add_trends(expected: NDArray, scores: NDArray, facts: NDArray, sums: NDArray) -> None:
+    centre, slope, gain, below, above = facts[0], facts[1], facts[2], facts[3], facts[4]
+    count, squares, xs, x_squares, products = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for i in range(len(scores)):
+        for k in range(len(centre)):
+            score, shift = np.float64(scores[i, k]), expected[i, k] - centre[k]
+            kept, growth = (score > -below[k]) & (score < above[k]), 1 + slope[k] * shift
+            x = shift * gain[k] / growth if kept & (growth > LEAST_GROWTH) else 0.0
+            square = min(score * score, _LARGEST_SQUARE) if kept else 0.0
+            count[k] += kept
+            squares[k] += square
+            xs[k] += x
+            x_squares[k] += x * x
+            products[k] += x * square
+
+
+class Floor(NamedTuple):
+    """The pooled scores as Gaussian noise on a flat floor."""
+
+    noise: float  # the Gaussian's standard deviation
+    cutoff: float  # in those
+    misfit: float  # nats a cell, beyond chance
+
+    def fits(self, leverage: float = 0.0) -> bool:
+        """Left-out scores that were inferred from a mean `leverage` are that much less Gaussian."""
+        return self.misfit < _MISFIT * (1 + (leverage / 0.15) ** 2)
+
+
+@kernel
+def _split_floor(counts: NDArray, edges: NDArray) -> tuple[float, float, float, float]:
+    """By EM: the Gaussian's deviation and count, the floor's density, and the deviance left."""
+    total = 0.0
+    for count in counts:
+        total += count
+    noise, valid, floor, deviance = 1.0, total, 0.01 * total, 0.0
+    for _ in range(12):
+        new_valid = squares = deviance = inner = 0.0
+        for b in range(len(counts)):
+            low, high = edges[b], edges[b + 1]
+            outer = math.erf(high / noise / math.sqrt(2))
+            gaussian, inner = valid * (outer - inner), outer
+            both = gaussian + floor * (high - low)
+            new_valid += counts[b] * gaussian / both
+            squares += counts[b] * gaussian / both * (low * high + (high - low) ** 2 / 6)
+            deviance += counts[b] * math.log(counts[b] / both + 1e-30) - counts[b] + both
+        valid, floor = new_valid + 1e-9, (total - new_valid + 1e-3) / edges[len(counts)]
+        noise = math.sqrt(squares / valid) + 1e-3
+    return noise, valid, floor, deviance
+
+
+def floor_of(tally: Tally, n_observed: int) -> Floor:
+    strictest = max(math.sqrt(2 * math.log(n_observed / _FALSE_ALARMS / 6)), 3.5)
+    if not (total := tally.pooled[:_NEAR].sum()):
+        return Floor(1.0, strictest, math.inf)
+    noise, valid, floor, deviance = _split_floor(tally.pooled[:_NEAR], _EDGES)
+    even = math.sqrt(2 * math.log(max(math.sqrt(2 / math.pi) * valid / noise / floor, 8)))
+    return Floor(noise, min(even, strictest), (deviance - _NEAR) / total)
+
+
+def _survival(excess: NDArray, length: NDArray) -> NDArray:
+    return np.exp(np.log(np.maximum(1 + excess * (_SHAPES / length), 1e-4)) * (-1 / _SHAPES))
+
+
+def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
+    """Fit each side's tail, and the share of errors in the table, by EM.
+
+    `spreads` are the columns' in units of the scores. The tail's shape is averaged over a few
+    values, by their posterior probability.
+    """
+    beyond = np.zeros((*counts.shape[:2], _BINS + 1), np.float32)
+    beyond[..., :-1] = np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
+    cells = beyond[..., :1].sum(axis=0)
+    enough = beyond > np.maximum(_TAIL_SHARE * cells, _FEWEST_IN_TAIL)
+    first = np.clip(enough.sum(axis=-1, keepdims=True) - 1, 1, _LATEST_START)
+    places = np.minimum(first + _WINDOW, _BINS)
+    edges, seen = (
+        _EDGES[places].astype(np.float32),
+        -np.diff(np.take_along_axis(beyond, places, -1)),
+    )
+    start = edges[..., :1]
+    excess = edges - start
+    middles = np.minimum((excess[..., 1:] + excess[..., :-1]) / 2, 2 * edges[..., :-1])
+    width = (_ERROR_WIDTH * np.clip(spreads, 0.1, 1e6))[:, None].astype(np.float32)
+    errors = -np.diff(np.arctan(width / edges)) * (cells / np.float32(np.pi))
+
+    usual_length = _PRIOR_LENGTH * np.maximum(start, 0.1)
+    length, valid, share = usual_length, seen.sum(axis=-1, keepdims=True), 1.5 * _ERROR_SHARE
+    for _ in range(_ROUNDS):
+        survival = _survival(excess, length)
+        tail = (survival[..., :-1] - survival[..., 1:]) * valid
+        both = tail + (share * errors + np.float32(1e-30))
+        belief = (seen * np.log(both)).sum(axis=-1, keepdims=True) - valid + _SHAPE_PRIOR
+        belief = np.exp(belief - belief.max(axis=0))
+        belief /= belief.sum(axis=0)
+        owned = seen * (tail / both)
+        valid = owned.sum(axis=-1, keepdims=True)
+        reach = (1 + _SHAPES) * middles / np.maximum(1 + middles * (_SHAPES / length), 0.2)
+        length = (owned * reach).sum(axis=-1, keepdims=True) + _PRIOR_CELLS * usual_length
+        length /= valid + _PRIOR_CELLS
+        n_errors = float(seen.sum() - (valid * belief).sum()) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
+        share = min(n_errors / (float(errors.sum()) + _ERROR_PRIOR_CELLS), 0.5)
+
+    beyond_start = np.maximum(_GRID - start, 0)
+    hazard = 1 / np.maximum(length + _SHAPES * beyond_start, 1e-4 * length)
+    density = (_survival(beyond_start, length) * hazard * (belief * valid)).sum(axis=0)
+    density = np.maximum(density / np.maximum(cells, 1), np.exp(-(_GRID**2) / 2) / 2.5066)
+    wrong = min(_ERROR_ODDS * share, _MOST_ERRORS) / np.pi / (width + _GRID**2 / width)
+    return _first_root(np.log(density + 1e-35) - np.log(wrong))
+
+
+def _first_root(margin: NDArray) -> NDArray:
+    """Where along `_GRID` each margin first turns negative."""
+    margin[..., 0], margin[..., -1] = np.maximum(margin[..., 0], 1e-3), -1e-3
+    after = (margin < 0).argmax(axis=-1)[..., None]
+    last, first = (np.take_along_axis(margin, k, -1) for k in (after - 1, after))
+    low, high = _GRID[after - 1], _GRID[after]
+    return (low + (high - low) * last / (last - first))[..., 0].astype(float)
+
+
+def _has_shoulder(counts: NDArray) -> NDArray:
+    """The columns with far more moderately large scores than the rest."""
+    cells, large = counts.sum(axis=(0, 2)), counts[..., slice(*_SHOULDER)].sum(axis=(0, 2))
+    expected, rarity = cells * large.sum() / max(cells.sum(), 1), math.log(10 * len(cells))
+    return large > 2 * expected + np.sqrt(2 * rarity * expected) + rarity / 3  # after Bernstein
+
+
+def next_slopes(trend: NDArray, columns: Columns) -> NDArray:
+    """One scoring step of a gamma regression of the squared scores on the expected values."""
+    count, squares, x, x_squares, products = trend.T
+    slope = columns.slope * columns.spread
+    gradient = products * count / (squares + 1e-9) - x - _SLOPE_PRIOR_CELLS * slope
+    return np.clip(slope + gradient / (x_squares + _SLOPE_PRIOR_CELLS), -1, 2) / columns.spread
+
+
+def remeasured(columns: Columns, tally: Tally, deviations: NDArray, floor: Floor | None) -> Columns:
+    """The columns with the cut-offs and slopes that a tally of scores calls for.
+
+    `deviations` are what the columns' scores were typically divided by. With a `floor`, only a
+    column that plainly has a tail of its own is given one.
+    """
+    spreads = columns.spread / deviations
+    by_column = tally.by_column
+    own = ~columns.exempt
+    if floor:
+        own &= by_column and _has_shoulder(tally.counts)
+    cutoffs = np.full((2, len(spreads)), floor.cutoff * max(floor.noise, 1) if floor else np.nan)
+    if own.any() and by_column:
+        cutoffs[:, own] = own_cutoffs(tally.counts[:, own], spreads[own])
+        columns = columns._replace(slope=np.where(own, next_slopes(tally.trend, columns), 0))
+    elif own.any():
+        cutoffs[:] = own_cutoffs(tally.counts, np.median(spreads)[None])
+    return columns.with_cutoffs(cutoffs)
+
+
+def verdicts_moved(tally: Tally, old: Columns, new: Columns) -> float:
+    """The share of the outliers whose verdict the new cut-offs would change."""
+    counts = tally.counts
+    sides = [
+        cutoffs if tally.by_column else np.median(cutoffs, axis=1)[:, None]
+        for cutoffs in (old.cutoffs, new.cutoffs)
+    ]
+    before, after = (
+        (counts * np.clip((_EDGES[1:] - side[..., None]) / np.diff(_EDGES), 0, 1)).sum(axis=-1)
+        for side in sides
+    )
+    return float(np.abs(after - before).sum() / (after.sum() + 20))

@@ -1,0 +1,96 @@
+"""The factor steps' cut-offs: low during the start, and then measured.
+
+A low cut-off presses faint outliers out of the fit before they can pass for noise.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.kernels import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
+from schatten.model import tails
+from schatten.model.regression import START_CUTOFF
+from schatten.solvers.adaptive.factors import sweep
+from schatten.solvers.adaptive.factors.noise import Noise
+from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
+
+_CLEAR = 100.0  # a fall of the noise after which any clump stands out, and a low cut-off only slows
+_EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
+# How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
+_FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
+_FEWEST_ROWS, _MOST_COLUMNS = 100, 4096  # for each column to have tails of its own
+
+
+def _stride(ratio: float) -> int:
+    """About this, and with no factor that a period in the data is likely to share."""
+    stride = max(int(ratio), 1)
+    while stride > 3 and math.gcd(stride, 210) > 1:
+        stride += 1
+    return stride
+
+
+class Cutoffs:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.columns, n = problem, problem.columns, problem.blocks.shape[1]
+        long = problem.seen.n_observed >= _FEWEST_ROWS * n and n <= _MOST_COLUMNS
+        self._own_tails = long and not problem.settings.pictures
+        self._floor: tails.Floor | None = None
+        self._paid: tuple[NDArray, NDArray] | None = None
+        self._n_measured, self.stand = 0, not problem.settings.robust
+        # Whether the start left residuals that look like Gaussian noise on a floor of errors.
+        self.gaussian: bool | None = None
+
+    def prepare(self, noise: Noise) -> sweep.Tallying | None:
+        """Set the start's cut-off, and say which scores the next pass is to count."""
+        seen, (m, n) = self._problem.seen, self._problem.blocks.shape
+        if self.stand:
+            return None
+        if noise.starting:  # the more the fit can bend, the less an outlier stands out
+            cutoff = START_CUTOFF * math.sqrt(1 - noise.mean_leverage)
+            if self._floor and noise.fallen > _CLEAR:
+                cutoff = max(cutoff, self._floor.cutoff)
+            self.columns = self.columns.with_cutoffs(cutoff)
+        by_column = self._own_tails and not (noise.starting or noise.at_floor)
+        cells = _FOR_FLOOR if noise.starting and noise.falling else _FOR_TAILS
+        if by_column and not self.gaussian:
+            cells = _FOR_OWN_TAILS
+        stride = _stride(seen.n_observed / cells)
+        strides = (stride, 1) if by_column or m >= n else (1, stride)
+        return sweep.Tallying(self.columns, noise.leverage.astype(np.float32), strides, by_column)
+
+    def cost(self, sums: sweep.Sums, ramp: NDArray, log_scale: NDArray) -> tuple[float, float]:
+        """What the outliers cost, and what new prices have added to those of the last pass."""
+        stats, counts = sums.column_stats, self._problem.seen.counts
+        prices = np.array([ramp[BELOW] / 2, ramp[ABOVE] / 2, log_scale]) * ~self.columns.exempt
+        lost = np.array([stats[LOST_BELOW], stats[LOST_ABOVE], counts - stats[WEIGHT]])
+        cost = float(np.vdot(prices[:2], lost[:2]))
+        repricing = float(np.vdot(prices - self._paid[0], self._paid[1])) if self._paid else 0.0
+        self._paid = prices, lost
+        return cost, repricing
+
+    def update(self, sums: sweep.Sums, noise: Noise, scale: NDArray, clear_gap: bool) -> None:
+        """`scale` is the columns' as the pass had it."""
+        tally, old = sums.tally, self.columns
+        floor = self._floor = tally and tails.floor_of(tally, self._problem.seen.n_observed)
+        if noise.starting:
+            return
+        if not self._problem.settings.robust:
+            self.gaussian = noise.at_floor or noise.row_prior.spread < _EVEN_ROWS
+        if self.stand or not tally or not floor:
+            return
+        if self.gaussian is None:
+            self.gaussian = floor.fits(noise.mean_leverage) or noise.at_floor
+        # Weak components are the mark of real data, whose columns had better speak for themselves.
+        self.gaussian &= clear_gap or not tally.by_column
+        self.gaussian |= self._problem.settings.pictures
+        self.columns = tails.remeasured(old, tally, scale, floor if self.gaussian else None)
+        self._n_measured += 1
+        still = tails.verdicts_moved(tally, old, self.columns) < SETTLED_VERDICTS
+        if not self.gaussian:  # the tails stay where they are, whatever becomes of the scales
+            shift = scale / noise.scale if tally.by_column else math.exp(noise.fall)
+            self.columns = self.columns.with_cutoffs(
+                np.maximum(self.columns.cutoffs * shift, START_CUTOFF)
+            )
+        self.stand = self._n_measured >= MOST_MEASUREMENTS
+        self.stand |= still and noise.settled and self._n_measured > 1

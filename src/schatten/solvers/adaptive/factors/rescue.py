@@ -1,0 +1,110 @@
+"""A second start for rows that have lost far more entries than the others.
+
+If a few columns decide one of a row's coefficients and that coefficient is large, they can all be
+set aside together, and then nothing pulls the row towards them. Such rows are solved again from
+scratch, and keep whichever solution has the lower objective. A column in that state gets its first
+scale back, which lets the cells in again.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block, brief
+from schatten.engine.kernels import ABOVE, BELOW
+from schatten.model.priors import usual_log_variance
+from schatten.model.regression import Components, solve_rows
+from schatten.solvers.adaptive.factors.sweep import GAIN, LOST, MEASURED, products
+
+_MOST_OF_IT = 0.6
+_CELLS_AT_ONCE = 2**15
+_FAR = 3.0  # standard deviations
+_WORTHWHILE = 5.0  # nats: less than the price of one outlier is no other minimum
+
+
+class Rescued(NamedTuple):
+    gram: NDArray
+    n_better: int  # rows
+    column_pulls: NDArray  # U times the signs of the large residuals
+    n_far: NDArray  # their number in each column
+
+    def stuck_columns(self, m: int) -> NDArray:
+        """Those whose large residuals are most of the rows that decide one of their loadings."""
+        explained = np.einsum("aj,aj->j", self.column_pulls, self.column_pulls) / m
+        return explained > _MOST_OF_IT * self.n_far + len(self.column_pulls)
+
+
+def _noisy_gain(spread: float) -> float:
+    """A row that has let its outliers in looks noisier than the others, and would stay so."""
+    return math.exp(-usual_log_variance(spread) / 2)
+
+
+@brief
+def count_suspects(block: Block, usual_loss: float, n_rows: int, spread: float) -> int:
+    """Rows that are noisy, or whose lost weight is beyond chance, given the share lost overall."""
+    state = block.state
+    expected = usual_loss * state.counts
+    rarity = math.log(10 * n_rows)  # in Bernstein's bound, so that chance marks no row at all
+    chance = expected + np.sqrt(2 * rarity * expected) + rarity / 3
+    noisy = state.noise[:, GAIN] < _noisy_gain(spread)
+    return int(np.count_nonzero((state.noise[:, LOST] > chance) | noisy))
+
+
+def _costs(residual: NDArray, u: NDArray, log_variance: NDArray, model: Components) -> NDArray:
+    """Twice each row's objective. An outlier costs what it would in a usual row, or more."""
+    logs, squares = log_variance[:, None], np.where(residual > 0, *model.ramp[[ABOVE, BELOW]])
+    prices = np.maximum(np.maximum(squares, _FAR**2), logs + 6)
+    cells = np.minimum(residual**2 * np.exp(-logs) + logs, prices)
+    return np.nansum(cells, axis=1) + np.einsum("ij,ij->i", u, u) * np.exp(-log_variance)
+
+
+def _few_rows(block: Block) -> Iterator[tuple[slice, NDArray]]:
+    """Parts of the tiles, since each is copied several times."""
+    height = max(_CELLS_AT_ONCE // block.shape[1], 1)
+    for rows, tile in block.tiles():
+        for top in range(0, tile.shape[0], height):
+            values = tile.dense()[top : top + height]
+            yield slice(rows.start + top, rows.start + top + len(values)), values
+
+
+@np.errstate(over="ignore")
+def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
+    """Leave the basis as [gain, U]."""
+    state, Vt, n_better = block.state, model.directions, 0
+    gain = state.basis[:, 0].copy()
+    U, state.noise = state.basis @ rotation.astype(gain.dtype), block.writable(state.noise)
+    axes = (Vt.T / np.sqrt(model.sizes)).astype(np.float32)
+    column_pulls, n_far = np.zeros(Vt.shape), np.zeros(Vt.shape[1])
+    for rows, values in _few_rows(block):
+        old = U[rows] / gain[rows, None]
+        residual = np.multiply(values - model.centre, model.gain, dtype=gain.dtype)
+        residual -= np.dot(old, Vt.astype(gain.dtype))
+        # In the direction that its large residuals pull, has the row lost most of what decides it?
+        signs = (residual > _FAR).astype(np.float32) - (residual < -_FAR)
+        column_pulls += U[rows].T @ signs
+        n_far += np.count_nonzero(signs, axis=0)
+        pull = np.dot(signs @ axes, axes.T)
+        lost = np.einsum("ij,ij->i", np.maximum(pull * signs, 0), np.abs(pull))
+        stuck = lost > _MOST_OF_IT * np.einsum("ij,ij->i", pull, pull)
+        if not len(chosen := np.flatnonzero(stuck | (gain[rows] < _noisy_gain(model.row_spread)))):
+            continue
+        new, stats = solve_rows(values[chosen], model)
+        before, log_variance = (
+            residual[chosen].astype(float),
+            -2 * np.log(gain[rows][chosen], dtype=float),
+        )
+        after = before - (new - old[chosen]) @ Vt
+        costs = _costs(before, old[chosen], log_variance, model)
+        better = _costs(after, new, stats[:, 0], model) < costs - 2 * _WORTHWHILE
+        better &= stats[:, 0] < usual_log_variance(model.row_spread)  # or it only trims garbage
+        chosen, n_better = chosen[better] + rows.start, n_better + int(better.sum())
+        gain[chosen] = state.noise[chosen, GAIN] = np.exp(-stats[better, 0] / 2).astype(np.float32)
+        U[chosen], state.noise[chosen, MEASURED] = (
+            new[better] * gain[chosen, None],
+            stats[better, 0],
+        )
+    state.basis = np.column_stack([gain, U])
+    return Rescued(products(state.basis, state.basis), n_better, column_pulls, n_far)

@@ -1,0 +1,175 @@
+"""The rank search: probe vectors run a power iteration on the residual, in the solver's pass.
+
+A component enters if that would lower the objective, and leaves if it no longer does.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.kernels import ENERGY, WEIGHT
+from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loadings
+from schatten.solvers.adaptive.factors.noise import Noise
+from schatten.solvers.adaptive.factors.sweep import Sums
+from schatten.solvers.adaptive.start import Problem
+from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
+
+_FEWEST, _MOST = 4, 128  # probes
+_NARROW = 4.5  # the kurtosis of a singular vector that lies on few columns; a Gaussian one has 3
+_ALONGSIDE = 0.45  # of the strongest candidate: weaker ones are blurred by it, and wait
+_COMPARABLE = 0.6  # of the weakest component
+_LONE = 1.25  # times the energy of one row or column, which is a singular value on its own
+_HYSTERESIS = 1.05  # on a component's variance, between entering and leaving
+_WANING = 0.95  # of its size a pass before
+_HOPE = 4  # how many times its last growth a probe's estimate may yet grow
+
+
+class Candidates(NamedTuple):
+    """The residual's leading singular triplets, as far as the probes have found them."""
+
+    left: NDArray  # columns, as combinations of the blocks' basis
+    values: NDArray
+    right: NDArray  # rows
+
+
+def _off_span(rows: NDArray, fit: Loadings) -> NDArray:
+    return rows - times(rows @ fit.Vt.T / fit.sizes, fit.Vt) if fit.rank else rows
+
+
+def _candidates(sums: Sums, fit: Loadings) -> Candidates:
+    """Rayleigh-Ritz on the probes' images, with the fitted components projected out."""
+    k, gram = fit.rank + 1, sums.gram
+    left = np.eye(len(gram), len(gram) - k, -k)
+    fitted = gram[:k, :k].copy()
+    fitted.flat[:: k + 1] = fitted.diagonal() * (1 + 1e-7) + 1e-30
+    left[:k] = -solve_positive(fitted, gram[:k, k:])
+    rounding = 1e-5 * max(gram.diagonal()[k:].tolist(), default=0) + 1e-20
+    left = left @ orthonormaliser(left.T @ gram @ left, rounding)
+    right = _off_span(times(left.T, sums.pull), fit)
+    squares, vectors = eigen((right @ right.T).astype(float))
+    found = np.sqrt(np.maximum(squares[::-1], 1e-7 * squares.max(initial=0) + 1e-30))
+    vectors = vectors[:, ::-1].copy()
+    return Candidates(left @ vectors, found, times((vectors / found).T, right))
+
+
+def _narrow(vectors: NDArray) -> NDArray:
+    squares = vectors**2
+    return squares.shape[1] * np.einsum("ij,ij->i", squares, squares) > _NARROW
+
+
+def _as_components(found: Candidates, shrinkage: NDArray, sums: Sums, layout: Layout) -> Entering:
+    """Where lines are uneven, a candidate lies on fewer rows, and more of it is observed."""
+    weights, m = sums.column_stats[WEIGHT], layout.m
+    mean_share, squares = float(weights.sum()) / (m * layout.n), found.right**2
+    shares, heights = np.full(len(shrinkage), mean_share), np.full(len(shrinkage), m)
+    if layout.uneven and sums.seen_gram is not None:
+        by_rows = np.maximum(np.einsum("ak,ak->k", found.left, sums.seen_gram @ found.left), shares)
+        shares = np.clip(by_rows * (squares @ weights) / (m * mean_share), mean_share, 1)
+        heights = m * mean_share / by_rows
+    amounts = (found.values * shrinkage / shares / heights**0.5).astype(squares.dtype)
+    Vt, explained = found.right * amounts[:, None], times(found.values**2 / shares, squares)
+    return Entering(found.left * heights**0.5, Vt, 1 - heights / m, explained)
+
+
+class RankSearch:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, (m, n) = problem, problem.blocks.shape
+        self._count, self._probes = min(max(min(m, n) // 8, 12), 32), np.zeros((0, n))
+        self._n_dropped, self._n_waning, self._top, self._weakest = 0, 0, 0.0, 0.0
+        self.open = True
+        self.n_steady = 0  # steps since the rank changed
+        self.waiting = False  # whether a component may yet enter
+        self.growing = True  # whether one did, or a broad one is about to
+        self.leftover = np.zeros(0)  # the residual's leading singular values
+
+    def aim(self, fit: Loadings, dtype: np.dtype) -> NDArray:
+        """The probes for the next pass: the best so far, then random ones."""
+        m, n = self._problem.blocks.shape
+        probes = self._probes[: (count := max(min(self._count, min(m - 1, n) - fit.rank), 0))]
+        if lacking := count - len(probes):
+            fresh = self._problem.settings.rng.random((lacking, n), np.float32) - 0.5
+            fresh = _off_span(fresh.astype(dtype, copy=False) * (12 / n) ** 0.5, fit)
+            probes = np.concatenate([probes, fresh], dtype=dtype)
+        return probes
+
+    def select(self, sums: Sums, fit: Loadings, noise: Noise, moved: float) -> Entering:
+        """The components that enter now. `moved` is the energy that this step takes anyway."""
+        found, layout, d = _candidates(sums, fit), fit.layout, fit.rank
+        weights, squares, place = sums.column_stats[WEIGHT], found.values**2, d - fit.n_offsets
+        kept = float(weights.sum()) / self._problem.seen.n_observed
+        unit = layout.density * kept * max(layout.prior.m - d - 1, 1) * noise.level(sums)
+        variances = squares / (unit * _HYSTERESIS**self._n_dropped + 1e-300)
+        top = float(variances.max(initial=0))
+        gains, shrinkage = layout.prior.gains(variances, place)
+        room = (self._problem.most - d) * self.open
+        entering = worthy = (gains > 0) & (room > 0)
+        if worthy.any():
+            fullness = np.maximum(weights / (layout.density * layout.prior.m), 1)
+            by_column = sums.column_stats[ENERGY] / ((1 - noise.row_leverage) * fullness)
+            lone = max(float(by_column.max()), *(energy for energy, _ in sums.row_peaks))
+            entering = worthy = worthy & (squares > _LONE * lone)
+        self.growing = False
+        if worthy.any():
+            share = kept * self._problem.seen.share
+            weakest = share * math.sqrt(layout.m * fit.sizes[-1]) if place else 0.0
+            entering = self._first_in_line(found, worthy, weakest, noise)
+            # What this step is about to remove can leak through the gaps and look like structure.
+            entering &= 4 * d * squares >= moved * share * (place > 0)
+            entering &= np.cumsum(entering) <= room
+            self.growing |= bool(entering.any())
+        self.waiting = bool((worthy & ~entering).any())
+        if room and top > self._top and not gains[0] > 0:
+            hoped = np.array([top + _HOPE * (top - self._top)])
+            self.waiting = bool(layout.prior.gains(hoped, place)[0][0] > 0)
+        self.n_steady = 0 if entering.any() else self.n_steady + 1
+        self._top, self.leftover = top, found.values[~entering]
+        self._recount(found, worthy, entering, room)
+        chosen = Candidates(found.left[:, entering], found.values[entering], found.right[entering])
+        return _as_components(chosen, shrinkage[entering], sums, layout)
+
+    def _first_in_line(
+        self, found: Candidates, worthy: NDArray, weakest: float, noise: Noise
+    ) -> NDArray:
+        """A clump of outliers is a component too, if a weak and narrow one.
+
+        So the strong and broad go first, and the rest wait while the noise falls: by then a clump
+        has been set aside.
+        """
+        ready = worthy & (found.values > _ALONGSIDE * found.values[0])
+        if noise.falling:
+            ready &= found.values > _COMPARABLE * weakest
+        narrow = _narrow(found.right)
+        self.growing = bool(worthy[0] and not narrow[0])
+        return ready & ~narrow if not narrow[0] or (weakest and noise.starting) else ready
+
+    def _recount(self, found: Candidates, worthy: NDArray, entering: NDArray, room: int) -> None:
+        """Keep ahead of the components that are entering."""
+        n_worthy, n_entering = int(worthy.sum()), int(entering.sum())
+        if room <= n_entering:
+            self._count = 2  # only to show what is left
+        elif n_worthy > 0.75 * len(worthy):  # there may be many more
+            self._count = min(2 * len(worthy), _MOST)
+        else:
+            self._count = min(_FEWEST + 2 * (n_worthy - n_entering), _MOST)
+        self._probes = found.right[~entering]
+
+    def prune(self, fit: Loadings, settled: bool) -> None:
+        """Drop the weakest components if, once refitted, they cost more than they gain.
+
+        Where gaps let the others stand in for one, it wanes for many passes. It goes at once, and
+        may enter again.
+        """
+        weakest, before = fit.sizes[-1] if fit.rank else 0.0, self._weakest
+        waning = self.n_steady and settled and weakest < _WANING * before
+        self._weakest, self._n_waning = weakest, (self._n_waning + 1) * bool(waning)
+        d = fit.rank - (
+            self._n_waning > 1 and fit.rank > fit.n_offsets and self._problem.seen.share < 1
+        )
+        if self.n_steady and not fit.clear_gap:
+            gains = fit.layout.prior.gains(fit.variances * _HYSTERESIS, 0)[0]
+            d = min(d, fit.n_offsets + int(np.append(0, np.cumsum(gains)).argmax()))
+        if d < fit.rank:
+            fit.keep(d)
+            self._n_dropped, self.n_steady = self._n_dropped + 1, 0

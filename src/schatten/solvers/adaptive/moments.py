@@ -1,0 +1,313 @@
+"""Steps for short rows: a pass gathers n x n sums, and a factor analysis of those follows.
+
+Each row's posterior is exact, so columns may be sums or copies of each other. Nothing is random.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block
+from schatten.model import priors, tails
+from schatten.model.columns import Columns
+from schatten.model.posterior import Posterior, row_levels
+from schatten.model.rule import Rule
+from schatten.model.tails import Tally
+from schatten.solvers.adaptive import centres
+from schatten.solvers.adaptive.acceleration import Anderson
+from schatten.solvers.adaptive.start import (
+    MOST_MEASUREMENTS,
+    NEGLIGIBLE,
+    SETTLED_VERDICTS,
+    Problem,
+)
+from schatten.solvers.common import Solution, Spectrum
+from schatten.solvers.linalg import eigen, inverse_diagonal
+
+_LEAST_NOISE = 1e-6  # of the spread: squared, it is near the rounding of the sums
+_LEAST_RELATIVE_NOISE = 1e-3  # beside the noisiest column: more precision only costs passes
+_NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change next to nothing
+_SLOWEST = 0.9
+_ROUNDS = 4  # of the factor analysis between passes
+_FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
+_NEGLIGIBLE_A_CELL = 2e-4  # nats: a fiftieth of a percent of the error in the gaps
+_LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
+
+
+class _Sums(NamedTuple):
+    total: NDArray  # of the completed rows
+    products: NDArray
+    uncertainty: NDArray
+    cost: float
+    earlier_cost: float  # at the cut-offs of the step before
+    tally: Tally | None
+
+
+def _gather(
+    block: Block, posterior: Posterior, columns: Columns, earlier: Columns | None, tallied: bool
+) -> _Sums:
+    state, (m, n) = block.state, block.shape
+    total, products, uncertainty = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
+    cost = repricing = 0.0
+    tally, flagged = Tally.empty(n, True) if tallied else None, np.empty(m, bool)
+    if fresh := state.levels is None:
+        state.levels = np.empty(m)
+    for some, tile in block.tiles():
+        values = np.require(tile.dense(), float, ["C", "W"])
+        if fresh:
+            state.levels[some] = row_levels(values, columns)
+        rows = posterior.solve(values, columns, state.levels[some], block.scratch)
+        flagged[some], cost = rows.n_outliers > 0, cost + rows.cost.sum()
+        total += np.ones(len(values)) @ rows.completed
+        products += rows.completed.T @ rows.completed
+        uncertainty += rows.uncertainty
+        if tally:
+            tally.add(values, rows.expected, rows.scores, np.arange(n), columns)
+        if earlier and (either := flagged[some] | state.flagged[some]).any():
+            again = posterior.solve(values[either], earlier, state.levels[some][either])
+            repricing += again.cost.sum() - rows.cost[either].sum()
+    state.flagged = flagged
+    return _Sums(total, products, uncertainty, cost, cost + repricing, tally)
+
+
+def _start(block: Block) -> None:
+    block.state.levels = None
+
+
+def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArray:
+    """Leave `U` as [1, U], and return its Gram."""
+    state = block.state
+    state.U = np.ones((block.shape[0], len(posterior.sizes) + 1))
+    for some, tile in block.tiles():
+        rows = posterior.solve(tile.dense(), columns, state.levels[some], block.scratch)
+        state.U[some, 1:] = posterior.coefficients(rows.completed)
+    return state.U.T @ state.U
+
+
+def _finish(block: Block, to_U: NDArray) -> None:
+    state = block.state
+    state.U, state.row_scale = state.U @ to_U, np.ones(block.shape[0], np.float32)
+
+
+def _marginal_cutoffs(problem: Problem) -> Columns:
+    """Before anything is predicted, a cell is judged against its column alone."""
+    columns, sample = problem.columns, problem.seen.sample.astype(float)
+    deviations = np.sqrt(row_levels(sample, columns))[:, None] * columns.spread
+    expected, tally = (
+        np.broadcast_to(columns.centre, sample.shape),
+        Tally.empty(sample.shape[1], True),
+    )
+    scores = columns.scores(sample, expected, deviations)
+    tally.add(sample, expected, scores, np.arange(sample.shape[1]), columns)
+    return columns.with_cutoffs(tails.own_cutoffs(tally.counts, np.ones(len(columns.step))))
+
+
+class Analysis(NamedTuple):
+    variances: NDArray  # of the noise
+    axes: NDArray
+    sizes: NDArray
+    eigenvalues: NDArray
+
+
+def analyse(
+    covariance: NDArray, variances: NDArray | None, least: NDArray, problem: Problem, rounds: int
+) -> Analysis:
+    """Factor analysis: the best components for the noise, and the noise for those, by turns.
+
+    It starts from `variances` or else from what the other columns leave unpredicted, which is
+    the most that the noise can be.
+    """
+    if variances is None:
+        variances = np.maximum(1 / inverse_diagonal(covariance + np.diag(least)), least)
+    for remaining in range(rounds - 1, -1, -1):
+        gain = variances**-0.5
+        eigenvalues, axes = eigen(covariance * gain * gain[:, None])
+        eigenvalues, axes = np.maximum(eigenvalues[::-1], 0), axes[:, ::-1]
+        sizes = problem.prior.best_sizes(eigenvalues, problem.most)
+        if remaining:
+            fitted, squares = np.pad(sizes, (0, len(axes) - len(sizes))), axes * axes
+            left = squares @ ((eigenvalues - fitted) / (1 + fitted))
+            change = np.clip(left / (squares @ (1 / (1 + fitted))), 1e-3, 10)
+            variances = np.maximum(variances * change, least)
+    return Analysis(variances, np.ascontiguousarray(axes), sizes, eigenvalues)
+
+
+class _State(NamedTuple):
+    posterior: Posterior
+    columns: Columns
+    eigenvalues: NDArray
+
+
+class Moments:
+    """Implements `Steps`."""
+
+    def __init__(self, problem: Problem, start: tuple[Posterior, Columns] | None = None) -> None:
+        self._problem, (_, n), columns = problem, problem.blocks.shape, problem.columns
+        self._least = problem.least_noise(_LEAST_NOISE)
+        self._measurements = 0 if problem.settings.robust else MOST_MEASUREMENTS
+        if problem.settings.robust and not start:
+            columns = _marginal_cutoffs(problem)
+        noise = np.where(problem.varying, np.maximum(columns.spread, self._least), self._least)
+        posterior = Posterior.of(columns.centre, noise, np.eye(n), np.zeros(0))
+        if start:
+            posterior, columns = start
+            noise = np.maximum(posterior.noise, self._least)
+            loadings = posterior.loadings * (posterior.noise / noise)[:, None]
+            posterior = Posterior.of_loadings(posterior.centre, noise, loadings)
+        self._now = self._kept = _State(posterior, columns, np.ones(n))
+        self._cost, self._n_steps, self._safe, self.change = 0.0, 0, False, 1.0
+        self._settled = self._steady = False
+        self._anderson, self._gains = Anderson(), [math.inf]
+        self._sharp = start is not None  # which has shown the noise to be Gaussian
+        problem.blocks.run(_start)
+
+    @property
+    def rank(self) -> int:
+        return len(self._now.posterior.sizes)
+
+    @property
+    def typical_noise(self) -> float:
+        noise, varying = self._now.posterior.noise, self._problem.varying
+        return priors.middle(noise[varying] if varying.any() else noise)
+
+    @property
+    def provisional(self) -> bool:
+        return self._n_steps <= _FRESH_STEPS
+
+    @property
+    def negligible(self) -> float:
+        unknowns = len(self._least) * (self.rank + 2)
+        return max(NEGLIGIBLE * unknowns, _NEGLIGIBLE_A_CELL * self._problem.seen.n_observed)
+
+    def measure(self) -> float:
+        problem, (posterior, columns, _) = self._problem, self._now
+        earlier = None if columns is self._kept.columns else self._kept.columns
+        tallied = self._measurements < MOST_MEASUREMENTS
+        self._latest = problem.blocks.run(_gather, posterior, columns, earlier, tallied)
+        shared = problem.blocks.shape[0] * posterior.volume + problem.prior.cost(posterior.sizes)
+        self._latest_cost = self._latest.cost + shared
+        return self._latest.earlier_cost + shared - self._cost
+
+    def advance(self, gain: float) -> bool:
+        problem, (posterior, columns, _) = self._problem, self._now
+        self._kept, self._sums, self._cost = self._now, self._latest, self._latest_cost
+        self._settled = True
+        if tally := self._sums.tally:
+            floor = tails.floor_of(tally, problem.seen.n_observed)
+            gaussian = self._sharp and floor.fits()
+            columns = tails.remeasured(
+                columns, tally, posterior.deviations, floor if gaussian else None
+            )
+            self._measurements += 1
+            self._settled = (
+                tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS
+            )
+        # Gains that fall slowly add up to many times the last.
+        rate, self._gains = min(gain / max(self._gains[-1], 1e-9), _SLOWEST), [gain]
+        to_come = gain / (1 - max(rate, 0))
+        rested = self._n_steps > 1 and self._steady and to_come < self.negligible
+        if rested and self._settled:
+            self._measurements = MOST_MEASUREMENTS
+        self._step(columns, safe=False)
+        if (tol := problem.settings.tol) is not None:
+            return self._n_steps > 1 and self.change < tol
+        return rested and self._settled
+
+    def retreat(self) -> bool:
+        self._now = self._kept
+        if self._safe:
+            return False
+        self._step(self._now.columns, safe=True)
+        return True
+
+    def _step(self, columns: Columns, safe: bool) -> None:
+        """Find the mean and covariance that the sums call for, and analyse them.
+
+        Plain EM is safe, and slow where gaps hide a direction, for it trusts the cells that it
+        filled in. The usual step counts only the rows that show each direction.
+        """
+        problem, sums, old = self._problem, self._sums, self._kept.posterior
+        m, n = problem.blocks.shape
+        deviations = np.sqrt(1 + np.pad(old.sizes, (0, n - len(old.sizes))))
+        white, colour = old.axes / deviations, old.axes * deviations
+        mean = sums.total / m
+        covariance = white.T @ (sums.products / m - np.outer(mean, mean)) @ white
+        mean, unknown = mean @ white, white.T @ sums.uncertainty @ white / m
+        if safe:
+            covariance += unknown
+        elif unknown.any():
+            shares, turn = eigen(np.eye(n) - unknown)
+            seen = np.maximum(shares, _LEAST_SEEN)
+            stretch = (turn * seen**-0.5) @ turn.T
+            covariance = stretch @ covariance @ stretch + (turn * (1 - shares / seen)) @ turn.T
+            mean = stretch @ (stretch @ mean)
+        varying, spread = problem.varying, problem.columns.spread
+        noisiest = np.max(old.noise / spread, where=varying, initial=0)
+        least = np.maximum(self._least, _LEAST_RELATIVE_NOISE * min(noisiest, 1) * spread * varying)
+        covariance, least = colour @ covariance @ colour.T, (least / old.noise) ** 2
+        fresh = self._n_steps < _FRESH_STEPS and not safe
+        found = analyse(covariance, None if fresh else np.ones(n), least, problem, _ROUNDS)
+        growth, shift = np.sqrt(found.variances), colour @ mean
+        new = Posterior.of(old.centre + old.noise * shift, old.noise * growth, *found[1:3])
+
+        if safe or fresh or len(new.sizes) != len(old.sizes) or not unknown.any():
+            self._anderson.forget()
+            self._loadings = new.loadings * new.noise[:, None]
+        else:
+            new = self._accelerated(old, new, np.sqrt(least) * old.noise)
+            growth, shift = new.noise / old.noise, (new.centre - old.centre) / old.noise
+
+        before = old.loadings @ old.loadings.T
+        after = (new.loadings * growth[:, None]) @ (new.loadings.T * growth)
+        unit = np.sqrt(before.diagonal() + 1)
+        moved = np.linalg.norm((after - before) / unit / unit[:, None]) / 2
+        self.change = float(math.hypot(moved, np.linalg.norm(shift / unit)) / math.sqrt(n))
+        self._steady = len(new.sizes) == len(old.sizes) or self._n_steps > MOST_MEASUREMENTS
+        self._now, self._safe = _State(new, columns, found.eigenvalues), safe
+        self._n_steps += 1
+
+    def _accelerated(self, old: Posterior, new: Posterior, least: NDArray) -> Posterior:
+        """Extrapolate the centres, the log noise, and the loadings, turned to match the last."""
+        unit, loadings = self._problem.columns.spread, new.loadings * new.noise[:, None]
+        left, _, right = np.linalg.svd(
+            (loadings / unit[:, None]).T @ (self._loadings / unit[:, None])
+        )
+        point, image = (
+            np.column_stack(
+                [
+                    np.log(each.noise / unit),
+                    (each.centre - self._problem.median) / unit,
+                    V / unit[:, None],
+                ]
+            )
+            for each, V in ((old, self._loadings), (new, loadings @ left @ right))
+        )
+        weights = np.ones(point.shape)
+        weights[:, 0] = _NOISE_WEIGHT
+        mixed = self._anderson.next(point.ravel(), image.ravel(), weights.ravel()).reshape(
+            point.shape
+        )
+        noise = np.exp(np.clip(mixed[:, 0], image[:, 0] - 0.5, image[:, 0] + 0.5)) * unit
+        noise, self._loadings = np.maximum(noise, least), mixed[:, 2:] * unit[:, None]
+        centre = self._problem.median + mixed[:, 1] * unit
+        return Posterior.of_loadings(centre, noise, self._loadings / noise[:, None])
+
+    def solution(self, converged: bool) -> Solution:
+        problem, (posterior, columns, eigenvalues) = self._problem, self._now
+        blocks, noise, sizes = problem.blocks, posterior.noise, posterior.sizes
+        gram = blocks.run(_coefficients, posterior, columns)
+        V = np.column_stack([posterior.centre / noise, posterior.loadings])
+        folded = centres.fold(gram, V, problem.seen.share, False, problem.settings.rank)
+        blocks.run(_finish, folded.to_U)
+        m, d = blocks.shape[0], len(sizes)
+        edge = math.sqrt(m * (1 + float(problem.prior.edge(d))))
+        spectrum = Spectrum(np.sqrt(m * eigenvalues[: d + 8]), edge, d)
+        # The prior shrinks the loadings, and the coefficients make up for it.
+        variances = (eigenvalues[:d] * sizes / (1 + sizes) + 1) / (1 + sizes)
+        spread = (posterior.loadings * np.sqrt(variances)).T * noise
+        rule = Rule(None, noise, columns.typical_cutoff, None, columns, posterior)
+        exact = bool(np.all(noise < 2 * self._least))
+        V = folded.V * noise[:, None]
+        return Solution(V, rule, self.typical_noise, converged, spectrum, exact, spread)
