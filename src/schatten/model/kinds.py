@@ -9,6 +9,7 @@ from schatten.engine.jit import inline, kernel
 from schatten.model.columns import NEVER, Columns
 
 _MASS = 0.1  # a value that this share of a column holds is a point mass
+_HEAVY = 0.25  # and one of this share can decide the median deviation
 _FEWEST_TIES = 4  # fewer equal values happen by chance in any short column
 _SCALE_POINTS = 10  # the most distinct values of a rating scale
 _COMMON = 0.05  # on such a scale, errors that agree on one value stay below this share
@@ -30,21 +31,36 @@ def _deviation(values, low, high, median, share):  # type: ignore[no-untyped-def
 
 
 @inline
-def _moments(values):  # type: ignore[no-untyped-def]
+def _deviations(values, pivot):  # type: ignore[no-untyped-def]
+    """Two robust standard deviations about `pivot`, and the number of values behind them.
+
+    Values that tie with it say nothing of the scale.
+    """
+    less = high = 0
+    for k in range(len(values)):
+        less += 1 if values[k] < pivot else 0
+        high += 1 if values[k] <= pivot else 0
+    low = less - 1
+    others = low + 1 + len(values) - high
+    if others == 0:
+        return 0.0, 0.0, 0
+    narrow = _deviation(values, low, high, pivot, 0.5) / _MAD_Z
+    return narrow, _deviation(values, low, high, pivot, _BULK) / _BULK_Z, others
+
+
+@inline
+def _moments(values, mode, ties):  # type: ignore[no-untyped-def]
     """The median, its deviation, and the mean and deviation without gross errors."""
     count = len(values)
-    low, high = (count - 1) // 2, count // 2
-    median = float(values[low]) + (float(values[high]) - float(values[low])) / 2
-    # Values that tie with the median say nothing of the scale.
-    while low >= 0 and values[low] == median:
-        low -= 1
-    while high < count and values[high] == median:
-        high += 1
-    others = low + 1 + count - high
+    low, high = float(values[(count - 1) // 2]), float(values[count // 2])
+    median = low + (high - low) / 2
+    narrow, bulk, others = _deviations(values, median)
     if others == 0 or (others == 1 and count > _FEWEST_TIES and median != 0):
         return median, 0.0, median, 0.0
-    narrow = _deviation(values, low, high, median, 0.5) / _MAD_Z
-    unit = min(_deviation(values, low, high, median, _BULK) / _BULK_Z, _GROSS * narrow)
+    # Where nearly half are zero, the median deviation is only the median's distance from zero.
+    if ties >= max(_HEAVY * count, _FEWEST_TIES) and 0 < abs(mode - median) <= narrow:
+        narrow, bulk, _ = _deviations(values, mode)
+    unit = min(bulk, _GROSS * narrow)
     kept = total = squares = 0.0
     for value in values:
         z = (value - median) / unit
@@ -64,21 +80,22 @@ def _read(ordered: NDArray, facts: NDArray) -> None:
         if not count:
             continue
         values, out = ordered[j, :count], facts[j]
-        out[0], out[1], out[2], out[3] = _moments(values)
-        distinct = most = first = 0
+        distinct = single = most = first = 0
         fewest, mode, repeated, step, low, high = count, 0.0, -np.inf, np.inf, count, -1
         for k in range(count):
             if k + 1 < count and values[k + 1] == values[k]:
                 continue
             ties, first, distinct = k + 1 - first, k + 1, distinct + 1
-            fewest = min(fewest, ties)
+            fewest, single = min(fewest, ties), single + (ties == 1)
             if ties > most:
                 most, mode = ties, float(values[k])
             if ties > 1:
                 step, repeated = min(step, values[k] - repeated), float(values[k])
             if ties >= max(_COMMON * count, _FEWEST_TIES):
                 low, high = min(low, k), k
-        if step == np.inf or 2 * distinct > count:  # a few chance ties show no grid
+        out[0], out[1], out[2], out[3] = _moments(values, mode, most)
+        # A few chance ties show no grid, nor do zeros beside them.
+        if step == np.inf or 2 * distinct > count or 2 * single > count - most:
             step = 0.0
         out[4], out[5], out[6], out[7] = step, 0.0, np.inf, -np.inf
         if most >= max(_MASS * count, _FEWEST_TIES):

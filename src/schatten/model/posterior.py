@@ -20,6 +20,8 @@ _VAST = 1e9  # in units of the noise: larger values would swamp the rest of the 
 _LEAST_PIVOT = 1e-15
 _ROW_PRIOR_CELLS = 10.0  # that a row's own misfit must outweigh to widen its cut-offs
 _OUTLIER_MISFIT = 9.0  # what an outlier counts for in that
+_HUBER_SQUARE, _HUBER_ROUNDS = 6.0, 4  # which withstands a sixth of a row being errors
+_HUBER_ALLOWANCE = 2.0  # for that estimate being low in a short row
 _MOST_ROW_VARIANCE = 100.0  # a row that needs more is wrong throughout
 # Of cells that betray each other, as a sum and its parts do, the likeliest error takes the blame.
 # A long tail counts against that only up to this price.
@@ -149,6 +151,19 @@ def _row_variance(misfit, n_outliers, n_observed, level):  # type: ignore[no-unt
 
 
 @inline
+def _robust_variance(squares, n_outliers, n_observed, level):  # type: ignore[no-untyped-def]
+    """Huber's estimate from the cells' squared scores, in which errors cannot hide each other."""
+    variance = level
+    for _ in range(_HUBER_ROUNDS):
+        most = _HUBER_SQUARE * variance
+        evidence = _ROW_PRIOR_CELLS + most * n_outliers
+        for j in range(len(squares)):
+            evidence += min(squares[j], most)
+        variance = max(min(evidence / (_ROW_PRIOR_CELLS + n_observed), level), 1.0)
+    return min(_HUBER_ALLOWANCE * variance, level)
+
+
+@inline
 def _leave_out(j, k, precision, factor, y, pivots, steps, order):  # type: ignore[no-untyped-def]
     """Make cell j the k-th that the row does without."""
     column = factor[k]
@@ -226,12 +241,17 @@ def _solve(values, levels, model, columns, rows, work):  # type: ignore[no-untyp
             for j in range(n):
                 variances[j] = 1 / pivots[j]
                 errors[j] = y[j] * variances[j]
-            worst, n_beyond = -1, 0
+                growth = 1 + slope[j] * (x[j] - errors[j] * noise[j] - columns.centre[j])
+                allowed[j] = max(growth, LEAST_GROWTH)
+            worst, n_beyond, widest = -1, 0, 1.0
+            if level > 1:
+                for j in range(n):
+                    gains[j] = errors[j] * y[j] / allowed[j] if y[j] != 0 else 0.0
+                widest = _robust_variance(gains, k - n_gaps, n - n_gaps, level)
             for j in range(n):
                 square = errors[j] * y[j]
-                growth = 1 + slope[j] * (x[j] - errors[j] * noise[j] - columns.centre[j])
-                own = _row_variance(misfit - square, k - n_gaps, n - n_gaps, level)
-                allowed[j] = max(max(growth, LEAST_GROWTH) * own, rounding[j] * pivots[j])
+                own = _row_variance(misfit - square, k - n_gaps, n - n_gaps, widest)
+                allowed[j] = max(allowed[j] * own, rounding[j] * pivots[j])
                 price = (above[j] if y[j] > 0 else below[j]) ** 2
                 beyond = square > price * allowed[j]
                 gains[j] = square - min(price, _BLAME) * allowed[j] if beyond else 0.0
@@ -249,7 +269,7 @@ def _solve(values, levels, model, columns, rows, work):  # type: ignore[no-untyp
                 continue
 
             _predict_left_out(k, factor, steps, order, inverse, errors, variances)
-            own = _row_variance(misfit, k - n_gaps - 1, n - n_gaps, level)
+            own = _row_variance(misfit, k - n_gaps - 1, n - n_gaps, widest)
             least = 0.0
             for p in range(k):
                 j = order[p]

@@ -206,7 +206,7 @@ class Moments:
             )
         # Gains that fall slowly add up to many times the last.
         rate, self._gains = min(gain / max(self._gains[-1], 1e-9), _SLOWEST), [gain]
-        to_come = gain / (1 - max(rate, 0))
+        to_come = abs(gain) / (1 - max(rate, 0))
         rested = self._n_steps > 1 and self._steady and to_come < self.negligible
         if rested and self._settled:
             self._measurements = MOST_MEASUREMENTS

@@ -167,7 +167,6 @@ class Factors:
         self._gram, self._n_retreats = self._problem.blocks.run(sweep.retreat), self._n_retreats + 1
         self.fit.rebase()
         self.noise.slow_down()
-        self._rescues_left = 0
         if self._n_retreats > 1:
             self._freeze()
         return self._n_retreats <= 2
