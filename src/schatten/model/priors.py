@@ -138,6 +138,6 @@ def usual_log_variance(spread: float) -> float:
     return 3 * math.sqrt(spread) + 1
 
 
-def by_chance(explained: NDArray, d: int) -> NDArray:
+def could_be_garbage(explained: NDArray, d: int) -> NDArray:
     """Whether a row's fitted energy, in units of its noise, could come from garbage alone."""
     return explained < 4 * (3 * d + 15)  # 4 allows for a scale that has not caught up with it

@@ -56,7 +56,7 @@ def project(block: Block, model: Model) -> tuple[int, int]:
     prior = 0 if rule.posterior else np.einsum("ij,ij->i", U, U)
     if len(odd := np.flatnonzero(log_variance > usual)):
         explained = U[odd] ** 2 @ sizes * share[odd] * np.exp(-log_variance[odd])
-        U[odd[priors.by_chance(explained, d)]] = 0
+        U[odd[priors.could_be_garbage(explained, d)]] = 0
     state = block.state
     state.U, state.row_scale = U, np.exp(np.minimum(log_variance, usual) / 2)
     state.distance = np.sqrt((squares + prior) / np.maximum(counts, 1))

@@ -5,7 +5,7 @@ generalised Pareto tail of its own, beside rare errors that are several times th
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -212,11 +212,17 @@ def _first_root(margin: NDArray) -> NDArray:
     return (low + (high - low) * last / (last - first))[..., 0].astype(float)
 
 
+def by_chance(expected: Any, n_tries: float) -> Any:
+    """A count that none of so many tries is likely to exceed, by Bernstein's inequality."""
+    rarity = math.log(10 * n_tries)
+    return expected + np.sqrt(2 * rarity * expected) + rarity / 3
+
+
 def _has_shoulder(counts: NDArray) -> NDArray:
     """The columns with far more moderately large scores than the rest."""
     cells, large = counts.sum(axis=(0, 2)), counts[..., slice(*_SHOULDER)].sum(axis=(0, 2))
-    expected, rarity = cells * large.sum() / max(cells.sum(), 1), math.log(10 * len(cells))
-    return large > 2 * expected + np.sqrt(2 * rarity * expected) + rarity / 3  # after Bernstein
+    expected = cells * large.sum() / max(cells.sum(), 1)
+    return large > expected + by_chance(expected, len(cells))
 
 
 def next_slopes(trend: NDArray, columns: Columns) -> NDArray:

@@ -32,44 +32,67 @@ _NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change ne
 _SLOWEST = 0.9
 _ROUNDS = 4  # of the factor analysis between passes
 _FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
+_UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
 _NEGLIGIBLE_A_CELL = 2e-4  # nats: a fiftieth of a percent of the error in the gaps
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
 
 
 class _Sums(NamedTuple):
+    """Over the rows that teach: not those with far more outliers than chance would give them.
+
+    What such a row keeps is suspect too, and would teach the fit to expect the rest.
+    """
+
+    count: int
     total: NDArray  # of the completed rows
     products: NDArray
     uncertainty: NDArray
     cost: float
-    earlier_cost: float  # at the cut-offs of the step before
+    earlier_cost: float  # with the rows and cut-offs of the step before
+    n_outliers: float  # in all rows
     tally: Tally | None
 
 
-def _gather(
-    block: Block, posterior: Posterior, columns: Columns, earlier: Columns | None, tallied: bool
-) -> _Sums:
-    state, (m, n) = block.state, block.shape
+class _Pass(NamedTuple):
+    posterior: Posterior
+    columns: Columns
+    earlier: Columns | None  # if the cut-offs have moved
+    most_outliers: float  # in a row that teaches
+    tallied: bool
+    advanced: bool  # or else the last pass was undone
+
+
+def _gather(block: Block, step: _Pass) -> _Sums:
+    state, (m, n), (posterior, columns, earlier) = block.state, block.shape, step[:3]
     total, products, uncertainty = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
-    cost = repricing = 0.0
-    tally, flagged = Tally.empty(n, True) if tallied else None, np.empty(m, bool)
+    cost, earlier_cost, volume = 0.0, 0.0, posterior.volume
+    tally, n_outliers = Tally.empty(n, True) if step.tallied else None, np.empty(m, np.uint16)
     if fresh := state.levels is None:
         state.levels = np.empty(m)
+    elif step.advanced:
+        state.n_outliers, state.teaching = state.latest
     for some, tile in block.tiles():
         values = np.require(tile.dense(), float, ["C", "W"])
         if fresh:
             state.levels[some] = row_levels(values, columns)
-        rows = posterior.solve(values, columns, state.levels[some], block.scratch)
-        flagged[some], cost = rows.n_outliers > 0, cost + rows.cost.sum()
+        levels = state.levels[some]
+        rows = posterior.solve(values, columns, levels, block.scratch)
+        n_outliers[some], costs = rows.n_outliers, rows.cost + volume
+        teaching = rows.n_outliers <= step.most_outliers
+        cost, uncertainty = cost + costs @ teaching, uncertainty + rows.uncertainty
+        if not teaching.all():
+            rows.completed[~teaching], rows.scores[~teaching] = 0, np.nan
+            uncertainty -= posterior.solve(values[~teaching], columns, levels[~teaching]).uncertainty
         total += np.ones(len(values)) @ rows.completed
         products += rows.completed.T @ rows.completed
-        uncertainty += rows.uncertainty
         if tally:
             tally.add(values, rows.expected, rows.scores, np.arange(n), columns)
-        if earlier and (either := flagged[some] | state.flagged[some]).any():
-            again = posterior.solve(values[either], earlier, state.levels[some][either])
-            repricing += again.cost.sum() - rows.cost[either].sum()
-    state.flagged = flagged
-    return _Sums(total, products, uncertainty, cost, cost + repricing, tally)
+        if earlier and (either := (rows.n_outliers > 0) | (state.n_outliers[some] > 0)).any():
+            costs[either] = posterior.solve(values[either], earlier, levels[either]).cost + volume
+        earlier_cost += costs @ (teaching if fresh else state.teaching[some])
+    state.latest = n_outliers, n_outliers <= step.most_outliers
+    sums = total, products, uncertainty, cost, earlier_cost, float(n_outliers.sum())
+    return _Sums(int(state.latest[1].sum()), *sums, tally)
 
 
 def _start(block: Block) -> None:
@@ -91,8 +114,8 @@ def _finish(block: Block, to_U: NDArray) -> None:
     state.U, state.row_scale = state.U @ to_U, np.ones(block.shape[0], np.float32)
 
 
-def _marginal_cutoffs(problem: Problem) -> Columns:
-    """Before anything is predicted, a cell is judged against its column alone."""
+def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
+    """At first a cell is judged against its column alone. Also the share that this sets aside."""
     columns, sample = problem.columns, problem.seen.sample.astype(float)
     deviations = np.sqrt(row_levels(sample, columns))[:, None] * columns.spread
     expected, tally = (
@@ -101,7 +124,8 @@ def _marginal_cutoffs(problem: Problem) -> Columns:
     )
     scores = columns.scores(sample, expected, deviations)
     tally.add(sample, expected, scores, np.arange(sample.shape[1]), columns)
-    return columns.with_cutoffs(tails.own_cutoffs(tally.counts, np.ones(len(columns.step))))
+    columns = columns.with_cutoffs(tails.own_cutoffs(tally.counts, np.ones(len(columns.step))))
+    return columns, columns.outliers(sample, scores).sum() / np.count_nonzero(sample == sample)
 
 
 class Analysis(NamedTuple):
@@ -147,8 +171,9 @@ class Moments:
         self._problem, (_, n), columns = problem, problem.blocks.shape, problem.columns
         self._least = problem.least_noise(_LEAST_NOISE)
         self._measurements = 0 if problem.settings.robust else MOST_MEASUREMENTS
+        self._outlier_share = 1.0
         if problem.settings.robust and not start:
-            columns = _marginal_cutoffs(problem)
+            columns, self._outlier_share = _marginal_cutoffs(problem)
         noise = np.where(problem.varying, np.maximum(columns.spread, self._least), self._least)
         posterior = Posterior.of(columns.centre, noise, np.eye(n), np.zeros(0))
         if start:
@@ -185,15 +210,18 @@ class Moments:
         problem, (posterior, columns, _) = self._problem, self._now
         earlier = None if columns is self._kept.columns else self._kept.columns
         tallied = self._measurements < MOST_MEASUREMENTS
-        self._latest = problem.blocks.run(_gather, posterior, columns, earlier, tallied)
-        shared = problem.blocks.shape[0] * posterior.volume + problem.prior.cost(posterior.sizes)
+        m, n = problem.blocks.shape
+        most = tails.by_chance(_UNEVEN * self._outlier_share * n, m)
+        step = _Pass(posterior, columns, earlier, most, tallied, not self._safe)
+        self._latest = problem.blocks.run(_gather, step)
+        shared = problem.prior.cost(posterior.sizes)
         self._latest_cost = self._latest.cost + shared
         return self._latest.earlier_cost + shared - self._cost
 
     def advance(self, gain: float) -> bool:
         problem, (posterior, columns, _) = self._problem, self._now
         self._kept, self._sums, self._cost = self._now, self._latest, self._latest_cost
-        self._settled = True
+        self._settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
         if tally := self._sums.tally:
             floor = tails.floor_of(tally, problem.seen.n_observed)
             gaussian = self._sharp and floor.fits()
@@ -229,7 +257,7 @@ class Moments:
         filled in. The usual step counts only the rows that show each direction.
         """
         problem, sums, old = self._problem, self._sums, self._kept.posterior
-        m, n = problem.blocks.shape
+        m, n = max(sums.count, 1), len(old.noise)
         deviations = np.sqrt(1 + np.pad(old.sizes, (0, n - len(old.sizes))))
         white, colour = old.axes / deviations, old.axes * deviations
         mean = sums.total / m

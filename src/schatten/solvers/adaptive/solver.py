@@ -51,14 +51,13 @@ def _successor(problem: Problem, sharp: Factors) -> Steps | None:
     if gaussian is None:
         crowded = leverage > _OWN_PREDICTOR and (short or sharp.rank >= _MANY_COMPONENTS * n)
         weak = sharp.rank and not sharp.fit.clear_gap and noise.fall < _LEVELLED
-        return Moments(problem) if (crowded or weak) and not uneven else None
-    if not sharp.fit.clear_gap:  # so there are many more weak components
-        return Moments(problem)
-    if uneven:
-        return None
-    if not gaussian:
-        return Moments(problem)
-    return Moments(problem, sharp.estimate()) if short or leverage > _HIGH_LEVERAGE else None
+        unsuited = (crowded or weak) and not uneven
+    else:  # without a gap there are many more weak components
+        unsuited = not sharp.fit.clear_gap or not (gaussian or uneven)
+    if unsuited:  # its verdicts would stick, and they depend on its random probes
+        return Moments(problem, None if problem.settings.robust else sharp.estimate())
+    polish = gaussian and not uneven and (short or leverage > _HIGH_LEVERAGE)
+    return Moments(problem, sharp.estimate()) if polish else None
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:

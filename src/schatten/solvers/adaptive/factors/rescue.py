@@ -17,6 +17,7 @@ from schatten.engine.blocks import Block, brief
 from schatten.engine.kernels import ABOVE, BELOW
 from schatten.model.priors import usual_log_variance
 from schatten.model.regression import Components, solve_rows
+from schatten.model.tails import by_chance
 from schatten.solvers.adaptive.factors.sweep import GAIN, LOST, MEASURED, products
 
 _MOST_OF_IT = 0.6
@@ -46,9 +47,7 @@ def _noisy_gain(spread: float) -> float:
 def count_suspects(block: Block, usual_loss: float, n_rows: int, spread: float) -> int:
     """Rows that are noisy, or whose lost weight is beyond chance, given the share lost overall."""
     state = block.state
-    expected = usual_loss * state.counts
-    rarity = math.log(10 * n_rows)  # in Bernstein's bound, so that chance marks no row at all
-    chance = expected + np.sqrt(2 * rarity * expected) + rarity / 3
+    chance = by_chance(usual_loss * state.counts, n_rows)
     noisy = state.noise[:, GAIN] < _noisy_gain(spread)
     return int(np.count_nonzero((state.noise[:, LOST] > chance) | noisy))
 

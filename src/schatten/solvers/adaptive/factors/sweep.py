@@ -288,6 +288,6 @@ def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual
     odd = np.flatnonzero(state.row_scale > math.exp(usual / 2))
     explained = (basis[odd] @ rotation) ** 2 @ sizes * (state.counts[odd] / block.shape[1])
     explained -= _LEAST_PRICE * state.noise[odd, LOST]  # anything fits, with enough set aside
-    garbage = odd[priors.by_chance(explained, len(sizes))]
+    garbage = odd[priors.could_be_garbage(explained, len(sizes))]
     state.U[garbage], state.row_scale[odd] = to_U[0], math.exp(usual / 2)
     del state.basis
