@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from schatten.errors import SentinelWarning
+import schatten
 from schatten.sentinels import find_sentinels, warn_of_sentinels
 
 RNG = np.random.default_rng(0)
@@ -86,6 +87,14 @@ def test_what_is_found_is_there(sample):
 def test_the_warning_names_the_value_and_the_column():
     with pytest.warns(SentinelWarning, match=r"-9999, .* column 'temp'.*missing=\(X == -9999\)"):
         warn_of_sentinels(column(READINGS[:, 0], -9999), ["temp"])
+
+
+def test_a_fit_warns_of_them():
+    X = np.random.default_rng(0).normal(20, 2, (60, 4))
+    X[::9, 1] = -9999
+    with pytest.warns(schatten.SentinelWarning, match="-9999") as caught:
+        schatten.decompose(X)
+    assert caught[0].filename == __file__
 
 
 def test_real_tables_raise_no_alarm(shared_data):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from schatten.api import complete, decompose, estimate_rank
 from schatten.errors import ConvergenceWarning
 from schatten.result import Decomposition
+from schatten.sentinels import SentinelWarning
 from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ __all__ = [
     "Iteration",
     "LowRankImputer",
     "RobustPCA",
+    "SentinelWarning",
     "complete",
     "decompose",
     "estimate_rank",

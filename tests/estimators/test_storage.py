@@ -1,5 +1,6 @@
 import contextlib
 import json
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,10 @@ from hypothesis import strategies as st
 import schatten
 from benchmarks.common import planted
 
-# Fitted to rows (t, 2 t + 10, 5 - t, 3 t, t + 1) with noise 0.01. Never regenerate it.
+# Fitted to rows (t, 2 t + 10, 5 - t, 3 t, t + 1) with noise 0.01. Never regenerate them.
 VERSION_1 = Path(__file__).with_name("model-v1.npz")
+PICKLES_1 = Path(__file__).with_name("objects-v1.pickle")
+VERSION_2 = Path(__file__).with_name("model-v2.npz")  # with a sixth column, 1 where t > 3
 
 
 @pytest.mark.parametrize("model", [schatten.RobustPCA(np.int64(2)), schatten.LowRankImputer()])
@@ -72,3 +75,27 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, place):
     path.write_bytes(content)
     with contextlib.suppress(ValueError):
         np.testing.assert_array_equal(schatten.load(path).mean_, schatten.load(VERSION_1).mean_)
+
+
+def test_a_file_of_version_2_still_opens():
+    model = schatten.load(VERSION_2)
+    fit = model.decompose(pd.DataFrame([[7, 24, 99, np.nan, 8, np.nan]], columns=list("abcdef")))
+    np.testing.assert_allclose(fit.cleaned, [[7, 24, -2, 21, 8, 1]], atol=0.02)
+    assert fit.outliers.to_numpy().tolist() == [[False, False, True, False, False, False]]
+
+
+def test_pickles_of_version_1_still_work():
+    stored = pickle.loads(PICKLES_1.read_bytes())
+    for model in stored["model"], stored["stream"]:
+        fit = model.decompose(np.array([[2, 14, 99, np.nan, 3]]))
+        np.testing.assert_allclose(fit.cleaned, [[2, 14, 3, 6, 3]], atol=0.02)
+    assert stored["stream"].partial_fit(np.array([[2.0, 14, 3, 6, 3]])).n_samples_seen_ == 201
+    assert np.argwhere(stored["fit"].outliers).tolist() == [[3, 2]]
+    assert np.isfinite(stored["fit"].cleaned).all()
+
+
+def test_a_failed_refit_leaves_the_model_as_it_was():
+    model = schatten.load(VERSION_2)
+    with pytest.raises(ValueError, match="infinity"):
+        model.fit(np.full((9, 3), np.inf))
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (6, list("abcdef"))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block
 from schatten.model import priors, tails
-from schatten.model.columns import Columns
+from schatten.model.columns import ROUNDING, Columns
 from schatten.model.posterior import Posterior, row_levels
 from schatten.model.rule import Rule
 from schatten.model.tails import Tally
@@ -82,7 +82,9 @@ def _gather(block: Block, step: _Pass) -> _Sums:
         cost, uncertainty = cost + costs @ teaching, uncertainty + rows.uncertainty
         if not teaching.all():
             rows.completed[~teaching], rows.scores[~teaching] = 0, np.nan
-            uncertainty -= posterior.solve(values[~teaching], columns, levels[~teaching]).uncertainty
+            uncertainty -= posterior.solve(
+                values[~teaching], columns, levels[~teaching]
+            ).uncertainty
         total += np.ones(len(values)) @ rows.completed
         products += rows.completed.T @ rows.completed
         if tally:
@@ -169,7 +171,11 @@ class Moments:
 
     def __init__(self, problem: Problem, start: tuple[Posterior, Columns] | None = None) -> None:
         self._problem, (_, n), columns = problem, problem.blocks.shape, problem.columns
-        self._least = problem.least_noise(_LEAST_NOISE)
+        # With its few other values set aside, a mostly tied column would have no noise left.
+        at_risk = (columns.tied > 0.5) & ~columns.exempt
+        self._least = np.maximum(
+            problem.least_noise(_LEAST_NOISE), ROUNDING * columns.step * at_risk
+        )
         self._measurements = 0 if problem.settings.robust else MOST_MEASUREMENTS
         self._outlier_share = 1.0
         if problem.settings.robust and not start:
@@ -336,6 +342,6 @@ class Moments:
         variances = (eigenvalues[:d] * sizes / (1 + sizes) + 1) / (1 + sizes)
         spread = (posterior.loadings * np.sqrt(variances)).T * noise
         rule = Rule(None, noise, columns.typical_cutoff, None, columns, posterior)
-        exact = bool(np.all(noise < 2 * self._least))
+        exact = bool(np.all(noise < 2 * problem.least_noise(_LEAST_NOISE)))
         V = folded.V * noise[:, None]
         return Solution(V, rule, self.typical_noise, converged, spectrum, exact, spread)
