@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from schatten.errors import SentinelWarning
 import schatten
+from schatten.errors import SentinelWarning
 from schatten.sentinels import find_sentinels, warn_of_sentinels
 
 RNG = np.random.default_rng(0)

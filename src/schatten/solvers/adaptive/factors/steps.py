@@ -147,9 +147,9 @@ class Factors:
         measured = noise.measure(sums, step.falls + new.explained)
         noise.update(sums, measured, search.growing or not progress.promised)
         # Long tails on a spectrum without a gap are real data, which pressing would only trim.
-        endless = not fit.clear_gap and (search.growing or search.waiting)
-        trimmed = noise.rows_differ or noise.tail > 0 or 1 - self._kept_share > _TRIMMED
-        pressed_enough = endless and noise.levelling and trimmed
+        endless = (search.growing or search.waiting) and 1 - self._kept_share > _TRIMMED
+        real = noise.rows_differ or endless
+        pressed_enough = real and not fit.clear_gap and noise.levelling
         noise.starting &= not (progress.idle(2) or (pressed_enough and len(progress.promised) > 1))
         cutoffs.update(sums, noise, old_scale, fit.clear_gap)
         fit.move(sums, step, new, old_scale, noise.scale)
