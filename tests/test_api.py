@@ -246,6 +246,18 @@ def test_import_is_light():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+@pytest.mark.parametrize("shape", [(300, 12), (60, 400)])
+def test_small_input_needs_no_compiler(shape):
+    code = f"""if True:
+        import sys, numpy as np, schatten
+        rng, (m, n) = np.random.default_rng(0), {shape}
+        X = rng.normal(rng.normal(size=(m, 2)) @ rng.normal(size=(2, n)), 0.1)
+        X[3, 4], X[5, :3] = 50, np.nan
+        print(schatten.RobustPCA().fit(X).decompose(X).outliers[3, 4], "numba" in sys.modules)
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True False\n"
+
+
 def test_kernels_work_with_nowhere_to_cache():
     code = """if True:
         from numba.core import caching
@@ -253,7 +265,7 @@ def test_kernels_work_with_nowhere_to_cache():
         caching._CacheLocator.ensure_cache_path = refuse
         import logging, schatten
         logging.basicConfig(level="INFO")
-        print(schatten.estimate_rank([[1, 2], [2, 4]], solver="admm"))
+        print(schatten.estimate_rank([[1, 2], [2, 4]] * 2**15, solver="admm"))
     """
     done = subprocess.run([sys.executable, "-c", code], text=True, capture_output=True, check=True)
     assert done.stdout == "1\n"

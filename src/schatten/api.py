@@ -39,8 +39,9 @@ def decompose(
 ) -> Decomposition:
     """Split X into a low-rank part, sparse outliers and noise.
 
-    Minimises `lam * |U V^T|_{S_p}^p + |S|_p^p`, with `U V^T + S = X` on the observed entries
-    (`solver="admm"`), or equal to it up to noise of an estimated size (`solver="adaptive"`).
+    The default minimises minus the log-likelihood of the cells that it keeps, plus a price for
+    each outlier, plus a Schatten-p prior on the components; `docs/method.md` writes it out.
+    `solver="admm"` minimises `lam * |U V^T|_{S_p}^p + |S|_p^p` with `U V^T + S = X`.
 
     Parameters
     ----------
@@ -50,7 +51,7 @@ def decompose(
     rank : int, optional
         An upper bound on the rank; U and V then have exactly this many columns.
     penalty : {"1/2", "2/3"}
-        The exponent p, on both the singular values and the outliers.
+        The exponent p, on the singular values and, for "admm", on the outliers.
     solver : {"adaptive", "admm"}
         "adaptive" finds rank, noise and threshold itself, and keeps nothing of size m x n. "admm"
         is the algorithm of Shang et al. (2018), and keeps three such arrays.
@@ -61,8 +62,8 @@ def decompose(
         For "admm", the paper's lambda, by default `sqrt(max(m, n))`.
     tol : float, optional
         For "adaptive", stop when the fit's relative change is below this; by default it stops when
-        the change is small beside the error that the noise causes. For "admm", the paper's epsilon,
-        by default 1e-5.
+        the objective has next to nothing left to gain. For "admm", the paper's epsilon, by default
+        1e-5.
     max_iter : int, optional
         By default 500. Running out raises a `ConvergenceWarning`.
     mu, rho : float, optional
@@ -108,9 +109,10 @@ def complete(
 ) -> Decomposition:
     """Fill the gaps of a matrix that has noise but no outliers.
 
-    Minimises `lam * |U V^T|_{S_p}^p + |U V^T - X|^2 / 2` over the observed entries. The options and
-    the result are those of `decompose`; `cleaned` is X with its gaps filled, and nothing is
-    flagged. For `solver="admm"`, `lam` is in the data's units, and by default follows the residual.
+    The objective, the options and the result are those of `decompose`, but nothing is flagged, and
+    `cleaned` is X with its gaps filled. `solver="admm"` minimises
+    `lam * |U V^T|_{S_p}^p + |U V^T - X|^2 / 2`, with `lam` in the data's units; by default it
+    follows the residual.
     """
     return _fit(robust=False, **locals())
 
@@ -166,7 +168,7 @@ def make_rng(seed: Seed) -> np.random.Generator:
 
 
 def _fit(X: Any, missing: Any, robust: bool, **options: Any) -> Decomposition:
-    from schatten import inputs  # loads Numba
+    from schatten import inputs
 
     if not robust and missing is None and inputs.is_sparse(X):
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from schatten.engine.blocks import Blocks, serial_blas, threaded
+from schatten.engine.jit import is_small, plainly
 from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning, Message, Places
 from schatten.inputs import Data
@@ -31,7 +32,10 @@ def is_transposed(data: Data, solver: str) -> bool:
 
 
 @contextmanager
-def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[Any]:
+def open_blocks(
+    data: Data, transposed: bool, n_jobs: int | None, compiled: bool = False
+) -> Iterator[Any]:
+    """`compiled` is for callers with many small fits, which pay for loading the kernels."""
     if data.lazy:
         from schatten.engine.cluster import DaskBlocks
 
@@ -41,7 +45,7 @@ def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[An
         source = data.source
         if transposed and isinstance(source, ArraySource):
             source = source.transpose()
-        with threaded(source, n_jobs) as blocks:
+        with plainly(is_small(data.shape) and not compiled), threaded(source, n_jobs) as blocks:
             yield blocks
 
 
@@ -94,7 +98,7 @@ def fit(
     data: Data, solver: str, settings: Settings, history: list[Iteration], n_jobs: int | None
 ) -> Decomposition:
     transposed, (m, n) = is_transposed(data, solver), data.shape
-    with open_blocks(data, transposed, n_jobs) as blocks:
+    with open_blocks(data, transposed, n_jobs, settings.pictures) as blocks:
         if solver == "admm":
             size = (
                 (3 if settings.robust else 1)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from schatten.engine.jit import is_small
 from schatten.errors import require_memory
 from schatten.model.rule import Parts, Rule
 from schatten.solvers.common import Iteration, Spectrum
@@ -53,7 +54,7 @@ class Details:
             row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
         )
         U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
-        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V)
+        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V, is_small(self.data.shape))
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""

@@ -34,7 +34,7 @@ def start(tmp_path, monkeypatch):
         spec = util.spec_from_file_location("loop", tmp_path / "loop.py")
         monkeypatch.setitem(sys.modules, "loop", module := util.module_from_spec(spec))
         spec.loader.exec_module(module)
-        return module.loop(0), "cached" if module.loop.stats.cache_hits else "compiled"
+        return module.loop(0), "cached" if module.loop.compiled.stats.cache_hits else "compiled"
 
     return start
 

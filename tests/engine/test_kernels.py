@@ -82,7 +82,7 @@ def check_on_this_target():
         assert_thresholding_is_right(name)
     assert_residual_is_right()
     for compiled in admm_kernels.split_step, kernels.dense_residual:
-        (assembly,) = compiled.inspect_asm().values()
+        (assembly,) = compiled.compiled.inspect_asm().values()
         assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"
         assert "%zmm" not in assembly
 

@@ -1,4 +1,4 @@
-"""Matrix products inside compiled code, through SciPy's BLAS.
+"""The usual step as one compiled call, which makes its products through SciPy's BLAS.
 
 Numba's own `np.dot` cannot add to its output, and takes a second longer to compile.
 """
@@ -11,7 +11,8 @@ from numba import types
 from numba.extending import get_cython_function_address, intrinsic
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline
+from schatten.engine.jit import inline, kernel
+from schatten.engine.kernels import dense_residual, diagonal_step
 
 _LETTERS = np.frombuffer(b"NT", np.uint8)
 
@@ -56,3 +57,27 @@ def multiply(work, A, B, out, accumulate):  # type: ignore[no-untyped-def]
     operands = B.ctypes.data, row_of_B, A.ctypes.data, row_of_A
     result = one if accumulate else zero, out.ctypes.data, row_of_B
     _call(gemm, (plain, plain + which, m, n, k, one) + operands + result)  # noqa: RUF005
+
+
+@kernel
+def dense_step(
+    data: NDArray, whitening: tuple, rows: tuple, columns: tuple, curvature: tuple, scratch: tuple
+) -> None:
+    """`dense_residual` and `diagonal_step` with their three products, a few rows at a time.
+
+    It is one call because threads that return to Python after each product queue for the GIL.
+    """
+    U, gain, row_stats, basis = rows
+    Vt, directions, pull, column_stats = columns
+    centre, column_gain, ramp = whitening
+    work, fitted, pulls, unused = scratch
+    for top in range(0, len(data), len(fitted)):
+        end = min(top + len(fitted), len(data))
+        E, old, new, stats = fitted[: end - top], U[top:end], basis[top:end], row_stats[top:end]
+        multiply(work, old, Vt, E, False)
+        dense_residual(
+            data[top:end], E, unused, centre, column_gain, gain[top:end], ramp, stats, column_stats
+        )
+        multiply(work, E, directions, pulls[: end - top], False)
+        diagonal_step(old, pulls, stats, curvature, new)
+        multiply(work, new, E, pull, True)

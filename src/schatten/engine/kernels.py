@@ -1,4 +1,4 @@
-"""The compiled loops of the scan and of the adaptive solver.
+"""The compiled loops of the scan and of the adaptive solver. `plain` says what they compute.
 
 Inner loops have no branches and no calls, so that they vectorise. Constants are cast to the working
 type, because one float64 literal would halve the vector width of a float32 loop.
@@ -7,25 +7,29 @@ type, because one float64 literal would halve the vector width of a float32 loop
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blas import multiply
-from schatten.engine.jit import inline, kernel
+from schatten.engine import plain
+from schatten.engine.jit import inline, kernel, kernel_for
+from schatten.engine.plain import (
+    ABOVE,
+    BASE,
+    BELOW,
+    ENERGY,
+    LEAST_GROWTH,
+    LOST_ABOVE,
+    LOST_BELOW,
+    MOVED,
+    PULL,
+    REACH,
+    SLOPE,
+    SOFTNESS,
+    TAIL,
+    WEIGHT,
+    WIDTH,
+)
 
-LEAST_GROWTH = 0.25  # as in `model.columns`, which must load without Numba
-# What the residual kernels add up: each cell's weight w, and w z^2. For columns, also the weight
-# lost on either side, times the growth of the variance. For rows, also (w z)^2, the cost that a
-# soft weight saves, and by how much the row's step is about to lower w z^2.
-WEIGHT, ENERGY, LOST_BELOW, LOST_ABOVE = range(4)
-PULL, SOFTNESS, MOVED = range(2, 5)
-# The rows of a ramp: the squared residual that has weight 1/2 on either side, the ramp's width as a
-# share of that, and the growth of the variance as a line in the fitted value.
-# TAIL is the share of the weight that falls along a second ramp, which is REACH times as long.
-BELOW, ABOVE, WIDTH, SLOPE, BASE, TAIL = range(6)
-REACH = 14.0
 
-
-@kernel
+@kernel_for(plain.scan)
 def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
-    """Count what is observed. `columns` gathers each column's count, least and greatest value."""
     counts, least, greatest = columns[0], columns[1], columns[2]
     for i in range(data.shape[0]):
         row, count = data[i], 0
@@ -40,11 +44,7 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
 
 @inline
 def weigh(z, fitted, below, above, width, slope, base, tail, real):  # type: ignore[no-untyped-def]
-    """A residual's weight, which is 0 for a gap; its variance's growth; and its softness.
-
-    The weight stands for the probability that the cell is no outlier, and is linear in z^2. A cell
-    costs `w z^2 / 2`, and for the rest of its weight the price of an outlier, less `softness / 4`.
-    """
+    """`plain.weigh` for one cell."""
     zero, one = real(0), real(1)
     growth = base + slope * fitted
     growth = growth if growth > real(LEAST_GROWTH) else real(LEAST_GROWTH)
@@ -61,7 +61,7 @@ def weigh(z, fitted, below, above, width, slope, base, tail, real):  # type: ign
     return near + tail * (one - far - near), growth, softness * middle if z == z else zero
 
 
-@kernel
+@kernel_for(plain.dense_residual)
 def dense_residual(
     data: NDArray,
     fitted: NDArray,
@@ -73,10 +73,7 @@ def dense_residual(
     row_stats: NDArray,
     column_stats: NDArray,
 ) -> None:
-    """Turn `fitted` into the weighted residual, in units of the noise.
-
-    `weights` has the shape of the data, or a single row if the caller has no use for them.
-    """
+    """`weights` may be a single row, if the caller has no use for them."""
     real = fitted.dtype.type
     zero = real(0)
     below, above, width = ramp[BELOW], ramp[ABOVE], ramp[WIDTH]
@@ -167,15 +164,10 @@ def sampled_product(
             out[k] = total
 
 
-@kernel
+@kernel_for(plain.diagonal_step)
 def diagonal_step(
     U: NDArray, pulls: NDArray, row_stats: NDArray, curvature: tuple, basis: NDArray
 ) -> None:
-    """A Newton step for each row of U, with `share * sizes + ridge` as its curvature.
-
-    `pulls` is the residual times [V, probes]. U becomes the step times the share, and `basis`,
-    after its first column, receives the new U and the probes' images.
-    """
     sizes, ridge, slope, least = curvature
     real = U.dtype.type
     for i in range(len(U)):
@@ -191,39 +183,11 @@ def diagonal_step(
         row_stats[i, MOVED] = moved
 
 
-@kernel
-def dense_step(
-    data: NDArray, whitening: tuple, rows: tuple, columns: tuple, curvature: tuple, scratch: tuple
-) -> None:
-    """`dense_residual` and `diagonal_step` with their three products, a few rows at a time.
-
-    It is one call because threads that return to Python after each product queue for the GIL.
-    """
-    U, gain, row_stats, basis = rows
-    Vt, directions, pull, column_stats = columns
-    centre, column_gain, ramp = whitening
-    work, fitted, pulls, unused = scratch
-    for top in range(0, len(data), len(fitted)):
-        end = min(top + len(fitted), len(data))
-        E, old, new, stats = fitted[: end - top], U[top:end], basis[top:end], row_stats[top:end]
-        multiply(work, old, Vt, E, False)
-        dense_residual(
-            data[top:end], E, unused, centre, column_gain, gain[top:end], ramp, stats, column_stats
-        )
-        multiply(work, E, directions, pulls[: end - top], False)
-        diagonal_step(old, pulls, stats, curvature, new)
-        multiply(work, new, E, pull, True)
-
-
-@kernel
+@kernel_for(plain.solve_packed)
 def solve_packed(
     grams: NDArray, ridge: NDArray, sides: NDArray, floor: NDArray, jitter: float
 ) -> None:
-    """Solve `(G + diag(ridge)) x = b` for many small G at once, by Cholesky, in place.
-
-    Systems lie along the last axis, so the vector lanes hold different systems. `grams` holds lower
-    triangles row by row, and `sides` the right-hand sides. `floor` is scratch.
-    """
+    """By Cholesky, with a different system in each vector lane."""
     real = grams.dtype.type
     d, count = sides.shape
     for a in range(d):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine import blas, kernels
+from schatten.engine import kernels
+from schatten.engine.jit import is_plain
 
 Matrix = Any  # an ndarray, or a SciPy sparse array
 
@@ -34,7 +35,7 @@ class Whitening(NamedTuple):
 
     centre: NDArray
     column_gain: NDArray
-    ramp: NDArray  # how a residual's weight falls; `kernels` names its rows
+    ramp: NDArray  # how a residual's weight falls; `plain` names its rows
 
 
 class Rows(NamedTuple):
@@ -118,6 +119,10 @@ class DenseTile:
 
     def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
+        if is_plain():
+            return _step_by_parts(self, whitening, rows, columns, curvature)
+        from schatten.engine import blas
+
         # Below a million multiplications, OpenBLAS does not copy its operands first.
         height = 10**6 // columns.pull.size // 8 * 8
         if height < 24:  # taller then, for the copying to pay
@@ -127,7 +132,7 @@ class DenseTile:
         pulls = get("pulls", (height, columns.directions.shape[1]), dtype)
         buffers = get("fit", (height, n), dtype), pulls, get("weights", (1, n), dtype)
         arrays = tuple(whitening), tuple(rows), tuple(columns), curvature
-        kernels.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
+        blas.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         """Update the residual for a step in U, keeping the weights."""
@@ -206,10 +211,7 @@ class SparseTile:
         return self._with(residual), self._with(weights)
 
     def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
-        V = columns.directions[:, : len(columns.Vt)]
-        E, _ = self.residual(rows.U, V, whitening, rows.gain, rows.stats, columns.stats)
-        kernels.diagonal_step(rows.U, E @ columns.directions, rows.stats, curvature, rows.basis)
-        np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
+        _step_by_parts(self, whitening, rows, columns, curvature)
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         residual.data -= self.product(step, V) * weights.data
@@ -221,3 +223,12 @@ class SparseTile:
 
 
 Tile = DenseTile | SparseTile
+
+
+def _step_by_parts(
+    tile: Tile, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple
+) -> None:
+    V = columns.directions[:, : len(columns.Vt)]
+    E, _ = tile.residual(rows.U, V, whitening, rows.gain, rows.stats, columns.stats)
+    kernels.diagonal_step(rows.U, E @ columns.directions, rows.stats, curvature, rows.basis)
+    np.add(columns.pull, rows.basis.T @ E, out=columns.pull)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.plain import LEAST_GROWTH
+
 NEVER = 1e15  # a cut-off that no cell passes, whose square still fits float32
-LEAST_GROWTH = 0.25  # of the variance, where the expected value is far below the column's centre
 ROUNDING = 1 / math.sqrt(12)  # the standard deviation of rounding, in steps
 
 

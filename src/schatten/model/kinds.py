@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline, kernel
+from schatten.engine.jit import inline, kernel_for
 from schatten.model.columns import NEVER, Columns
 
 _MASS = 0.1  # a value that this share of a column holds is a point mass
@@ -16,6 +16,52 @@ _COMMON = 0.05  # on such a scale, errors that agree on one value stay below thi
 _BULK, _BULK_Z = 0.85, 1.44  # a quantile of the deviations, and a Gaussian's value there
 _MAD_Z = 0.6745
 _GROSS = 4.0  # standard deviations, past which a value does not count towards the spread
+
+
+def _moments_plainly(values: NDArray, mode: float, ties: int) -> tuple[float, ...]:
+    """The median, its deviation, and the mean and deviation without gross errors."""
+
+    def deviations(pivot: float) -> NDArray:
+        """Two robust standard deviations. Values that tie with the pivot say nothing of them."""
+        distances = np.sort(np.abs(values[values != pivot] - pivot))
+        places = [int(share * (len(distances) - 1)) for share in (0.5, _BULK)]
+        return distances[places] / [_MAD_Z, _BULK_Z]
+
+    count = len(values)
+    median = values[(count - 1) // 2] + (values[count // 2] - values[(count - 1) // 2]) / 2
+    others = np.count_nonzero(values != median)
+    if others == 0 or (others == 1 and count > _FEWEST_TIES and median != 0):
+        return median, 0.0, median, 0.0
+    narrow, bulk = deviations(median)
+    # Where nearly half are zero, the median deviation is only the median's distance from zero.
+    if ties >= max(_HEAVY * count, _FEWEST_TIES) and 0 < abs(mode - median) <= narrow:
+        narrow, bulk = deviations(mode)
+    z = (values - median) / (unit := min(bulk, _GROSS * narrow))
+    z = z[np.abs(z) <= _GROSS]
+    mean = z.sum() / len(z)
+    return median, narrow, median + unit * mean, unit * math.sqrt(max(z @ z / len(z) - mean**2, 0))
+
+
+def _read_plainly(ordered: NDArray, facts: NDArray) -> None:
+    """`ordered` has a column's sorted values in each row, with NaN last."""
+    for values, out in zip(ordered.astype(float), facts, strict=True):
+        if not (count := len(values := values[values == values])):
+            continue
+        points, ties = np.unique(values, return_counts=True)
+        mode, most = points[ties.argmax()], ties.max()
+        steps = np.diff(points[ties > 1])
+        # A few chance ties show no grid, nor do zeros beside them.
+        grid = 2 * len(points) <= count and 2 * np.count_nonzero(ties == 1) <= count - most
+        step = steps.min() if grid and len(steps) else 0.0
+        out[:5], out[8] = (*_moments_plainly(values, mode, most), step), len(points)
+        if most >= max(_MASS * count, _FEWEST_TIES):
+            out[5:8] = most / count, mode, mode
+            if len(points) <= _SCALE_POINTS:  # the common points, and the rarer ones next to them
+                runs = np.append(0, np.cumsum(np.diff(points) > 1.5 * step))
+                common = runs[ties >= max(_COMMON * count, _FEWEST_TIES)]
+                out[6:8] = points[runs == common[0]][0], points[runs == common[-1]][-1]
+        if len(points) == 2 and ties.min() > 1 and most >= _FEWEST_TIES:
+            out[6:8] = points
 
 
 @inline
@@ -32,10 +78,6 @@ def _deviation(values, low, high, median, share):  # type: ignore[no-untyped-def
 
 @inline
 def _deviations(values, pivot):  # type: ignore[no-untyped-def]
-    """Two robust standard deviations about `pivot`, and the number of values behind them.
-
-    Values that tie with it say nothing of the scale.
-    """
     less = high = 0
     for k in range(len(values)):
         less += 1 if values[k] < pivot else 0
@@ -50,14 +92,12 @@ def _deviations(values, pivot):  # type: ignore[no-untyped-def]
 
 @inline
 def _moments(values, mode, ties):  # type: ignore[no-untyped-def]
-    """The median, its deviation, and the mean and deviation without gross errors."""
     count = len(values)
     low, high = float(values[(count - 1) // 2]), float(values[count // 2])
     median = low + (high - low) / 2
     narrow, bulk, others = _deviations(values, median)
     if others == 0 or (others == 1 and count > _FEWEST_TIES and median != 0):
         return median, 0.0, median, 0.0
-    # Where nearly half are zero, the median deviation is only the median's distance from zero.
     if ties >= max(_HEAVY * count, _FEWEST_TIES) and 0 < abs(mode - median) <= narrow:
         narrow, bulk, _ = _deviations(values, mode)
     unit = min(bulk, _GROSS * narrow)
@@ -70,9 +110,8 @@ def _moments(values, mode, ties):  # type: ignore[no-untyped-def]
     return median, narrow, median + unit * mean, unit * math.sqrt(max(squares / kept - mean**2, 0))
 
 
-@kernel
+@kernel_for(_read_plainly)
 def _read(ordered: NDArray, facts: NDArray) -> None:
-    """`ordered` has a column's sorted values in each row, with NaN last."""
     for j in range(len(ordered)):
         count = ordered.shape[1]
         while count and ordered[j, count - 1] != ordered[j, count - 1]:
@@ -94,7 +133,6 @@ def _read(ordered: NDArray, facts: NDArray) -> None:
             if ties >= max(_COMMON * count, _FEWEST_TIES):
                 low, high = min(low, k), k
         out[0], out[1], out[2], out[3] = _moments(values, mode, most)
-        # A few chance ties show no grid, nor do zeros beside them.
         if step == np.inf or 2 * distinct > count or 2 * single > count - most:
             step = 0.0
         out[4], out[5], out[6], out[7] = step, 0.0, np.inf, -np.inf

@@ -81,13 +81,13 @@ class SizePrior:
 
 
 @inline
-def pooled(deviation: float, error: float, spread: float) -> float:
+def pooled(deviation: Any, error: Any, spread: float) -> Any:
     """Shrink a measured log variance towards the others', unless it is far beyond chance.
 
     Equal noise then costs no efficiency, and one odd row or column still gets its own scale.
     """
     own = 1 - EXCEPTIONAL * error / (deviation * deviation + 1e-12)
-    return deviation * max(spread / (spread + error), own)
+    return deviation * np.maximum(spread / (spread + error), own)
 
 
 class ScalePrior(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine.kernels import ABOVE, BASE, BELOW, SLOPE, WIDTH
+from schatten.engine.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
 from schatten.model.columns import ROUNDING, Columns
 
 # A cell's odds of being valid fall by e for every 2 of its squared score. The line that follows

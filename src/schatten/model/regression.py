@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline, kernel
-from schatten.engine.kernels import ABOVE, BASE, BELOW, SLOPE, WIDTH, weigh
+from schatten.engine import plain
+from schatten.engine.jit import inline, kernel_for
+from schatten.engine.kernels import weigh
+from schatten.engine.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
 from schatten.model.priors import LOG_VARIANCE_ERROR, pooled
 
 START_CUTOFF = 2.4  # the best one against a fifth of faint errors, and safe against more
@@ -50,6 +52,84 @@ def measured_log_variance(energy: float, freedom: float, weight: float, count: f
     return math.log((energy + 1e-9) / freedom)
 
 
+def measured_log_variances(
+    energy: NDArray, freedom: NDArray, weight: NDArray, count: NDArray
+) -> NDArray:
+    """`measured_log_variance` of many lines."""
+    by_loss = (0.8 * START_CUTOFF * count / (weight + 1)) ** 2
+    return np.log(np.where(2 * weight < count - 1, by_loss, (energy + 1e-9) / freedom))
+
+
+def _descend_plainly(
+    U: NDArray, residual: NDArray, weights: NDArray, model: Components
+) -> tuple[NDArray, NDArray]:
+    """Weighted ridge regression by conjugate gradients. Also how much each misfit fell."""
+    V, curvature = model.directions, np.outer(weights.mean(axis=1), model.sizes) + 1
+    gradient = np.where(weights > 0, weights * residual, 0) @ V.T - U
+    direction, moved = gradient / curvature, np.zeros(len(U))
+    size = np.sum(gradient * direction, axis=1)
+    going = size > (enough := np.maximum(0.003 * size, 1e-4))
+    for _ in range(2 * len(V)):
+        if not going.any():
+            break
+        curved = (weights * (direction @ V)) @ V.T + direction
+        length = np.where(going, size / np.sum(direction * curved, axis=1), 0)[:, None]
+        U, gradient = U + length * direction, gradient - length * curved
+        moved += length[:, 0] * size
+        previous, size = size, np.sum(gradient**2 / curvature, axis=1)
+        direction = gradient / curvature + np.where(going, size / previous, 0)[:, None] * direction
+        going &= size > enough
+    return U, moved
+
+
+def _first_weights(far: NDArray) -> NDArray:
+    """From squares in the columns' own deviations, with a reach wide enough for half of a row."""
+    reach, count = np.full(len(far), _FIRST_REACH), np.sum(far == far, axis=1)
+    while True:
+        weights = np.nan_to_num(1 / (1 + far / reach[:, None]))
+        short = (2 * weights.sum(axis=1) < count) & (reach < 1e300 / _FIRST_REACH)
+        if not short.any():
+            return weights
+        reach[short] *= _FIRST_REACH
+
+
+def _solve_plainly(
+    data: NDArray, model: Components, U: NDArray, stats: NDArray, work: tuple
+) -> None:
+    """Reweighted least squares, while each row's variance falls to what its residuals measure.
+
+    `stats` receives each row's log variance, count, and squared residual, plain and capped.
+    """
+    z, V, (m, d) = (data - model.centre) * model.gain, model.directions, U.shape
+    judged, starting = model.ramp[BELOW] < 1e29, model.ramp.copy()
+    starting[[BELOW, ABOVE]] = np.minimum(starting[:2], np.where(judged, START_CUTOFF**2, np.inf))
+    U[:], stats[:, 0], stats[:, 1], starting[WIDTH] = 0, np.inf, np.sum(z == z, 1), _START_WIDTH
+    rows, weights = np.arange(m), _first_weights((z * work[2] * judged) ** 2)
+    steady, wary = np.zeros(m, bool), np.ones(m, bool)
+    for iteration in range(_MAX_ITER):
+        U[rows], moved = _descend_plainly(U[rows], z[rows] - U[rows] @ V, weights, model)
+        going = ~(steady & (moved <= _NEGLIGIBLE * d * np.exp(stats[rows, 0])))
+        if not going.any():
+            break
+        rows, weights, wary = rows[going], weights[going], wary[going]
+        residual, weight = z[rows] - (fitted := U[rows] @ V), weights.sum(axis=1)
+        (last, count), freedom = stats[rows, :2].T, np.maximum(weight - d, 0.3)
+        energy = np.sum(weights * residual**2, axis=1, where=weights > 0)
+        new = measured_log_variances(energy, freedom, weight, count)
+        new += np.where(2 * weight < count - 1, last, 0)
+        new = np.maximum(pooled(new, LOG_VARIANCE_ERROR / freedom, model.row_spread), 0)
+        new -= np.minimum(WARINESS * new, MOST_DISBELIEVED) * wary
+        stats[rows, 0] = new = new if iteration < _FREE_ITER else last
+        steady = (np.abs(new - last) < _STEADY) | (new == 0)
+        noisy = wary & steady & (new > 0)  # as noisy as it looks, after all
+        wary, steady = wary & ~noisy, steady & ~noisy
+        scores, weights = residual * np.exp(-new / 2)[:, None], np.empty(residual.shape)
+        for some, ramp in (steady, model.ramp), (~steady, starting):
+            weights[some] = plain.weigh(scores[some], fitted[some], ramp)[0]
+    squares = (z - U @ V) ** 2
+    stats[:, 2], stats[:, 3] = np.nansum(squares, 1), np.nansum(np.minimum(squares, CAPPED), 1)
+
+
 @inline
 def _dot(a, b):  # type: ignore[no-untyped-def]
     total = 0.0
@@ -60,7 +140,6 @@ def _dot(a, b):  # type: ignore[no-untyped-def]
 
 @inline
 def _descend(u, V, sizes, share, residual, weights, work, small):  # type: ignore[no-untyped-def]
-    """Weighted ridge regression by conjugate gradients. Returns how much the misfit fell."""
     pulled, image, gradient, direction, curved = work[0], work[1], small[0], small[1], small[2]
     d, n = V.shape
     for j in range(n):
@@ -97,12 +176,8 @@ def _descend(u, V, sizes, share, residual, weights, work, small):  # type: ignor
     return moved
 
 
-@kernel
+@kernel_for(_solve_plainly)
 def _solve_rows(data: NDArray, model: Components, U: NDArray, stats: NDArray, work: tuple) -> None:
-    """Reweighted least squares, while the row's variance falls to what its residuals measure.
-
-    `stats` receives each row's log variance, count, and squared residual, plain and capped.
-    """
     centre, gain, ramp, V, sizes, row_spread = model
     below, above, width = ramp[BELOW], ramp[ABOVE], ramp[WIDTH]
     slope, base = ramp[SLOPE], ramp[BASE]

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.jit import plainly
 from schatten.model.columns import Columns
 
 if TYPE_CHECKING:
-    from schatten.model.posterior import Posterior, Rows
+    from schatten.model.posterior import Posterior
+    from schatten.model.verdicts import Rows
 
 
 class Rule(NamedTuple):
@@ -35,11 +37,11 @@ class Rule(NamedTuple):
             columns=self.columns and self.columns.take(columns),
         )
 
-    def parts(self, values: NDArray, U: NDArray, V: NDArray) -> Parts:
+    def parts(self, values: NDArray, U: NDArray, V: NDArray, small: bool = False) -> Parts:
         """For a matrix that this rule covers exactly."""
         rule, d = self._replace(row_scale=self.row_scale[:, None]), self.n_judging
         own = None if d is None or self.posterior else U[:, :d] @ V[:, :d].T
-        return Parts(values, U @ V.T, rule, own)
+        return Parts(values, U @ V.T, rule, own, small)
 
 
 @dataclass
@@ -50,11 +52,13 @@ class Parts:
     low_rank: NDArray
     rule: Rule  # with scales that broadcast against the data
     judged_by: NDArray | None = None  # if that is not `low_rank`
+    small: bool = False  # whether the whole matrix is, and so needs no compiled code
 
     @cached_property
     def _rows(self) -> Rows:
         assert self.rule.posterior and self.rule.columns
-        return self.rule.posterior.solve(self.data, self.rule.columns)
+        with plainly(self.small):
+            return self.rule.posterior.solve(self.data, self.rule.columns)
 
     @cached_property
     def residual(self) -> NDArray:

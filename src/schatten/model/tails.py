@@ -10,23 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel
-from schatten.model.columns import LEAST_GROWTH, Columns
+from schatten.engine.jit import kernel_for
+from schatten.model.columns import Columns
+from schatten.model.tally import BINS, EDGES, Tally
 
-# The leading bits of a squared score make four bins to the octave, from 2^-5 to 2^9.
-_BINS, _SHIFT, _FIRST = 58, 22, 2 * (127 - 10) - 1
-_INNER = np.sqrt(((np.arange(1, _BINS, dtype=np.int32) + _FIRST) << _SHIFT).view("f4"), dtype=float)
-_EDGES = np.concatenate([[0], _INNER, [1e9]])
-_MIDDLES = (_EDGES[:-1] + _EDGES[1:]) / 2
-
-_NEAR = int(np.searchsorted(_EDGES, 6.0))  # the bins in which Gaussian noise can show
+_NEAR = int(np.searchsorted(EDGES, 6.0))  # the bins in which Gaussian noise can show
 _MISFIT = 0.004  # nats a cell, beyond chance, up to which scores count as Gaussian on a floor
 _FALSE_ALARMS = 0.02  # expected in the whole matrix, if it has only Gaussian noise
-_SHOULDER = np.searchsorted(_EDGES, [2.8, 8.0])  # where a long tail shows, and a clump does not
+_SHOULDER = np.searchsorted(EDGES, [2.8, 8.0])  # where a long tail shows, and a clump does not
 
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.15, 5  # what a tail is fitted to
-_LATEST_START = int(np.searchsorted(_EDGES, 1.2))  # so that dense errors are never the whole tail
-_WINDOW = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, _BINS])
+_LATEST_START = int(np.searchsorted(EDGES, 1.2))  # so that dense errors are never the whole tail
+_WINDOW = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, BINS])
 _SHAPES = np.array([-0.15, 0.01, 0.15, 0.3, 0.5], np.float32)[:, None, None, None]
 _SHAPE_PRIOR = -40 * _SHAPES**2  # an exponential tail, give or take 0.11
 _PRIOR_CELLS, _PRIOR_LENGTH = 2, 0.5  # a Gaussian's tail is half as long as it is far out
@@ -37,76 +32,7 @@ _MOST_ERRORS = 0.05  # more, among long tails, are no reason to suspect cells of
 _ROUNDS = 8
 _GRID = np.geomspace(1.5, 600, 64).astype(np.float32)
 
-_LARGEST_SQUARE = 16.0  # that one cell adds to the evidence for a slope
 _SLOPE_PRIOR_CELLS = 10.0
-
-
-class Tally(NamedTuple):
-    """Adds up over blocks."""
-
-    counts: NDArray  # by side, column and bin; of one column for all, if they are too short
-    pooled: NDArray  # by bin, without usual values, whose ties would look like exact fits
-    trend: NDArray  # by column: sums for regressing squared scores on the expected value
-
-    @classmethod
-    def empty(cls, n: int, by_column: bool) -> "Tally":
-        counts = np.zeros((2, n if by_column else 1, _BINS), np.float32)
-        return cls(counts, np.zeros(_BINS), np.zeros((n if by_column else 1, 5)))
-
-    @property
-    def by_column(self) -> bool:
-        return len(self.trend) > 1
-
-    def add(
-        self, values: NDArray, expected: NDArray, scores: NDArray, index: NDArray, columns: Columns
-    ) -> None:
-        """Count some cells. `index` gives the column of each place along the arrays' last axis."""
-        with np.errstate(over="ignore"):
-            scores = np.asarray(scores, np.float32, order="C")
-            bits = (scores * scores).view(np.int32)
-        values = np.require(values, float, ["C", "W"])
-        usual = columns.usual_low[index], columns.usual_high[index]
-        places = np.where(columns.exempt[index], -1, index * self.by_column).astype(np.intp)
-        _count(values, scores, bits, places, *usual, self.counts, self.pooled)
-        if self.by_column:
-            facts = columns.centre, columns.slope, 1 / columns.spread, columns.below, columns.above
-            sums = np.zeros((5, len(index)))
-            _add_trends(
-                np.require(expected, float, ["C", "W"]),
-                scores,
-                np.array(facts).take(index, 1),
-                sums,
-            )
-            for total, each in zip(self.trend.T, sums, strict=True):
-                total += np.bincount(index, each, len(total))
-
-
-@kernel
-def _count(values, scores, bits, places, usual_low, usual_high, counts, pooled):  # type: ignore[no-untyped-def]
-    for i in range(len(scores)):
-        for k in range(len(places)):
-            score, value = scores[i, k], values[i, k]
-            if score == score and places[k] >= 0:
-                place = np.uintp(min(max((bits[i, k] >> _SHIFT) - _FIRST, 0), _BINS - 1))
-                counts[np.uintp(score > 0), np.uintp(places[k]), place] += np.float32(1)
-                pooled[place] += (value < usual_low[k]) | (value > usual_high[k])
-
-
-@kernel
-def _add_trends(expected: NDArray, scores: NDArray, facts: NDArray, sums: NDArray) -> None:
-    centre, slope, gain, below, above = facts[0], facts[1], facts[2], facts[3], facts[4]
-    count, squares, xs, x_squares, products = sums[0], sums[1], sums[2], sums[3], sums[4]
-    for i in range(len(scores)):
-        for k in range(len(centre)):
-            score, shift = np.float64(scores[i, k]), expected[i, k] - centre[k]
-            kept, growth = (score > -below[k]) & (score < above[k]), 1 + slope[k] * shift
-            x = shift * gain[k] / growth if kept & (growth > LEAST_GROWTH) else 0.0
-            square = min(score * score, _LARGEST_SQUARE) if kept else 0.0
-            count[k] += kept
-            squares[k] += square
-            xs[k] += x
-            x_squares[k] += x * x
-            products[k] += x * square
 
 
 class Floor(NamedTuple):
@@ -121,8 +47,7 @@ class Floor(NamedTuple):
         return self.misfit < _MISFIT * (1 + (leverage / 0.15) ** 2)
 
 
-@kernel
-def _split_floor(counts: NDArray, edges: NDArray) -> tuple[float, float, float, float]:
+def _floor_by_em(counts: NDArray, edges: NDArray) -> tuple[float, float, float, float]:
     """By EM: the Gaussian's deviation and count, the floor's density, and the deviance left."""
     total = 0.0
     for count in counts:
@@ -143,11 +68,15 @@ def _split_floor(counts: NDArray, edges: NDArray) -> tuple[float, float, float, 
     return noise, valid, floor, deviance
 
 
+# There are so few bins that Python can run the same loop.
+_split_floor = kernel_for(lambda *arrays: _floor_by_em(*(a.tolist() for a in arrays)))(_floor_by_em)
+
+
 def floor_of(tally: Tally, n_observed: int) -> Floor:
     strictest = max(math.sqrt(2 * math.log(n_observed / _FALSE_ALARMS / 6)), 3.5)
     if not (total := tally.pooled[:_NEAR].sum()):
         return Floor(1.0, strictest, math.inf)
-    noise, valid, floor, deviance = _split_floor(tally.pooled[:_NEAR], _EDGES)
+    noise, valid, floor, deviance = _split_floor(tally.pooled[:_NEAR], EDGES)
     even = math.sqrt(2 * math.log(max(math.sqrt(2 / math.pi) * valid / noise / floor, 8)))
     return Floor(noise, min(even, strictest), (deviance - _NEAR) / total)
 
@@ -162,14 +91,14 @@ def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
     `spreads` are the columns' in units of the scores. The tail's shape is averaged over a few
     values, by their posterior probability.
     """
-    beyond = np.zeros((*counts.shape[:2], _BINS + 1), np.float32)
+    beyond = np.zeros((*counts.shape[:2], BINS + 1), np.float32)
     beyond[..., :-1] = np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
     cells = beyond[..., :1].sum(axis=0)
     enough = beyond > np.maximum(_TAIL_SHARE * cells, _FEWEST_IN_TAIL)
     first = np.clip(enough.sum(axis=-1, keepdims=True) - 1, 1, _LATEST_START)
-    places = np.minimum(first + _WINDOW, _BINS)
+    places = np.minimum(first + _WINDOW, BINS)
     edges, seen = (
-        _EDGES[places].astype(np.float32),
+        EDGES[places].astype(np.float32),
         -np.diff(np.take_along_axis(beyond, places, -1)),
     )
     start = edges[..., :1]
@@ -261,7 +190,7 @@ def verdicts_moved(tally: Tally, old: Columns, new: Columns) -> float:
         for cutoffs in (old.cutoffs, new.cutoffs)
     ]
     before, after = (
-        (counts * np.clip((_EDGES[1:] - side[..., None]) / np.diff(_EDGES), 0, 1)).sum(axis=-1)
+        (counts * np.clip((EDGES[1:] - side[..., None]) / np.diff(EDGES), 0, 1)).sum(axis=-1)
         for side in sides
     )
     return float(np.abs(after - before).sum() / (after.sum() + 20))

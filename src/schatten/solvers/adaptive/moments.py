@@ -14,7 +14,7 @@ from schatten.model import priors, tails
 from schatten.model.columns import ROUNDING, Columns
 from schatten.model.posterior import Posterior, row_levels
 from schatten.model.rule import Rule
-from schatten.model.tails import Tally
+from schatten.model.tally import Tally
 from schatten.solvers.adaptive import centres
 from schatten.solvers.adaptive.acceleration import Anderson
 from schatten.solvers.adaptive.start import (
@@ -43,7 +43,7 @@ class _Sums(NamedTuple):
     What such a row keeps is suspect too, and would teach the fit to expect the rest.
     """
 
-    count: int
+    n_rows: int
     total: NDArray  # of the completed rows
     products: NDArray
     uncertainty: NDArray
@@ -263,7 +263,7 @@ class Moments:
         filled in. The usual step counts only the rows that show each direction.
         """
         problem, sums, old = self._problem, self._sums, self._kept.posterior
-        m, n = max(sums.count, 1), len(old.noise)
+        m, n = max(sums.n_rows, 1), len(old.noise)
         deviations = np.sqrt(1 + np.pad(old.sizes, (0, n - len(old.sizes))))
         white, colour = old.axes / deviations, old.axes * deviations
         mean = sums.total / m

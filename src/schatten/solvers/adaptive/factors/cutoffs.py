@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
+from schatten.engine.plain import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
 from schatten.model import tails
 from schatten.model.regression import START_CUTOFF
 from schatten.solvers.adaptive.factors import sweep

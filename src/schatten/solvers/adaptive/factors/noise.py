@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import ENERGY, WEIGHT
+from schatten.engine.plain import ENERGY, WEIGHT
 from schatten.model import priors
 from schatten.model.regression import MOST_DISBELIEVED, START_CUTOFF, WARINESS
-from schatten.solvers.adaptive.factors import sweep
+from schatten.solvers.adaptive.factors import row_scales, sweep
 from schatten.solvers.adaptive.start import Problem
 
 _MOSTLY_OBSERVED = 0.7
@@ -41,7 +41,7 @@ class Noise:
         self._set(pooled / 2 if problem.varying.any() else self._log_floor)
         self._first = self._lowest = self.typical
         self.row_prior = priors.ScalePrior(0.0, 0.0)
-        self.row_scaling: sweep.RowScaling | None = None
+        self.row_scaling: row_scales.RowScaling | None = None
         self.fall, self._n_resting, self._prior_cost = math.inf, 0, 0.0
         self.starting = True
         self._set_tail(lagging=True)
@@ -107,7 +107,9 @@ class Noise:
     def level(self, sums: sweep.Sums) -> float:
         """The variance of the weighted residuals. Below the floor lies only rounding."""
         freedom = float(sums.column_stats[WEIGHT] @ (self._unfitted * self._usable))
-        return max(sums.totals[sweep.PULLED] / max(freedom, 1), 1.0 if self.at_floor else 1e-30)
+        return max(
+            sums.totals[row_scales.PULLED] / max(freedom, 1), 1.0 if self.at_floor else 1e-30
+        )
 
     def update(self, sums: sweep.Sums, measured: tuple[NDArray, NDArray], growing: bool) -> None:
         """Move to the columns' `measured` log variances, and prepare the rows to do the same."""
@@ -152,13 +154,15 @@ class Noise:
             self.freeze()
 
     def _prepare_rows(self, sums: sweep.Sums, growing: bool, wariness: float) -> None:
-        mean, spread = self.row_prior = sweep.row_prior(sums, self.at_floor)
+        mean, spread = self.row_prior = row_scales.prior(
+            sums.log_variances, sums.totals, self.at_floor
+        )
         # Without a bound, a few quiet rows would outweigh the rest. Long ones may be trusted more.
         trusted = min(1.5 * math.sqrt(spread), _MOST_TRUSTED) * min(len(self.scale) / _LONG, 1)
         least = 0.0 if self.at_floor else -2 - trusted
         if growing:  # the rows were measured without the components that have entered since
             spread = min(spread, _UNSURE_SPREAD)
-        self.row_scaling = sweep.RowScaling(mean, spread, least, wariness, self._pace)
+        self.row_scaling = row_scales.RowScaling(mean, spread, least, wariness, self._pace)
 
     def measure(self, sums: sweep.Sums, falls: NDArray) -> tuple[NDArray, NDArray]:
         """Each column's log variance after this step, and its degrees of freedom.
@@ -167,7 +171,9 @@ class Noise:
         """
         seen, (weights, energy) = self._problem.seen, sums.column_stats[[WEIGHT, ENERGY]]
         total = float(energy.sum()) + 1e-30
-        left = np.maximum(1 - sums.totals[sweep.STEPPED] / total - falls / (energy + 1e-30), 0.1)
+        left = np.maximum(
+            1 - sums.totals[row_scales.STEPPED] / total - falls / (energy + 1e-30), 0.1
+        )
         if seen.share < _MOSTLY_OBSERVED:  # with many gaps, a step promises more than it keeps
             left = 1.0
         # A value that many rows share says nothing of the scale.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import ENERGY, WEIGHT
+from schatten.engine.plain import ENERGY, WEIGHT
 from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.factors.sweep import Sums

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from schatten.engine.kernels import TAIL, WEIGHT
+from schatten.engine.plain import TAIL, WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.model import priors, ramps
 from schatten.model.columns import Columns
@@ -14,7 +14,7 @@ from schatten.model.posterior import Posterior
 from schatten.model.regression import Components
 from schatten.model.rule import Rule
 from schatten.solvers.adaptive import centres
-from schatten.solvers.adaptive.factors import offsets, rescue, sweep
+from schatten.solvers.adaptive.factors import offsets, rescue, row_scales, sweep
 from schatten.solvers.adaptive.factors.cutoffs import Cutoffs
 from schatten.solvers.adaptive.factors.loadings import Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
@@ -115,12 +115,12 @@ class Factors:
         )
         sums = self._sums = blocks.run(sweep.sweep, step)
         prices, repricing = self.cutoffs.cost(sums, ramp, noise.log_scale)
-        self._cost = float(sums.totals[sweep.COST] + prices + noise.cost + fit.cost)
+        self._cost = float(sums.totals[row_scales.COST] + prices + noise.cost + fit.cost)
         rise = self._cost - self._kept_cost
         if promised := self._progress.promised:
             # At the new prices the last fit would have set other cells aside. So repricing it
             # flatters the step, which gets no more credit for that than it promised.
-            repriced = rise - repricing - float(sums.totals[sweep.REPRICING])
+            repriced = rise - repricing - float(sums.totals[row_scales.REPRICING])
             rise = max(repriced, min(rise, -2 * promised[-1]))
             if noise.tail != self._kept.noise.tail:  # the two are priced in different ways
                 rise = -promised[-1]
@@ -141,7 +141,7 @@ class Factors:
             np.subtract(sums.pull, used, out=sums.pull)
 
         step = fit.newton_step(sums, noise.scale, self._caution)
-        moved = max(float(sums.totals[sweep.STEPPED] + step.falls.sum()), 0.0)
+        moved = max(float(sums.totals[row_scales.STEPPED] + step.falls.sum()), 0.0)
         net_change, new = fit.net_change(sums, step), search.select(sums, fit, noise, moved)
         old_scale, was_starting = noise.scale, noise.starting
         measured = noise.measure(sums, step.falls + new.explained)

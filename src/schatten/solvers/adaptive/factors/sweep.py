@@ -12,24 +12,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
-from schatten.engine.jit import kernel
-from schatten.engine.kernels import ENERGY, MOVED, PULL, SOFTNESS, WEIGHT
+from schatten.engine.plain import MOVED, WEIGHT
 from schatten.engine.tiles import Columns, Rows, Tile, Whitening
 from schatten.model import columns as kinds
 from schatten.model import priors, ramps
-from schatten.model.priors import EXCEPTIONAL, LOG_VARIANCE_ERROR, ScalePrior, pooled
-from schatten.model.regression import MOST_DISBELIEVED, measured_log_variance
-from schatten.model.tails import Tally
+from schatten.model.tally import Tally
+from schatten.solvers.adaptive.factors import row_scales
+from schatten.solvers.adaptive.factors.row_scales import (
+    COST,
+    GAIN,
+    LOG_BINS,
+    LOST,
+    REPRICING,
+    RowScaling,
+)
 from schatten.solvers.linalg import outer_products, solve_each
 
-# The columns of a block's `noise`: each row's gain, one over its scale; and from the last pass, its
-# measured log variance, degrees of freedom, and lost weight.
-GAIN, MEASURED, FREEDOM, LOST = range(4)
-# The places in `Sums.totals`.
-COST, REPRICING, STEPPED, PULLED, ROW_FREEDOM, MEASURED_ROWS = range(6)
-
-_MOST_LOG_VARIANCE = 150.0  # whose gain still fits float32
-_LOG_BINS, _LOG_BIN_WIDTH = 1024, 0.04  # for the median of the rows' log variances
 _LEAST_PRICE = 9.0  # of an outlier, as an energy: three standard deviations
 _SUMMED_ROWS = 4096  # at a time in float32, before the sum moves on to float64
 
@@ -41,16 +39,6 @@ class Tallying(NamedTuple):
     leverage: NDArray
     strides: tuple[int, int]
     by_column: bool
-
-
-class RowScaling(NamedTuple):
-    """How the log variances that the rows measured in the last pass become their next ones."""
-
-    mean: float
-    spread: float
-    least: float
-    wariness: float  # the share of a high one that is not believed
-    pace: float
 
 
 class Step(NamedTuple):
@@ -101,82 +89,6 @@ def products(A: NDArray, B: NDArray) -> NDArray:
     return sum((A[rows].T @ B[rows] for rows in stretches), np.zeros((A.shape[1], B.shape[1])))
 
 
-def row_prior(sums: Sums, at_floor: bool) -> ScalePrior:
-    """From the median of the rows' log variances and their median deviation from it."""
-    if at_floor or not (count := sums.totals[MEASURED_ROWS]):
-        return ScalePrior(0.0, priors.true_spread(0, 0))
-    edges = (np.arange(1, _LOG_BINS + 1) - _LOG_BINS // 2) * _LOG_BIN_WIDTH
-    low, median, high = np.interp([0.25, 0.5, 0.75], np.cumsum(sums.log_variances) / count, edges)
-    error = LOG_VARIANCE_ERROR * count / sums.totals[ROW_FREEDOM]
-    return ScalePrior(float(median), priors.true_spread(((high - low) / 2) ** 2, error))
-
-
-@kernel
-def _rescale_rows(noise: NDArray, scaling: tuple, U: NDArray) -> tuple[float, float, float]:
-    """Move each row's scale to what it last measured, and U with it.
-
-    Returns the most growth, the scales' cost under their prior, and the rise in outliers' prices.
-    """
-    mean, spread, least, wariness, pace = scaling
-    most = cost = repricing = 0.0
-    for i in range(len(noise)):
-        row, last = noise[i], np.float64(noise[i, GAIN])
-        error = LOG_VARIANCE_ERROR / max(row[FREEDOM], 0.01)
-        old, new = -2 * math.log(last), pooled(row[MEASURED] - mean, error, spread)
-        new = min(max(new, least), _MOST_LOG_VARIANCE) if row[FREEDOM] else 0.0
-        cost += (min(new * new / spread, EXCEPTIONAL) + math.log(1 + spread / error)) / 2
-        growth = pace * (new - min(max(wariness * new, 0.0), MOST_DISBELIEVED) - old)
-        row[GAIN], most = np.float32(math.exp(-(old + growth) / 2)), max(most, growth)
-        repricing += row[LOST] * growth / 2
-        change = U.dtype.type(np.float64(row[GAIN]) / last)
-        for a in range(U.shape[1]):
-            U[i, a] *= change
-    return most, cost, repricing
-
-
-@kernel
-def _measure_rows(
-    stats: NDArray, counts: NDArray, U: NDArray, model: tuple, noise: NDArray, sums: tuple
-) -> float:
-    """Each row's part in the objective, and its noise. Returns the greatest energy of a row."""
-    sizes, m, n, usual_count = model
-    totals, uncertainty, histogram = sums
-    most = 0.0
-    for i in range(len(noise)):
-        row, weight, count = noise[i], float(stats[i, WEIGHT]), float(counts[i])
-        share, energy, old = weight / n, float(stats[i, ENERGY]), -2 * math.log(row[GAIN])
-        length = known = log_volume = 0.0
-        volume = 1.0
-        for a in range(len(sizes)):
-            precision = 1 + share * sizes[a]
-            length += U[i, a] * U[i, a]
-            known += 1 - 1 / precision
-            uncertainty[0, a] += 1 / precision
-            uncertainty[1, a] += share / precision
-            volume *= precision
-            if volume > 1e200:
-                log_volume, volume = log_volume + math.log(volume), 1.0
-        log_volume += math.log(volume)
-        totals[COST] += (energy + length + log_volume + count * old) / 2 - stats[i, SOFTNESS] / 4
-        totals[STEPPED] += stats[i, MOVED]
-        totals[PULLED] += stats[i, PULL]
-
-        # A row with much say in V has drawn the fit towards its noise.
-        unfitted = max(1 - (length + 1) / m, 0.1)
-        most = max(most, energy / unfitted / max(weight / usual_count, 1.0))
-        freedom = max((weight - known) * unfitted, 0.3)
-        left = max(energy - stats[i, MOVED], 0.1 * energy)
-        row[MEASURED] = measured = old + measured_log_variance(left, freedom, weight, count)
-        row[FREEDOM] = max(freedom, count - 2 * weight) if count > known + 1 else 0.0
-        row[LOST] = count - weight
-        if row[FREEDOM]:
-            place = measured / _LOG_BIN_WIDTH + _LOG_BINS // 2
-            histogram[int(min(max(place, 0), _LOG_BINS - 1))] += 1
-            totals[ROW_FREEDOM] += freedom
-            totals[MEASURED_ROWS] += 1
-    return most
-
-
 def _exact_step(
     tile: Tile, step: Step, rows: Rows, columns: Columns, outers: NDArray, column_grams: NDArray
 ) -> None:
@@ -214,7 +126,7 @@ def sweep(block: Block, step: Step) -> Sums:
     del state.basis  # before its successor is allocated
     state.noise, growth = block.writable(state.noise), 0.0
     if step.row_scaling:
-        growth, state.prior_cost, totals[REPRICING] = _rescale_rows(
+        growth, state.prior_cost, totals[REPRICING] = row_scales.rescale(
             state.noise, tuple(step.row_scaling), U
         )
     totals[COST] = state.prior_cost
@@ -247,9 +159,9 @@ def sweep(block: Block, step: Step) -> Sums:
         column_stats += tile_stats
         tile_stats.fill(0)
 
-    by_row = totals, np.zeros((2, d)), np.zeros(_LOG_BINS)
+    by_row = totals, np.zeros((2, d)), np.zeros(LOG_BINS)
     model = step.sizes, float(state.n_rows), float(n), step.usual_count
-    peaks = [(_measure_rows(row_stats, state.counts, U, model, state.noise, by_row), growth)]
+    peaks = [(row_scales.measure(row_stats, state.counts, U, model, state.noise, by_row), growth)]
     seen_gram = products(basis * row_stats[:, WEIGHT, None], basis) / n if step.exact else None
     sums = pull, products(basis, basis), seen_gram, step_grams, column_stats, column_grams, overlap
     return Sums(*sums, by_row[1], totals, by_row[2], peaks, tally)
