@@ -14,6 +14,8 @@ LAYERS = [
     {"api"},
     {"fitting"},
     {"result", "progress"},
+    {"summaries"},
+    {"details"},
     {"inputs"},
     {"labels", "solvers"},
     {"model"},

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from schatten.details import Details
 from schatten.engine.blocks import Blocks, serial_blas, threaded
 from schatten.engine.jit import is_small, plainly
 from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning, Message, Places
 from schatten.inputs import Data
-from schatten.result import Decomposition, Details
+from schatten.result import Decomposition
 from schatten.sentinels import warn_of_sentinels
 from schatten.solvers.adaptive import solver as adaptive
 from schatten.solvers.admm import rank

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from schatten.engine.jit import is_small
+from schatten import summaries
+from schatten.details import Details, entries
 from schatten.errors import require_memory
-from schatten.model.rule import Parts, Rule
-from schatten.solvers.common import Iteration, Spectrum
+from schatten.model.rule import Rule
+from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from schatten.inputs import Data
-
-_PART_ENTRIES = 2**19
+    from pandas import DataFrame
 
 
 @np.errstate(invalid="ignore")  # at R's NA, which is a signalling NaN
@@ -30,71 +28,8 @@ def _lazy_part(
 ) -> NDArray:
     """One chunk, given its rows' scales and its columns' positions."""
     rule = rule._replace(row_scale=rows).at(slice(None), columns)
-    return getattr(rule.parts(values.astype(U.dtype, copy=False), U, V), part)
-
-
-@dataclass(frozen=True)
-class Details:
-    """What the package's reports and writers read from a fit, beyond its public attributes."""
-
-    data: Data
-    U: Any
-    V: Any
-    rule: Rule
-    spectrum: Spectrum
-    robust: bool
-    solver: str
-    penalty: str
-    spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
-
-    def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
-        """These rows and columns, given their values. A posterior needs all of the columns."""
-        rule = self.rule.at(rows, columns)
-        rule = rule._replace(
-            row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
-        )
-        U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
-        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V, is_small(self.data.shape))
-
-    def parts(self, start: int, stop: int) -> Parts:
-        """Rows `start` to `stop`, dense, whatever the input was."""
-        return self.part(self.data.source.read(start, stop), slice(start, stop))
-
-    def blocks(self) -> Iterator[tuple[slice, Parts]]:
-        """All the rows, a few megabytes at a time."""
-        m, n = self.data.shape
-        height = max(_PART_ENTRIES // n // (4 if self.rule.posterior else 1), 1)
-        slab_height = self.data.source.slab_height(height)
-        for top in range(0, m, slab_height):
-            slab = self.data.source.read(top, min(top + slab_height, m))
-            for start in range(0, len(slab), height):
-                values = slab[start : start + height]
-                rows = slice(top + start, top + start + len(values))
-                yield rows, self.part(values, rows)
-
-    def observations(self) -> tuple[NDArray, NDArray, Parts]:
-        """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
-        stored = self.data.source.array.tocoo(copy=False)
-        rows, columns = stored.row, stored.col
-        low_rank = _entries(self.U, self.V, rows, columns)
-        parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
-        if self.rule.posterior:
-            whole = [
-                (p.score[p.data == p.data], p.outliers[p.data == p.data]) for _, p in self.blocks()
-            ]
-            parts.score, parts.outliers = map(np.concatenate, zip(*whole, strict=True))
-        return rows, columns, parts
-
-
-def _entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:
-    values = np.empty(len(rows), U.dtype)
-    size = _PART_ENTRIES // max(U.shape[1], 1)
-    for start in range(0, len(rows), size):
-        some = slice(start, start + size)
-        values[some] = np.einsum(
-            "ij,ij->i", np.asarray(U[rows[some]]), np.asarray(V[columns[some]])
-        )
-    return values
+    found = getattr(rule.parts(values.astype(U.dtype, copy=False), U, V), part)
+    return found if part == "outliers" else found.astype(U.dtype, copy=False)
 
 
 class Decomposition:
@@ -157,6 +92,41 @@ class Decomposition:
         return self._form("cleaned")
 
     @cached_property
+    def scores(self) -> Any:
+        """Each cell's distance from what the others predict, in standard deviations, with its sign.
+
+        NaN in the gaps. Columns have cut-offs of their own, so one with a long tail can hold high
+        scores that are no outliers.
+        """
+        return self._form("score")
+
+    @cached_property
+    def columns(self) -> DataFrame:
+        """A pandas frame with each column's `kind`, `noise`, `gaps`, `outliers` and `predicted`.
+
+        `noise` is the typical error of predicting a cell from the rest of its row, and `predicted`
+        the share of the column's variance that this accounts for. Near 0 throughout, it says that
+        the table is not of low rank. Both come from a sample of the rows if there are many.
+        """
+        return summaries.column_table(self._details)
+
+    def outlier_table(self) -> DataFrame:
+        """A pandas frame of the outliers, worst first: row, column, value, expected and score."""
+        return summaries.outlier_table(self._details)
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """`(low, high)`: where each cell should lie, going by the others, with this probability.
+
+        For a gap, that is the uncertainty of its fill. The width follows the errors that the fit
+        makes on the column's observed cells, outliers apart.
+        """
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        reach = summaries.Sample.of(self._details).reach(level)
+        details = replace(self._details, rule=self._details.rule._replace(reach=reach))
+        return self._form("low", details), self._form("high", details)
+
+    @cached_property
     def n_outliers(self) -> int:
         """Counted without forming a dense `outliers`."""
         details = self._details
@@ -174,7 +144,7 @@ class Decomposition:
                 raise TypeError(f"{name} must be integer positions, not {index.dtype}.")
             if index.size and not -length <= index.min() <= index.max() < length:
                 raise IndexError(f"{name} must lie between 0 and {length - 1}.")
-        return _entries(self.U, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        return entries(self.U, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
 
     def plot(self) -> Figure:
         """Heat maps of the three parts, the spectrum and the convergence, as one figure."""
@@ -195,11 +165,11 @@ class Decomposition:
             facts.append(f"{'' if self.converged else 'NOT '}converged in {self.n_iter} passes")
         return f"<Decomposition: {', '.join(facts)}>"
 
-    def _form(self, part: str) -> Any:
-        data = self._details.data
+    def _form(self, part: str, details: Details | None = None) -> Any:
+        data = (details := details or self._details).data
         dtype = np.dtype(bool if part == "outliers" else self.U.dtype)
         if data.lazy:
-            return self._form_lazily(part, dtype)
+            return self._form_lazily(part, dtype, details)
         if data.sparse_type and part in ("sparse", "outliers"):
             return data.sparse_type(self._form_sparse(part))
         cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
@@ -216,7 +186,7 @@ class Decomposition:
                 values = self.U @ self.V.T
         else:
             values = np.empty(self.shape, dtype)
-            for rows, parts in self._details.blocks():
+            for rows, parts in details.blocks():
                 values[rows] = getattr(parts, part)
         return data.labels.attach(values) if data.labels else values
 
@@ -231,10 +201,10 @@ class Decomposition:
         kept = values != 0
         return csr_array((values[kept], (rows[kept], columns[kept])), self.shape)
 
-    def _form_lazily(self, part: str, dtype: np.dtype) -> Any:
+    def _form_lazily(self, part: str, dtype: np.dtype, details: Details) -> Any:
         import dask.array as da
 
-        values, rule = self._details.data.source.array, self._details.rule
+        values, rule = details.data.source.array, details.rule
         rows, columns = values.chunks
         U, V = da.asarray(self.U).rechunk((rows, -1)), da.asarray(self.V).rechunk((columns, -1))
         row_scale = da.asarray(rule.row_scale).rechunk((rows,))

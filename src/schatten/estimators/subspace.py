@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.details import Details
 from schatten.engine.sources import ArraySource
 from schatten.errors import Message
 from schatten.fitting import open_blocks
@@ -15,7 +16,7 @@ from schatten.model import projection
 from schatten.model.columns import Columns
 from schatten.model.posterior import Posterior
 from schatten.model.rule import Rule
-from schatten.result import Decomposition, Details, details_of
+from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 
 _SAMPLE_ENTRIES = 2**20

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from schatten.engine.plain import LEAST_GROWTH
 
 NEVER = 1e15  # a cut-off that no cell passes, whose square still fits float32
+_COARSE = 0.1  # of the spread: a step that a person would notice
+_OFTEN = 0.25
 ROUNDING = 1 / math.sqrt(12)  # the standard deviation of rounding, in steps
 
 
@@ -56,6 +58,10 @@ class Columns(NamedTuple):
         return (self.usual_low <= self.least) & (self.greatest <= self.usual_high)
 
     @property
+    def two_valued(self) -> NDArray:
+        return self.closed & (self.usual_high - self.usual_low <= self.step)
+
+    @property
     def exempt(self) -> NDArray:
         return self.below >= NEVER
 
@@ -68,16 +74,32 @@ class Columns(NamedTuple):
         judged = self.cutoffs[:, ~self.exempt]
         return float(np.median(judged)) if judged.size else math.inf
 
-    def scores(self, values: NDArray, expected: NDArray, deviation: NDArray) -> NDArray:
-        """Residuals over their standard deviation, which is `deviation` at the column's centre."""
-        kind = expected.dtype
+    @property
+    def kinds(self) -> NDArray:
+        """In words, as far as the sample showed."""
+        tests = {
+            "constant": self.tied == 1,
+            "two values": self.two_valued,
+            "short scale": self.usual_low < self.usual_high,
+            "often zero": (self.tied > _OFTEN) & (self.usual_low == 0),
+            "one common value": self.tied > _OFTEN,
+            "rounded": self.step > _COARSE * self.spread,
+        }
+        return np.select(list(tests.values()), list(tests), "continuous")
+
+    def deviations(self, expected: NDArray, at_centre: NDArray) -> NDArray:
+        """The cells' standard deviations, from what those would be at the column's centre."""
+        kind, deviation = expected.dtype, at_centre
+        if self.slope.any():
+            growth = 1 + self.slope.astype(kind) * (expected - self.centre.astype(kind))
+            deviation = deviation * np.sqrt(np.maximum(growth, LEAST_GROWTH))
+        if self.step.any():
+            deviation = np.maximum(deviation, (ROUNDING * self.step).astype(kind))
+        return deviation
+
+    def scores(self, values: NDArray, expected: NDArray, at_centre: NDArray) -> NDArray:
         with np.errstate(over="ignore"):
-            if self.slope.any():
-                growth = 1 + self.slope.astype(kind) * (expected - self.centre.astype(kind))
-                deviation = deviation * np.sqrt(np.maximum(growth, LEAST_GROWTH))
-            if self.step.any():
-                deviation = np.maximum(deviation, (ROUNDING * self.step).astype(kind))
-            return (values - expected) / deviation
+            return (values - expected) / self.deviations(expected, at_centre)
 
     def outliers(self, values: NDArray, scores: NDArray) -> NDArray:
         beyond = (scores > self.above) | (scores < -self.below)

@@ -95,9 +95,7 @@ def row_levels(values: NDArray, columns: Columns) -> NDArray:
 
     A large county is large throughout, and may be as much less predictable. An error is alone.
     """
-    if not (
-        judged := ~(columns.closed & (columns.usual_high - columns.usual_low <= columns.step))
-    ).any():
+    if not (judged := ~columns.two_valued).any():
         return np.ones(len(values))
     with np.errstate(over="ignore"):
         squares = np.square((values - columns.centre) / columns.spread, dtype=np.float32)

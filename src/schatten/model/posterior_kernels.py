@@ -9,7 +9,6 @@ from schatten.model.columns import ROUNDING
 from schatten.model.verdicts import (
     BLAME,
     GAP,
-    HUBER_ALLOWANCE,
     HUBER_ROUNDS,
     HUBER_SQUARE,
     KEPT,
@@ -18,6 +17,7 @@ from schatten.model.verdicts import (
     OUTLIER_MISFIT,
     PARDONED,
     ROW_PRIOR_CELLS,
+    SHORT_ROW,
     VAST,
 )
 
@@ -49,7 +49,7 @@ def _robust_variance(squares, n_outliers, n_observed, level):  # type: ignore[no
         for j in range(len(squares)):
             evidence += min(squares[j], most)
         variance = max(min(evidence / (ROW_PRIOR_CELLS + n_observed), level), 1.0)
-    return min(HUBER_ALLOWANCE * variance, level)
+    return min((1 + SHORT_ROW / max(n_observed, SHORT_ROW)) * variance, level)
 
 
 @inline

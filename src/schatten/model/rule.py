@@ -28,6 +28,7 @@ class Rule(NamedTuple):
     columns: Columns | None = None  # without them, `cutoff` holds everywhere
     posterior: Posterior | None = None  # for short rows, which are judged whole
     n_judging: int | None = None  # the leading components, if the rest came from neighbours
+    reach: Any = None  # by column: half the width of an interval, in standard deviations
 
     def at(self, rows: Any, columns: Any) -> Rule:
         """The rule for these rows and columns."""
@@ -35,6 +36,7 @@ class Rule(NamedTuple):
             row_scale=self.row_scale[rows],
             column_scale=self.column_scale[columns],
             columns=self.columns and self.columns.take(columns),
+            reach=None if self.reach is None else self.reach[columns],
         )
 
     def parts(self, values: NDArray, U: NDArray, V: NDArray, small: bool = False) -> Parts:
@@ -65,16 +67,38 @@ class Parts:
         return self.data - self.low_rank
 
     @cached_property
-    def score(self) -> NDArray:
-        """The error of the prediction in standard deviations, with its sign; NaN in the gaps."""
+    def predicted(self) -> NDArray:
+        """What each cell is judged against: for short rows, without any say of its own."""
+        if self.rule.posterior:
+            return self._rows.expected
+        return self.low_rank if self.judged_by is None else self.judged_by
+
+    @cached_property
+    def deviation(self) -> NDArray:
+        """The standard deviation of a cell about that. It may need broadcasting."""
         rule = self.rule
         if rule.posterior:
-            return self._rows.scores
-        if rule.columns:
-            expected = self.low_rank if self.judged_by is None else self.judged_by
-            return rule.columns.scores(self.data, expected, rule.column_scale * rule.row_scale)
+            return self._rows.deviations
         with np.errstate(over="ignore"):
-            return self.residual / rule.column_scale / rule.row_scale
+            plain = rule.column_scale * rule.row_scale
+            return rule.columns.deviations(self.predicted, plain) if rule.columns else plain
+
+    @cached_property
+    def score(self) -> NDArray:
+        """The error of the prediction in standard deviations, with its sign; NaN in the gaps."""
+        if self.rule.posterior:
+            return self._rows.scores
+        with np.errstate(over="ignore"):
+            return (self.data - self.predicted) / self.deviation
+
+    def bound(self, side: int) -> NDArray:
+        """The lower end of each cell's interval for -1, and the upper for 1."""
+        middle = np.where(np.isnan(self.data), self.low_rank, self.predicted)
+        end = (middle + side * self.rule.reach * self.deviation).astype(self.low_rank.dtype)
+        return self.rule.columns.bounded(end) if self.rule.columns else end
+
+    low = property(lambda self: self.bound(-1))
+    high = property(lambda self: self.bound(1))
 
     @cached_property
     def outliers(self) -> NDArray:

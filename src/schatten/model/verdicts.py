@@ -13,7 +13,7 @@ LEAST_PIVOT = 1e-15
 ROW_PRIOR_CELLS = 10.0  # that a row's own misfit must outweigh to widen its cut-offs
 OUTLIER_MISFIT = 9.0  # what an outlier counts for in that
 HUBER_SQUARE, HUBER_ROUNDS = 6.0, 4  # which withstands a sixth of a row being errors
-HUBER_ALLOWANCE = 2.0  # for that estimate being low in a short row
+SHORT_ROW = 16  # cells, in which that estimate may be half too low
 # Of cells that betray each other, as a sum and its parts do, the likeliest error takes the blame.
 # A long tail counts against that only up to this price.
 BLAME = 16.0
@@ -104,7 +104,8 @@ def _row_variances(
     evidence = ROW_PRIOR_CELLS + np.maximum(misfit[:, None] - squares, 0)
     evidence += OUTLIER_MISFIT * (n_outliers[:, None] - ~kept)
     own = evidence / (ROW_PRIOR_CELLS + n_observed - 1)[:, None]
-    return np.maximum(np.minimum(own, np.minimum(HUBER_ALLOWANCE * widest, level)[:, None]), 1)
+    widest = np.minimum((1 + SHORT_ROW / np.maximum(n_observed, SHORT_ROW)) * widest, level)
+    return np.maximum(np.minimum(own, widest[:, None]), 1)
 
 
 def _record(rows: Rows, some: NDArray, found: _Prediction, prices: NDArray, noise: NDArray) -> None:

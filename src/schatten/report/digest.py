@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.details import Details
 from schatten.model.rule import Parts
-from schatten.result import Decomposition, Details, details_of
+from schatten.result import Decomposition, details_of
 
 MAP_SHAPE = 240, 200  # no finer than the screen, so that no pixel is lost in drawing
 LISTED = 15
@@ -33,6 +34,7 @@ class Digest:
     cells: NDArray  # of CELL, worst first
     rows: NDArray  # of LINE, worst first
     columns: NDArray
+    all_columns: NDArray  # of LINE, in their order
 
     @property
     def n_flagged(self) -> int:
@@ -157,6 +159,7 @@ class _Sweep:
             self.cells,
             self.rows,
             self._worst(self.columns),
+            self.columns,
         )
 
 

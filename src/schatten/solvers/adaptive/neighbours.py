@@ -33,7 +33,7 @@ class _Fitted(NamedTuple):
 
 def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray, Any]]:
     """For the leading `share` of each tile's rows: the scores, and their unit over `fit.scale`."""
-    state, (_, _, _, _, columns, posterior, _) = block.state, fit.rule
+    state, columns, posterior = block.state, fit.rule.columns, fit.rule.posterior
     for rows, tile in block.tiles():
         values = tile.dense()[: max(int(share * tile.shape[0]), 32)]
         rows = slice(rows.start, rows.start + len(values))

@@ -1,0 +1,85 @@
+"""What a fit keeps, and how its parts are formed from that, some rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.jit import is_small
+from schatten.model.rule import Parts, Rule
+from schatten.solvers.common import Spectrum
+
+if TYPE_CHECKING:
+    from schatten.inputs import Data
+
+_PART_ENTRIES = 2**19
+
+
+@dataclass(frozen=True)
+class Details:
+    """What the package's reports and writers read from a fit, beyond its public attributes."""
+
+    data: Data
+    U: Any
+    V: Any
+    rule: Rule
+    spectrum: Spectrum
+    robust: bool
+    solver: str
+    penalty: str
+    spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
+
+    def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
+        """These rows and columns, given their values. A posterior needs all of the columns."""
+        rule = self.rule.at(rows, columns)
+        rule = rule._replace(
+            row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
+        )
+        U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
+        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V, is_small(self.data.shape))
+
+    def parts(self, start: int, stop: int) -> Parts:
+        """Rows `start` to `stop`, dense, whatever the input was."""
+        return self.part(self.data.source.read(start, stop), slice(start, stop))
+
+    def blocks(self) -> Iterator[tuple[slice, Parts]]:
+        """All the rows, a few megabytes at a time."""
+        m, n = self.data.shape
+        height = max(_PART_ENTRIES // n // (4 if self.rule.posterior else 1), 1)
+        slab_height = self.data.source.slab_height(height)
+        for top in range(0, m, slab_height):
+            slab = self.data.source.read(top, min(top + slab_height, m))
+            for start in range(0, len(slab), height):
+                values = slab[start : start + height]
+                rows = slice(top + start, top + start + len(values))
+                yield rows, self.part(values, rows)
+
+    def observations(self) -> tuple[NDArray, NDArray, Parts]:
+        """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
+        stored = self.data.source.array.tocoo(copy=False)
+        rows, columns = stored.row, stored.col
+        low_rank = entries(self.U, self.V, rows, columns)
+        parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
+        if self.rule.posterior:
+            whole = [
+                [part[p.data == p.data] for part in (p.score, p.outliers, p.predicted)]
+                for _, p in self.blocks()
+            ]
+            joined = map(np.concatenate, zip(*whole, strict=True))
+            parts.score, parts.outliers, parts.predicted = joined
+        return rows, columns, parts
+
+
+def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:
+    values = np.empty(len(rows), U.dtype)
+    size = _PART_ENTRIES // max(U.shape[1], 1)
+    for start in range(0, len(rows), size):
+        some = slice(start, start + size)
+        values[some] = np.einsum(
+            "ij,ij->i", np.asarray(U[rows[some]]), np.asarray(V[columns[some]])
+        )
+    return values

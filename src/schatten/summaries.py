@@ -1,0 +1,150 @@
+"""What a fit says of each column, and its list of outliers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.details import Details
+from schatten.model.rule import Parts
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_SAMPLE_CELLS, _FEWEST_ROWS, _STRETCHES = 2**18, 64, 16
+_GAUSSIAN_CELLS = 100  # what a Gaussian's quantile counts for, beside a column's own
+_LEAST_UNFITTED = 0.3
+_NEXT_TO_NOTHING = 0.1  # of the variance of the column that is best predicted
+
+
+def _pieces(details: Details) -> Iterator[tuple[NDArray, NDArray, Parts]]:
+    """All the parts, with rows and columns that broadcast against them."""
+    if details.data.unstored:
+        yield details.observations()
+        return
+    columns = np.arange(details.data.shape[1])
+    for rows, parts in details.blocks():
+        yield np.arange(rows.start, rows.stop)[:, None], columns, parts
+
+
+def _sampled_pieces(details: Details) -> Iterator[tuple[NDArray, NDArray, Parts]]:
+    m, n = details.data.shape
+    height = max(_SAMPLE_CELLS // n, _FEWEST_ROWS) // _STRETCHES
+    if details.data.unstored or m <= height * _STRETCHES:
+        yield from _pieces(details)
+        return
+    for top in np.linspace(0, m - height, _STRETCHES).astype(int).tolist():
+        yield np.arange(top, top + height)[:, None], np.arange(n), details.parts(top, top + height)
+
+
+def _where(chosen: NDArray, *fields: NDArray) -> list[NDArray]:
+    return [np.broadcast_to(field, chosen.shape)[chosen] for field in fields]
+
+
+class Sample(NamedTuple):
+    """Observed cells that are no outliers, from all over the matrix."""
+
+    columns: NDArray
+    values: NDArray
+    errors: NDArray  # of their predictions
+    scores: NDArray
+    counts: NDArray  # by column
+    unfitted: NDArray  # by column: the share of a new cell's error that a fitted one shows
+
+    @classmethod
+    def of(cls, details: Details, wanted: NDArray | None = None) -> Sample:
+        """`wanted` marks the columns to take, by default all."""
+        (m, n), found, n_rows = details.data.shape, [], 0
+        for rows, columns, p in _sampled_pieces(details):
+            kept, n_rows = ~(np.isnan(p.data) | p.outliers), n_rows + len(rows)
+            kept &= True if wanted is None else wanted[columns]
+            found.append(_where(kept, columns, p.data, p.data - p.predicted, p.score))
+        columns, values, errors, scores = map(np.concatenate, zip(*found, strict=True))
+        counts, rule = np.bincount(columns, minlength=n), details.rule
+        # Each column's own loadings were fitted to these very cells.
+        d = (
+            len(rule.posterior.sizes) + 1
+            if rule.posterior
+            else rule.n_judging or details.U.shape[1]
+        )
+        unfitted = np.maximum(1 - d / np.maximum(counts * m / min(n_rows, m), 1), _LEAST_UNFITTED)
+        return cls(columns, values.astype(float), errors.astype(float), scores, counts, unfitted)
+
+    def _means(self, values: NDArray) -> NDArray:
+        return np.bincount(self.columns, values, len(self.counts)) / np.maximum(self.counts, 1)
+
+    def _rms(self, values: NDArray) -> NDArray:
+        unit = self._means(np.abs(values)) + np.finfo(float).tiny  # squares could overflow
+        return unit * np.sqrt(self._means((values / unit[self.columns]) ** 2))
+
+    @property
+    def noise(self) -> NDArray:
+        return np.where(self.counts > 0, self._rms(self.errors) / self.unfitted, np.nan)
+
+    @property
+    def predicted(self) -> NDArray:
+        """The share of each column's variance; NaN where there is none."""
+        level = self._means(self.values)
+        spread = self._rms(self.values - level[self.columns])
+        spread[spread <= 1e-12 * np.abs(level)] = np.nan
+        return 1 - np.minimum(self.noise / spread, 1) ** 2
+
+    def reach(self, level: float) -> NDArray:
+        """By column, the score that this share of new cells would stay within."""
+        gaussian, sizes = NormalDist().inv_cdf(0.5 + level / 2), np.abs(self.scores)
+        ordered = np.append(sizes[np.lexsort((sizes, self.columns))], 0)
+        own = ordered[np.cumsum(self.counts) - self.counts + (level * self.counts).astype(int)]
+        trust = self.counts / (self.counts + _GAUSSIAN_CELLS)
+        return (trust * own + (1 - trust) * gaussian) / self.unfitted
+
+
+def predicts_nothing(shares: NDArray) -> bool:
+    varying = shares[~np.isnan(shares)]
+    return bool(len(varying) > 1 and varying.max() < _NEXT_TO_NOTHING)
+
+
+def kinds_of(details: Details) -> NDArray:
+    columns = details.rule.columns
+    return columns.kinds if columns else np.full(details.data.shape[1], "continuous")
+
+
+def _named(positions: NDArray, labels: Any) -> Any:
+    from pandas import Index
+
+    if labels is None:
+        return positions
+    return (labels if isinstance(labels, Index) else Index(labels))[positions]
+
+
+def column_table(details: Details) -> DataFrame:
+    from pandas import DataFrame
+
+    (m, n), sample, labels = details.data.shape, Sample.of(details), details.data.labels
+    gaps, outliers = np.full(n, m), np.zeros(n, int)
+    for _, columns, parts in _pieces(details):
+        gaps -= np.bincount(_where(~np.isnan(parts.data), columns)[0], minlength=n)
+        outliers += np.bincount(_where(parts.outliers, columns)[0], minlength=n)
+    facts = {"kind": kinds_of(details), "noise": sample.noise, "gaps": gaps, "outliers": outliers}
+    index = _named(np.arange(n), labels and labels.columns)
+    return DataFrame(facts | {"predicted": sample.predicted}, index)
+
+
+def outlier_table(details: Details) -> DataFrame:
+    from pandas import DataFrame
+
+    found = [
+        _where(parts.outliers, rows, columns, parts.data, parts.low_rank, np.abs(parts.score))
+        for rows, columns, parts in _pieces(details)
+    ]
+    fields = list(map(np.concatenate, zip(*found, strict=True)))
+    order, labels = np.argsort(-fields[-1], kind="stable"), details.data.labels
+    rows, columns, values, expected, scores = (field[order] for field in fields)
+    where = {
+        "row": _named(rows, labels and labels.index),
+        "column": _named(columns, labels and labels.columns),
+    }
+    return DataFrame(where | {"value": values, "expected": expected, "score": scores})
