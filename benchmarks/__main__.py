@@ -4,8 +4,8 @@ import subprocess
 import sys
 
 NAMES = (
-    "accuracy", "hard_cases", "tables", "traffic", "speed", "real_speed", "estimators", "scale",
-    "files", "report", "video", "alignment", "inpainting", "text", "paper",
+    "accuracy", "hard_cases", "tables", "traffic", "speed", "real_speed", "start_up",
+    "estimators", "scale", "files", "report", "video", "alignment", "inpainting", "text", "paper",
 )  # fmt: skip
 
 

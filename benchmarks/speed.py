@@ -1,15 +1,10 @@
-"""Time against peers, the cost of a pass, and start-up."""
+"""Time against peers on planted matrices, and the cost of a pass."""
 
 import itertools
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -100,36 +95,12 @@ def passes() -> Iterator[list[object]]:
         yield [n_jobs, seconds, products, seconds / products, alone / seconds]
 
 
-def start_up() -> Iterator[list[object]]:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.save(folder / "x.npy", planted(1000, 1000, 20, **NOISY).data)
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-
-        def run(*arguments: str) -> None:
-            command = [sys.executable, *arguments]
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-
-        fit = (
-            "import numpy, schatten; schatten.decompose(numpy.load('x.npy'), solver='{}').low_rank"
-        )
-        whole = "-m", "schatten", "decompose", "x.npy", "-o", "out", "--force"
-        yield ["`import schatten`", timed(lambda: run("-c", "import schatten"), 3)]
-        yield ["`schatten --help`", timed(lambda: run("-m", "schatten", "--help"), 3)]
-        for solver in "adaptive", "admm":
-            call = partial(run, "-c", fit.format(solver))
-            yield [f"First `{solver}` fit ever, with compilation", timed(call)]
-            yield ["The same in a later process", timed(call, 3)]
-        yield ["`schatten decompose x.npy -o out`, with its report", timed(lambda: run(*whole), 3)]
-
-
 def main() -> None:
     header = "Matrix", "Tool", "Seconds", "RSE", "Time / adaptive's", "Time / admm's"
     rows = (row for shape in SHAPES for row in against_peers(*shape))
     print_table("20% outliers, noise 0.5, float64, `low_rank` included", header, rows)
     header = "Threads", "Pass, s", "Its products, s", "Ratio", "Speed-up"
     print_table("One pass at 5000 x 5000, d = 100, float32", header, passes())
-    print_table("Whole processes, 1000 x 1000", ("Process", "Seconds"), start_up())
 
 
 if __name__ == "__main__":

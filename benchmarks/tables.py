@@ -77,7 +77,10 @@ def measure(X: NDArray) -> dict[str, float]:
     filled = schatten.complete(Y).cleaned
     found |= {"peer's time": between - start, "time": time.perf_counter() - between}
     found["complete"] = fill_error(filled, X, hidden) / best
-    found["decompose"] = fill_error(schatten.decompose(Y).cleaned, X, hidden) / best
+    fit = schatten.decompose(Y)
+    found["decompose"], (low, high) = fill_error(fit.cleaned, X, hidden) / best, fit.interval(0.9)
+    if (varied := hidden & is_varied(X)).any():
+        found["covered"] = np.mean(((low <= X) & (high >= X))[varied])
 
     Y, hidden, hit = damaged(X, SPIKED)
     fit, best = schatten.decompose(Y), min(fill_error(each, X, hidden) for each in peers_fills(Y))
@@ -102,6 +105,9 @@ def summarise(folder: Path) -> dict[str, float]:
         "The same with spikes": errors["spiked"],
         "F-measure for the spikes": each.F.mean(),
         "F-measure of robust z-scores": each["F of z"].mean(),
+        "% of hidden cells in their 90% interval: the median": 100 * each.covered.median(),
+        "% of tables where that is 85 to 95": 100
+        * each.covered.dropna().between(0.85, 0.95).mean(),
         "Time of `complete` / `IterativeImputer`'s": each.time.sum() / each["peer's time"].sum(),
     }
 

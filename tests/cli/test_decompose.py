@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import tracemalloc
 from pathlib import Path
 
@@ -211,8 +213,7 @@ def test_an_array_on_disk_is_never_held_whole(run, no_report, monkeypatch, shape
     problem = planted(*shape, 2, noise=0.1)
     with h5py.File("in.h5", "w") as file:
         file["X"] = problem.data
-    np.save("warm.npy", problem.data[:20, :20])
-    run("decompose warm.npy -o warm")
+    run("decompose in.h5 -o warm")  # loads the kernels
     tracemalloc.start()
     run("decompose in.h5 -o out -j 1")
     peak = tracemalloc.get_traced_memory()[1]
@@ -233,3 +234,18 @@ def test_the_metro_table(run, no_report, shared_data):
     Path("in.csv").symlink_to(shared_data / "tables" / "hangzhou_metro.csv")
     run("decompose in.csv -o out")
     assert summary().items() >= {"shape": [2700, 80], "labels": ["time"]}.items()
+
+
+def test_a_small_table_loads_nothing_heavy(tmp_path):
+    hours = pd.date_range("2024-03-01", periods=96, freq="h", name="time")
+    table = pd.DataFrame(planted(96, 6, 2, noise=0.1, outliers=0.02).data, hours)
+    table.add_prefix("s").to_csv(tmp_path / "in.csv")
+    code = """if True:
+        import sys
+        from schatten.cli import main
+        status = main("decompose in.csv -o out --period 4 -q".split())
+        print(status, {"numba", "pandas", "matplotlib", "sklearn"} & {*sys.modules})
+    """
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed == "0 set()\n"
+    assert "Read in.csv: 96 rows" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -3,7 +3,6 @@ import re
 import shutil
 import subprocess
 import sys
-from base64 import b64decode
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -28,8 +27,6 @@ class Page(HTMLParser):
         self.tags, self.links, self.texts = set(), [], []
         self.feed(html)
         self.text = " ".join(self.texts)
-        svg = ElementTree.fromstring(b64decode(self.links[-1].partition(",")[2]))
-        self.figure_text = " ".join(svg.itertext())
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
@@ -57,9 +54,30 @@ def test_the_page_names_the_worst_cell_and_requests_nothing(fit):
     page = Page(html)
     assert "row 2024-01-18, column sensor 3: it holds 99.5," in page.text
     assert "a mix of 2 patterns" in page.text and "2 gaps" in page.text
-    assert "noise edge" in page.figure_text and "sensor 11" in page.figure_text
+    assert "noise edge" in page.text and "sensor 11" in page.text
     assert all(link.startswith("data:") for link in page.links)
     assert not re.search(r"https?:|url\(|@import|<script", html)
+
+
+def test_a_table_that_is_not_of_low_rank_says_so_first(fit):
+    noise = schatten.decompose(np.random.default_rng(0).normal(5, 1, (400, 6)))
+    text = Page(render(noise, title="", notes=["Skipped a <footer>."])).text
+    assert text.index("not of low rank") < text.index("What was found")
+    assert "Skipped a <footer>." in text
+    assert "not of low rank" not in Page(render(fit, title="")).text
+
+
+def test_the_worst_cell_is_drawn_far_above_its_band(fit):
+    html = render(fit, title="")
+    band, chosen = (re.search(f'class="{kind}" d="(.*?)"', html)[1] for kind in ("band", "chosen"))
+    heights = [float(y) for y in re.findall(r" ([\d.]+)", band)]
+    assert float(re.search(r" ([\d.]+)", chosen)[1]) < min(heights) - 90
+
+
+def test_the_page_needs_no_matplotlib():
+    code = "import sys, schatten.report as r, schatten as s; r.render(s.decompose([[1, 2]] * 3), "
+    code += "title=''); print('matplotlib' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
 def test_names_stay_text(fit):
@@ -69,7 +87,7 @@ def test_names_stay_text(fit):
     page = Page(render(fit, title=title, row_names=rows, column_names=[*odd, *"abcdefg"]))
     assert not page.tags & {"script", "b", "i"}
     assert title in page.text and 'row <i>17, column a"& b' in page.text
-    assert all(name in page.figure_text for name in odd[:3])
+    assert all(name in page.text for name in odd[:3])
 
 
 @given(st.text(st.characters(exclude_categories=())), st.integers(3, 30))
@@ -99,15 +117,15 @@ ODD = {
 @pytest.mark.parametrize("case", ODD)
 def test_odd_fits_get_a_page_without_warnings(case):
     X, expected = ODD[case]
-    page = Page(render(schatten.decompose(X), title=case))
+    page = Page(html := render(schatten.decompose(X), title=case))
     assert expected in page.text
-    assert not re.search(r"\b(nan|inf)\b", page.text + page.figure_text)
+    assert not re.search(r"\b(nan|inf)\b", re.sub('"data:.*?"', "", html))
 
 
 def test_a_completion_reports_gaps_and_not_outliers(table):
     page = Page(render(schatten.complete(table.drop(table.index[17])), title=""))
     assert "Rows with the most gaps" in page.text and "2024-01-06" in page.text
-    assert "Residual" in page.figure_text and "Worst" not in page.text
+    assert "Residual" in page.text and "Worst" not in page.text
 
 
 def test_a_fit_that_did_not_converge_says_so(table):
@@ -131,11 +149,11 @@ def test_chromium_draws_the_figure(fit, tmp_path):
 
     (tmp_path / "report.html").write_text(render(fit, title="Sensors"), encoding="utf-8")
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync window-size=1200,1200 screenshot=shot.png"
+    flags += " disable-component-update disable-sync window-size=1200,3000 screenshot=shot.png"
     flags += " user-data-dir=profile" + " no-sandbox" * (
         sys.platform == "linux" and not os.geteuid()
     )
     command = ["chromium", *(f"--{f}" for f in flags.split()), (tmp_path / "report.html").as_uri()]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=120)
     coloured = np.ptp(imread(tmp_path / "shot.png")[..., :3], axis=2) > 0.2
-    assert coloured.mean() > 0.1
+    assert coloured.mean() > 0.05

@@ -1,5 +1,6 @@
 """The `schatten` command. Each subcommand is the function `command` of a module here."""
 
+import gc
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -42,4 +43,9 @@ for _module in decompose, complete, apply, video, align, inpaint, remove_text, d
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    return run(lambda: app(args, prog_name="schatten", standalone_mode=False))
+    if own_process := args is None:
+        gc.set_threshold(100_000)  # imports make many objects, and next to no garbage
+    status = run(lambda: app(args, prog_name="schatten", standalone_mode=False))
+    if own_process:
+        gc.freeze()  # or Python searches them all again on its way out
+    return status

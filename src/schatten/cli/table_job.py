@@ -1,14 +1,16 @@
 """The steps that `decompose`, `complete` and `apply` share. Importing this loads Arrow."""
 
 import json
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 import schatten
 from schatten.cli.cluster import fit_on_cluster
@@ -31,6 +33,22 @@ _TERMS = {
 _BYTES_AS_TEXT = 10  # for a number, on the low side
 
 
+class _NoPandas:
+    @staticmethod
+    def find_spec(name: str, *_: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def _spare_pandas() -> None:
+    """Arrow imports pandas just to see if a list is a Series. That takes longer than most jobs."""
+    sys.meta_path.insert(0, finder := cast(Any, _NoPandas))
+    try:
+        pa.array([0])  # Arrow remembers the answer
+    finally:
+        sys.meta_path.remove(finder)
+
+
 class Job:
     """A file that has been read, and folded if it holds time series."""
 
@@ -44,7 +62,10 @@ class Job:
         fitting: bool = True,
     ) -> None:
         self.file, self.period, self.quiet = file, period, quiet
-        with progress_bar("Reading", None, quiet):
+        if file.suffix.lower() in (".csv", ".tsv"):  # other files' nanoseconds may need it
+            _spare_pandas()
+        self.notes: list[str] = []  # what was said and warned of, for the report
+        with progress_bar("Reading", None, quiet), self._noting_warnings():
             self.data: Dataset = read(file, replace(reading, series=bool(period)))
         if written_as:
             self.data = results.in_plain_dialect(self.data, written_as)
@@ -73,6 +94,7 @@ class Job:
         if self.period:
             lines.append(f"Folded into {len(self.matrix):,} cycles of {self.period} rows.")
         say("\n".join(lines), self.quiet)
+        self.notes[:0] = lines
         if self.matrix.shape[1] == 1:
             message = (
                 "One column has no pattern to fit. Pass --period N for a time series, or "
@@ -100,13 +122,21 @@ class Job:
         return str(message)
 
     @contextmanager
-    def in_own_words(self) -> Iterator[None]:
+    def _noting_warnings(self, worded: Callable[[object], str] = str) -> Iterator[None]:
         show = warnings.showwarning
+
+        def note(message: object, *rest: Any, **more: Any) -> None:
+            self.notes.append(f"Warning: {worded(message)}")
+            show(worded(message), *rest, **more)
+
         with warnings.catch_warnings():
+            warnings.showwarning = note
+            yield
+
+    @contextmanager
+    def in_own_words(self) -> Iterator[None]:
+        with self._noting_warnings(self._named):
             warnings.simplefilter("ignore", SentinelWarning)  # reading has dealt with them
-            warnings.showwarning = lambda message, *rest, **more: show(
-                self._named(message), *rest, **more
-            )
             try:
                 yield
             except (ValueError, MemoryError) as error:
@@ -139,7 +169,7 @@ class Job:
             n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
         with progress_bar("Drawing", None, self.quiet):
             names: dict[str, Any] = {"row_names": self.row_names, "column_names": self.column_names}
-            page = report.render(fit, title=self.file.name, **names)
+            page = report.render(fit, title=self.file.name, notes=self.notes, **names)
             (folder / "report.html").write_text(page, "utf-8")
         summary = {
             "shape": [int(side) for side in data.values.shape],
