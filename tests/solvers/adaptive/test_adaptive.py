@@ -83,6 +83,13 @@ def test_few_observations_for_each_unknown():
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.1
 
 
+def test_components_stay_when_the_noise_grows_after_the_start():
+    problem = planted(1000, 1000, 20, outliers=0.25, noise=0.3, missing=0.5)
+    fit = schatten.decompose(problem.data)
+    assert fit.rank == 20
+    assert rse(fit.low_rank, problem.low_rank) < 0.03
+
+
 def test_gaussian_noise_is_not_flagged():
     assert schatten.decompose(planted(300, 200, 5, noise=0.3).data).n_outliers <= 2
 

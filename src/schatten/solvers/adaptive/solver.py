@@ -8,6 +8,7 @@ import numpy as np
 
 from schatten.engine.blocks import Blocks
 from schatten.solvers.adaptive import neighbours
+from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
 from schatten.solvers.adaptive.factors.steps import Factors
 from schatten.solvers.adaptive.moments import Moments
 from schatten.solvers.adaptive.start import Problem, Steps
@@ -38,7 +39,7 @@ def _can_be_exact(problem: Problem) -> bool:
     return n <= _SHORT_ROW or (n <= _LONGEST_EXACT_ROW and problem.seen.share > _LEAST_OBSERVED)
 
 
-def _successor(problem: Problem, sharp: Factors) -> Steps | None:
+def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
     """The steps that take over from the sharp start, if it has shown that it does not suit.
 
     It takes the noise to be Gaussian, and no cell to have much say in its own prediction.
@@ -50,12 +51,14 @@ def _successor(problem: Problem, sharp: Factors) -> Steps | None:
     uneven = noise.row_prior.spread > _UNEVEN_ROWS and not short  # exact posteriors have one scale
     if gaussian is None:
         crowded = leverage > _OWN_PREDICTOR and (short or sharp.rank >= _MANY_COMPONENTS * n)
-        weak = sharp.rank and not sharp.fit.clear_gap and noise.fall < _LEVELLED
+        levelled = n_passes > 1 and noise.fall < _LEVELLED
+        weak = levelled and sharp.rank and not sharp.fit.clear_gap
         unsuited = (crowded or weak) and not uneven
     else:  # without a gap there are many more weak components
         unsuited = not sharp.fit.clear_gap or not (gaussian or uneven)
-    if unsuited:  # its verdicts would stick, and they depend on its random probes
-        return Moments(problem, None if problem.settings.robust else sharp.estimate())
+    if unsuited:  # doubtful verdicts would stick, and they depend on its random probes
+        doubtful = problem.settings.robust and noise.fallen < CLEAR_FALL
+        return Moments(problem, None if doubtful else sharp.estimate())
     polish = gaussian and not uneven and (short or leverage > _HIGH_LEVERAGE)
     return Moments(problem, sharp.estimate()) if polish else None
 
@@ -81,7 +84,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         accepted, lowest = objective == reached <= lowest, min(objective, lowest)
         facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, start
         settings.report(Iteration(iteration, *facts))
-        successor = _successor(problem, steps) if isinstance(steps, Factors) else None
+        successor = _successor(problem, steps, iteration) if isinstance(steps, Factors) else None
         if successor and iteration < max_iter:
             steps, start, objective, lowest = successor, start + 1, 0.0, np.inf
         elif converged:

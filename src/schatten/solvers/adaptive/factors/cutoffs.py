@@ -15,7 +15,7 @@ from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
 
-_CLEAR = 100.0  # a fall of the noise after which any clump stands out, and a low cut-off only slows
+CLEAR_FALL = 100.0  # of the noise, after which any clump stands out, and a low cut-off only slows
 _EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
 # How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
 _FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
@@ -48,7 +48,7 @@ class Cutoffs:
             return None
         if noise.starting:  # the more the fit can bend, the less an outlier stands out
             cutoff = START_CUTOFF * math.sqrt(1 - noise.mean_leverage)
-            if self._floor and noise.fallen > _CLEAR:
+            if self._floor and noise.fallen > CLEAR_FALL:
                 cutoff = max(cutoff, self._floor.cutoff)
             self.columns = self.columns.with_cutoffs(cutoff)
         by_column = self._own_tails and not (noise.starting or noise.at_floor)

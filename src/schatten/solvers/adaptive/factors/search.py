@@ -23,6 +23,7 @@ _COMPARABLE = 0.6  # of the weakest component
 _LONE = 1.25  # times the energy of one row or column, which is a singular value on its own
 _HYSTERESIS = 1.05  # on a component's variance, between entering and leaving
 _WANING = 0.95  # of its size a pass before
+_APART = 0.2  # of the size of the strongest
 _HOPE = 4  # how many times its last growth a probe's estimate may yet grow
 
 
@@ -161,15 +162,14 @@ class RankSearch:
         Where gaps let the others stand in for one, it wanes for many passes. It goes at once, and
         may enter again.
         """
-        weakest, before = fit.sizes[-1] if fit.rank else 0.0, self._weakest
-        waning = self.n_steady and settled and weakest < _WANING * before
+        # Beside the strongest, since all of them wane when the noise grows.
+        weakest = fit.sizes[-1] / fit.sizes[0] if fit.rank > max(fit.n_offsets, 1) else 1.0
+        waning = self.n_steady and settled and weakest < min(_WANING * self._weakest, _APART)
         self._weakest, self._n_waning = weakest, (self._n_waning + 1) * bool(waning)
-        d = fit.rank - (
-            self._n_waning > 1 and fit.rank > fit.n_offsets and self._problem.seen.share < 1
-        )
+        d = fit.rank - (self._n_waning > 1 and self._problem.seen.share < 1)
         if self.n_steady and not fit.clear_gap:
             gains = fit.layout.prior.gains(fit.variances * _HYSTERESIS, 0)[0]
             d = min(d, fit.n_offsets + int(np.append(0, np.cumsum(gains)).argmax()))
         if d < fit.rank:
             fit.keep(d)
-            self._n_dropped, self.n_steady = self._n_dropped + 1, 0
+            self._n_dropped, self.n_steady, self._n_waning = self._n_dropped + 1, 0, 0

@@ -30,7 +30,8 @@ _CROWDED = 0.08  # coefficients for each entry of a row, past which its gaps mat
 _ROUGH = 5.0  # times the tolerance, where the spectrum has no gap and the model is only a sketch
 _TRIMMED = 0.13  # of the weight: twice what the start's cut-off takes from Gaussian noise
 _FEWEST_PASSES = 3  # for the probes to find a weak component
-_MOST_RESCUES = 8
+_LAGGING = 4.0  # a wider spread of the rows' log variances means that many rows are stuck
+_MOST_RESCUES = 12
 
 
 class _State(NamedTuple):
@@ -158,7 +159,8 @@ class Factors:
         size = layout.m * (float(fit.sizes.sum()) + layout.n)
         self.change = math.sqrt(net_change / size) * math.exp(noise.fall)
 
-        self._rescue_due = was_starting and not noise.starting
+        stuck = noise.row_prior.spread > 4 * _LAGGING
+        self._rescue_due = was_starting and (stuck or not noise.starting)
         return self._at_rest() and not self._rescue_rows()
 
     def retreat(self) -> bool:
@@ -222,8 +224,9 @@ class Factors:
         problem, fit, noise, blocks = self._problem, self.fit, self.noise, self._problem.blocks
         left, self._rescues_left, self._rescue_due = self._rescues_left, 0, False
         if not (left and fit.clear_gap and problem.settings.robust and blocks.density == 1):
+            self._rescues_left = left * noise.starting
             return False
-        spread, lost = noise.row_prior.spread, max(1 - self._kept_share, 0)
+        spread, lost = min(noise.row_prior.spread, _LAGGING), max(1 - self._kept_share, 0)
         if not blocks.run(rescue.count_suspects, lost, self._layout.m, spread):
             return False
         ramp = ramps.ramp(self.cutoffs.columns, fit.centre, noise.scale, noise.leverage, float)
@@ -237,7 +240,7 @@ class Factors:
             fit.rescale(noise.scale / noise.let_in(stuck))
             self._search.n_steady = 0
         changed = bool(found.n_better or stuck.any())
-        self._rescues_left = (left - 1) * changed
+        self._rescues_left = (left - 1) * (changed or noise.starting)
         return changed
 
     def estimate(self) -> tuple[Posterior, Columns]:
