@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -19,6 +20,7 @@ from skimage import color, data
 from benchmarks.common import SHARED_DATA, print_table
 from schatten.io.media.images import list_images, read_image, write_image
 from schatten.vision import align, warps
+from schatten.vision.alignment.batch import Batch
 
 PHOTOS = "camera", "astronaut", "coffee", "chelsea", "brick"
 # The family, the side of the frame, and the two starting points in it, 1-based.
@@ -135,6 +137,18 @@ def load_rasl(name: str) -> tuple[NDArray, dict]:
     return np.array([read_image(path) for path in paths]), options
 
 
+def nuts(seed: int) -> tuple[NDArray, NDArray]:
+    """Seven views under a moving light (Li et al., 2015), shifted by 5% and turned by 4 degrees."""
+    views = [color.rgb2gray(read_image(path)) for path in list_images(SHARED_DATA / "align/nuts")]
+    options = {"shift": 20, "degrees": 4, "distortion": 0, "light": 0, "occlusion": 0}
+    return planted(np.array(views), 400, seed=seed, **options)
+
+
+def without_low_rank(images: NDArray) -> NDArray:
+    with mock.patch.object(Batch, "align_to_low_rank"):
+        return align(images).transforms
+
+
 def _problems() -> Iterator[tuple[str, list[tuple[NDArray, NDArray]]]]:
     scenes = [np.broadcast_to(photo(name, 192), (30, 192, 192)) for name in PHOTOS]
     for title, options in {
@@ -146,12 +160,15 @@ def _problems() -> Iterator[tuple[str, list[tuple[NDArray, NDArray]]]]:
         faces = np.array([read_image(path) / 255 for path in list_images(folder)])
         brightest = np.argsort(-faces.mean(axis=(1, 2)))[:30]
         yield "a face under 30 real lights, to 4 px", [planted(faces[brightest], 128, light=0)]
+    if (SHARED_DATA / "align" / "nuts").is_dir():
+        yield "nuts: 7 images of 400 x 400, moving shadows", [nuts(seed) for seed in range(5)]
 
 
 def _known_warps() -> Iterator[list[object]]:
     """Each method is a list of settings, of which the best for each batch counts."""
     methods = {
         "schatten": [lambda images: align(images).transforms],
+        "schatten, no low-rank stage": [without_low_rank],
         "schatten, admm": [lambda images: align(images, solver="admm").transforms],
         "OpenCV ECC": [
             partial(ecc, halvings=halvings, high_pass=high_pass)

@@ -5,7 +5,7 @@ pytest.importorskip("cv2")
 
 from scipy import ndimage
 
-from benchmarks.alignment import corner_error, load_rasl, photo, planted
+from benchmarks.alignment import corner_error, load_rasl, nuts, photo, planted, without_low_rank
 from schatten.vision import align, stacks, warps
 
 SIDE = 64
@@ -141,6 +141,18 @@ def test_images_with_nothing_in_common_all_fail():
 def test_bad_input_is_explained(images, options, message):
     with pytest.raises(ValueError, match=message):
         align(images, **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_moving_shadows_do_not_lead_the_images_astray(shared_data, seed):
+    images, true = nuts(seed)
+    assert corner_error(align(images).transforms, true, images.shape[1:]) < 0.3
+
+
+def test_the_low_rank_stage_does_no_harm(aligned):
+    images, true, result = aligned
+    without = corner_error(without_low_rank(images), true, SHAPE)
+    assert corner_error(result.transforms, true, SHAPE) <= without + 1e-3
 
 
 def test_the_dummy_head_grows_sharper(shared_data):

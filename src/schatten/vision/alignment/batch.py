@@ -24,6 +24,7 @@ _COARSEST = 24  # pixels along a side, at least
 _SEARCHED_PIXELS = 72**2
 _MOST_COMPONENTS = 8
 _LOW_RANK_ROUNDS = 4
+_WORTHWHILE = 0.75  # further components must cut the first one's misfit to this share
 
 
 def coarsest_level(shape: Shape) -> int:
@@ -54,20 +55,10 @@ class Batch:
 
         It sees only the images' detail: shading moves with the light, and would pull them with it.
         """
-        coarsest = coarsest_level(self.shape)
         whole, self.pyramids = self.pyramids, self.each(Pyramid.detail, self.pyramids)
         report("searching", 0.0)
-        textures = self._textures(self._searched)[spaced(len(self.members))]
-        central = np.argmax(np.sum(likenesses(textures, textures) ** 3, axis=1))
-        self._search(textures[central])
-        self._settle(coarsest, warps.simpler(self.family, "euclidean"), rounds=6)
-        for level in range(coarsest, min(finest, self._searched) - 1, -1):
-            report("aligning", 0.6 - 0.5 * (level - finest + 1) / (coarsest - finest + 2))
-            self._settle(level, self.family, rounds=8 if level >= self._searched else 5)
-            for _ in range({self._searched: 3, self._searched - 1: 1}.get(level, 0)):
-                if not self._retry_laggards(level):
-                    break
-                self._settle(level, self.family, rounds=3)
+        self._descend(self._searched, coarsest_level(self.shape), finest, report)
+        self._start_finer(finest)
         details = np.nan_to_num(self._views(max(finest, self._searched - 1)))
         self.pyramids = whole
         self._give_up(~(_has_kin(details) | _has_kin(self._textures(self._searched))))
@@ -75,16 +66,58 @@ class Batch:
     def align_to_low_rank(
         self, level: int, solver: SolverName, n_jobs: int | None, report: Report
     ) -> None:
-        # With few images, a further component would only hold the error of one of them.
-        rank = min(max(len(self.members) // 5, 1), _MOST_COMPONENTS)
+        """Move the images onto the low-rank part of their detail, if that says more than one image.
+
+        Otherwise further components hold only occlusions and the images' own misalignment.
+        """
+        rank = min(len(self.members) // 5, _MOST_COMPONENTS)
+        if rank < 2:
+            return
+        whole, self.pyramids = self.pyramids, self.each(Pyramid.detail, self.pyramids)
         for done in range(_LOW_RANK_ROUNDS):
             report("refining", 0.6 + 0.3 * done / _LOW_RANK_ROUNDS)
             views = self._views(level)
-            basis, _, outliers = split(views, rank, self.penalty, solver, n_jobs, self.each)
+            basis, mixes, outliers = split(views, rank, self.penalty, solver, n_jobs, self.each)
+            if not done and not _beats_rank_one(views, basis, mixes):
+                break
             basis[:, outliers.mean(axis=0) > 0.25] = np.nan  # the basis may hold occlusions here
             basis[:, np.isfinite(views).sum(axis=0) < min(2 * len(basis), len(views))] = np.nan
             if self._step(Target(basis, level, self.family, self.penalty)) < 0.03:
+                break
+        self.pyramids = whole
+
+    def _descend(self, searched: int, coarsest: int, finest: int, report: Report) -> None:
+        """Search at one level, then settle at each from `coarsest` to `finest`."""
+        textures = self._textures(searched)[spaced(len(self.members))]
+        central = np.argmax(np.sum(likenesses(textures, textures) ** 3, axis=1))
+        self._search(textures[central], searched)
+        self._settle(coarsest, warps.simpler(self.family, "euclidean"), rounds=6)
+        for level in range(coarsest, min(finest, searched) - 1, -1):
+            report("aligning", 0.6 - 0.5 * (level - finest + 1) / (coarsest - finest + 2))
+            self._settle(level, self.family, rounds=8 if level >= searched else 12)
+            for _ in range({searched: 3, searched - 1: 1}.get(level, 0)):
+                if not self._retry_laggards(level):
+                    break
+                self._settle(level, self.family, rounds=3)
+
+    def _start_finer(self, finest: int) -> None:
+        """If the batch has split into camps, try again without its coarse levels.
+
+        At those, shadows outweigh the things that cast them, and images follow their light.
+        """
+        for level in range(self._searched - 1, max(self._searched - 3, finest - 1), -1):
+            before, kept = self._agreement(finest), self.transforms
+            if np.quantile(before, 0.25) > 0.25 * np.quantile(before, 0.9):
                 return
+            self.transforms = self.initial.copy()
+            self._descend(level, level, finest, lambda stage, done: None)
+            if self._agreement(finest).mean() <= before.mean():
+                self.transforms = kept
+
+    def _agreement(self, level: int) -> NDArray:
+        """The likeness of each pair of images."""
+        views = np.nan_to_num(self._views(level, self.members[spaced(len(self.members))]))
+        return likenesses(views, views)[np.triu_indices(len(views), 1)]
 
     def median(self, level: int) -> NDArray:
         views = self._views(level, self.members[spaced(len(self.members))])
@@ -109,11 +142,9 @@ class Batch:
     def _textures(self, level: int) -> NDArray:
         return np.stack(self.each(texture, self._views(level)))
 
-    def _search(self, pattern: NDArray) -> None:
+    def _search(self, pattern: NDArray, level: int) -> None:
         def best(k: int) -> NDArray:
-            return search(
-                self.pyramids[k], self.transforms[k], pattern, self._searched, self.family
-            )[0]
+            return search(self.pyramids[k], self.transforms[k], pattern, level, self.family)[0]
 
         self._move(self.each(best, self.members))
 
@@ -179,6 +210,15 @@ class Batch:
         self.members = self.members[~strays]
         if len(self.members):
             self._move(list(self.transforms[self.members]))
+
+
+def _beats_rank_one(views: NDArray, basis: NDArray, mixes: NDArray) -> bool:
+    some = spaced(len(views))
+    full, first = (
+        robust.scale((views[some] - np.tensordot(mixes[some, :k], basis[:k], 1)).ravel())
+        for k in (len(basis), 1)
+    )
+    return bool(full < _WORTHWHILE * first)
 
 
 def _has_kin(textures: NDArray) -> NDArray:
