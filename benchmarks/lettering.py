@@ -16,6 +16,13 @@ _WORDS = (
     "robust low rank matrix Sparse factor Norm bilinear image signal recovery PCA 2018 quasi "
     "outlier Vision penalty the of singular value Heavy tail convex, jump gap. Pixel 47 model"
 )
+# The inks that take turns, and the outline.
+CAPTIONS = {
+    "white": ([(255, 255, 255)], None),
+    "coloured": ([(255, 230, 0), (220, 30, 30), (0, 220, 255), (30, 60, 230)], None),
+    "outlined": ([(255, 255, 255), (255, 230, 0)], (0, 0, 0)),
+    "date stamp": ([(255, 140, 20)], None),
+}
 
 
 @dataclass
@@ -64,6 +71,32 @@ def lines_of_text(
     for top in range(size // 2, shape[0] - size, round(1.8 * size)):
         pen.text((4, top), " ".join(rng.choice(_WORDS.split(), shape[1] // size)), 255, face)
     return np.asarray(canvas) / 255
+
+
+def captioned(photo: NDArray, style: str, seed: int = 0, quality: int | None = None) -> Lettered:
+    """One of `CAPTIONS` on a photo, in 8 bits. Font, size, words and place change with the seed."""
+    rng, (height, width) = np.random.default_rng(seed), photo.shape[:2]
+    truth = photo if photo.ndim == 3 else np.dstack([photo] * 3)
+    inks, outline = CAPTIONS[style]
+    size = max(round(width * rng.uniform(0.035, 0.045 if style == "date stamp" else 0.07)), 14)
+    words = " ".join(rng.choice(_WORDS.split(), 4))
+    if style == "date stamp":
+        words = f"{rng.integers(1995, 2025)}/{rng.integers(1, 13):02}/{rng.integers(1, 29):02}"
+    canvas, pen, face = _draw(photo.shape, FONTS[seed % len(FONTS)], size, True)
+    room = max(width - pen.textlength(words, face) - 8, 1)
+    place = 4 + int(rng.random() * room), int(rng.uniform(0.05, 0.85) * height)
+    image = truth.astype(float)
+    layers = [(outline, max(size // 12, 1))] * (outline is not None) + [(inks[seed % len(inks)], 0)]
+    for ink, stroke in layers:
+        layer, pen, _ = _draw(photo.shape, FONTS[0], size, True)
+        pen.text(place, words, 255, face, stroke_width=stroke, stroke_fill=255)
+        image = overlay(image, np.asarray(layer) / 255, ink).image
+        canvas.paste(255, mask=layer)
+    image = np.rint(image).astype(np.uint8)
+    if quality:
+        data = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
+        image = cv2.imdecode(data, cv2.IMREAD_COLOR_RGB)
+    return Lettered(image, truth, np.asarray(canvas) > 0, np.zeros((height, width), bool))
 
 
 def overlay(

@@ -28,6 +28,12 @@ def load_photos() -> dict[str, NDArray]:
     return {path.stem: read_image(path) for path in list_images(folder)} if folder.is_dir() else {}
 
 
+def camera_photos() -> dict[str, NDArray]:
+    """Five busy photos with no text, from exif-samples and OpenCV; none if they are absent."""
+    folder = SHARED_DATA / "text"
+    return {path.stem: read_image(path) for path in list_images(folder)} if folder.is_dir() else {}
+
+
 def bundled_photos(side: int = 300) -> dict[str, NDArray]:
     """Eight photos that scikit-image ships, three of them grey, cut square and scaled."""
     folder = Path(skimage.data.data_dir)

@@ -1,11 +1,12 @@
 """Text removal on rank-10 images and on photos, against convex robust PCA and a top-hat filter.
 
-Name sections to run only those: python -m benchmarks.text paper photos clean
+Name sections to run only those: python -m benchmarks.text paper photos captions clean
 """
 
 import sys
 import time
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -14,8 +15,16 @@ from skimage.filters import threshold_otsu
 from skimage.restoration import inpaint_biharmonic
 
 from benchmarks.common import f_measure, print_table, rse
-from benchmarks.lettering import FONTS, Lettered, overlay, paper_problem, scattered_words
-from benchmarks.photos import bundled_photos, load_photos, psnr
+from benchmarks.lettering import (
+    CAPTIONS,
+    FONTS,
+    Lettered,
+    captioned,
+    overlay,
+    paper_problem,
+    scattered_words,
+)
+from benchmarks.photos import bundled_photos, camera_photos, load_photos, psnr
 from schatten.vision import remove_text
 
 __all__ = ["main", "paper_problem", "photo_problem"]
@@ -82,6 +91,7 @@ def _rank_ten(photos: list[NDArray]) -> Iterator[list[object]]:
     methods = {
         "schatten": _ours(),
         "schatten 2/3": _ours(penalty="2/3"),
+        "no low-rank stage": _without_low_rank,
         "admm 1/2": _ours(solver="admm"),
         "admm 2/3": _ours(solver="admm", penalty="2/3"),
         "TensorLy, best threshold": convex,
@@ -113,7 +123,33 @@ def _full_rank(photos: list[NDArray]) -> Iterator[list[object]]:
         yield [name, *(f"{f:.3f}" for f in means[:2]), *(f"{db:.1f}" for db in means[2:])]
 
 
-def main(sections: tuple[str, ...] = ("paper", "photos", "clean")) -> None:
+def _captions(photos: list[NDArray]) -> Iterator[list[object]]:
+    """PNG, JPEG 75 and JPEG 90 take turns. Ink that changes no pixel by 8 levels is not there."""
+    for style in CAPTIONS:
+        scores = []
+        for seed, photo in enumerate(photos):
+            problem = captioned(photo, style, seed, (None, 75, 90)[seed % 3])
+            shows = np.abs(captioned(photo, style, seed).image - problem.truth.astype(int)) > 8
+            found = remove_text(problem.image)
+            away = cv2.distanceTransform((~problem.text).view(np.uint8), cv2.DIST_L2, 3)
+            scores.append(
+                [
+                    found.mask[shows.any(axis=2)].mean() >= 0.98,
+                    (away[found.mask] > 0.06 * photo.shape[1]).any(),
+                    psnr(found.image, problem.truth),
+                    psnr(problem.image, problem.truth),
+                ]
+            )
+        counts, means = np.sum(scores, axis=0), np.mean(scores, axis=0)
+        yield [style, int(counts[0]), int(counts[1]), f"{means[2]:.1f}", f"{means[3]:.1f}"]
+
+
+def _without_low_rank(problem: Lettered) -> tuple[NDArray, NDArray]:
+    with mock.patch("schatten.vision.text.api._clean_fit", return_value=None):
+        return _ours()(problem)
+
+
+def main(sections: tuple[str, ...] = ("paper", "photos", "captions", "clean")) -> None:
     photos = [*load_photos().values(), *bundled_photos().values()]
     remove_text(paper_problem(photos[0]).image)  # compile
     if "paper" in sections:
@@ -122,6 +158,10 @@ def main(sections: tuple[str, ...] = ("paper", "photos", "clean")) -> None:
     if "photos" in sections:
         header = ["text", "F", "top-hat F", "PSNR", "top-hat PSNR", "input PSNR"]
         print_table("Every other photo, with words on 6% of it", header, _full_rank(photos[::2]))
+    photos += camera_photos().values()
+    if "captions" in sections:
+        header = ["text", "98% masked", "masked elsewhere", "PSNR", "input PSNR"]
+        print_table(f"A caption on each of {len(photos)} photos", header, _captions(photos))
     if "clean" in sections:
         changed = sum(not np.array_equal(remove_text(photo).image, photo) for photo in photos)
         print_table("Photos without text", ["photos", "changed"], [[len(photos), changed]])

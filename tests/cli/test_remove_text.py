@@ -24,3 +24,14 @@ def test_removes_text_keeps_alpha_and_then_finds_none(tmp_path, monkeypatch, cap
 
     assert main(["remove-text", "in.png", "-o", "both.png", "--save-mask", "both.png"]) == 1
     assert "same file" in capsys.readouterr().err
+
+
+def test_region(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    photo, words = bundled_photos(96)["chelsea"], lines_of_text((96, 96)) > 0
+    write_image("in.png", np.where(words[..., None], 255, photo))
+    assert main(["remove-text", "in.png", "-o", "out.png", "--region", "0,32,96,64"]) == 0
+    np.testing.assert_array_equal(read_image("out.png")[:32], read_image("in.png")[:32])
+    assert psnr(read_image("out.png")[32:], photo[32:]) > 30
+    assert main(["remove-text", "in.png", "-o", "bad.png", "--region", "96x64"]) == 2
+    assert "left,top,width,height" in capsys.readouterr().err

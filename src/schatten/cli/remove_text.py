@@ -1,5 +1,6 @@
 """`schatten remove-text`."""
 
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +27,14 @@ def command(
             "--missing", metavar="MASK", help="An image that is white where pixels are missing."
         ),
     ] = None,
+    region: Annotated[
+        str | None,
+        typer.Option(
+            "--region",
+            metavar="X,Y,W,H",
+            help="Search only this rectangle: its left, top, width and height in pixels.",
+        ),
+    ] = None,
     penalty: Penalty = "1/2",
     solver: Solver = "adaptive",
     rank: Rank = None,
@@ -40,7 +49,7 @@ def command(
     from schatten.io.media import images, masks
     from schatten.io.output import new_file
 
-    progress = show_progress(quiet)
+    progress, rectangle = show_progress(quiet), _parse_region(region)
     pixels = images.read_image(image)
     gaps = masks.read_mask(missing, pixels.shape[:2]) if missing else None
     images.check_writable(output, pixels.dtype, np.atleast_3d(pixels).shape[2])
@@ -56,7 +65,14 @@ def command(
         ]
         colour, alpha = masks.split_alpha(pixels)
         found = vision.remove_text(
-            colour, gaps, penalty=penalty, solver=solver, rank=rank, n_jobs=jobs, progress=progress
+            colour,
+            gaps,
+            region=rectangle,
+            penalty=penalty,
+            solver=solver,
+            rank=rank,
+            n_jobs=jobs,
+            progress=progress,
         )
         restored = found.image if alpha is None else np.dstack([found.image, alpha])
         images.write_image(paths[0], restored, colour_profile=images.read_colour_profile(image))
@@ -68,3 +84,13 @@ def command(
     else:
         say(f"Found no text. Wrote {output}.", quiet)
         say("To remove text that was missed, paint a mask and run 'schatten inpaint'.", quiet)
+
+
+def _parse_region(region: str | None) -> list[int] | None:
+    if region is None:
+        return None
+    if not re.fullmatch(r"\d{1,9}(,\d{1,9}){3}", region.replace(" ", "")):
+        raise typer.BadParameter(
+            f"--region must be left,top,width,height in pixels, like 0,400,640,80, not {region!r}."
+        )
+    return [int(number) for number in region.replace(" ", "").split(",")]

@@ -1,10 +1,20 @@
+import socket
+
 import cv2
 import numpy as np
 import pytest
 
 from benchmarks.common import f_measure, rse
-from benchmarks.lettering import lines_of_text, overlay, paper_problem, rank_ten, scattered_words
-from benchmarks.photos import bundled_photos, psnr
+from benchmarks.lettering import (
+    CAPTIONS,
+    captioned,
+    lines_of_text,
+    overlay,
+    paper_problem,
+    rank_ten,
+    scattered_words,
+)
+from benchmarks.photos import bundled_photos, camera_photos, load_photos, psnr
 from schatten.vision import remove_text
 
 
@@ -70,3 +80,52 @@ def test_images_without_text_are_left_alone(photos):
         found = remove_text(image)
         assert not found.mask.any()
         np.testing.assert_array_equal(found.image, image, strict=True)
+
+
+def test_busy_photos_without_text_are_left_alone(shared_data):
+    for photo in (*camera_photos().values(), *load_photos().values()):
+        assert not remove_text(photo).mask.any()
+
+
+@pytest.mark.parametrize("quality", [None, 75])
+@pytest.mark.parametrize("style", CAPTIONS)
+def test_a_caption_goes_and_nothing_else(style, quality):
+    problem = captioned(bundled_photos(320)["rocket"], style, 1, quality)
+    found = remove_text(problem.image)
+    assert found.mask[problem.text].mean() >= 0.98
+    near = cv2.dilate(problem.text.view("u1"), np.ones((33, 33))) > 0
+    assert not (found.mask & ~near).any()
+    assert not remove_text(found.image).mask.any()
+
+
+def test_a_region_spares_the_text_outside_it(photos):
+    photo, words = photos["chelsea"], lines_of_text((160, 160), smooth=True)
+    lettered = np.rint(overlay(photo, words, 255).image).astype(np.uint8)
+    found = remove_text(lettered, region=(0, 90, 999, 999))
+    assert found.mask[90:][words[90:] > 0].mean() > 0.98
+    np.testing.assert_array_equal(found.image[:90], lettered[:90])
+
+
+@pytest.mark.parametrize("region", [(0, 0, 9), (0, 0, 0, 9), (40, 0, 9, 9), (0.5, 0, 9, 9), "all"])
+def test_a_bad_region_is_explained(region):
+    with pytest.raises(ValueError, match="left, top, width"):
+        remove_text(np.zeros((30, 30)), region=region)
+
+
+def test_the_networks_load_from_disk(monkeypatch, photos):
+    from schatten.vision.text import reading
+
+    reading._network.cache_clear()
+    monkeypatch.delattr(socket, "socket")
+    assert remove_text(captioned(photos["chelsea"], "white").image).mask.any()
+
+
+def test_an_object_on_a_plain_backdrop_is_neither_erased_nor_painted_over(photos):
+    photo = np.full((200, 300, 3), 120, np.uint8)
+    photo[60:150, 100:190] = photos["chelsea"][30:120, 30:120]
+    words = np.zeros(photo.shape[:2])
+    words[90:120] = lines_of_text((40, 300), smooth=True)[:30]
+    lettered = np.rint(overlay(photo, words, 255).image).astype(np.uint8)
+    found = remove_text(lettered)
+    assert not found.mask[:85].any() and not found.mask[125:].any()
+    assert psnr(found.image[90:120, 100:190], photo[90:120, 100:190]) > 26

@@ -1,7 +1,9 @@
 """`remove_text`: find text that was laid over an image, and fill in what it hid."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import cv2
@@ -16,8 +18,9 @@ from schatten.vision.inpainting.api import paper_fit
 from schatten.vision.inpainting.filling import Filler, low_rank_plane
 from schatten.vision.lowrank import decompose
 from schatten.vision.pixels import Picture, check_options, check_picture
-from schatten.vision.text.glyphs import Strokes, box, grown
-from schatten.vision.text.ink import find_text
+from schatten.vision.text.ink import grown, parts_with
+from schatten.vision.text.reading import find_lines, scales
+from schatten.vision.text.search import find_text
 from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK, _PAPER_TOL = 20, 1e-4
@@ -26,6 +29,8 @@ _SCREEN = 256  # rows and columns that suffice to tell whether an image has low 
 _CLEAN = 0.004  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
 _NOISY = 0.03  # the same, if the noise is Gaussian
 _FAINTEST = 2e-4
+
+Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,7 @@ def remove_text(
     image: Any,
     missing: Any = None,
     *,
+    region: Sequence[int] | None = None,
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
     rank: int | None = None,
@@ -62,11 +68,13 @@ def remove_text(
         Up to four channels, of any real type and range. NaN marks a gap. It is never changed.
     missing : boolean array of shape (H, W) or (H, W, C), optional
         True marks a gap, which is filled too.
+    region : (left, top, width, height), optional
+        In pixels. Text outside this rectangle stays.
     penalty : {"1/2", "2/3"}
         The exponent of the penalty on singular values and outliers.
     solver : {"adaptive", "admm"}
-        "adaptive" finds letters of one colour on any photo and inpaints them; if the image has low
-        rank, robust PCA finds text of any colours and restores it exactly. "admm" is robust PCA
+        "adaptive" finds what reads as three or more characters, and inpaints it; if the image has
+        low rank, robust PCA finds the text and restores it exactly. "admm" is robust PCA
         alone, as in Shang et al. (2018), section 6.3.1. It suits only images of low rank.
     rank : int, optional
         An upper bound on the rank: 40, or the paper's 20 for "admm".
@@ -81,17 +89,39 @@ def remove_text(
     """
     threads = check_options(penalty, solver, rank, n_jobs)
     picture = check_picture(image, missing)
+    window = _check_region(region, picture.planes.shape[1:])
     options: dict[str, Any] = {"penalty": penalty, "n_jobs": n_jobs}
     with reporter(progress) as report:
         if solver == "admm":
             text, behind = _as_published(picture, rank or _PAPER_RANK, report, options)
+            text = _placed(text[window], window, text.shape)
         else:
-            text, behind = _separate(picture, rank or _RANK, report, options)
+            text, behind = _separate(picture, rank or _RANK, window, threads, report, options)
         gaps = picture.gaps | text
         if behind is None:
             filler = Filler(penalty, rank, None, threads, lambda done: report("filling", done))
             behind = filler.fill(picture.planes, gaps)
     return TextRemoval(picture.with_values(behind, gaps), text & ~picture.gaps.all(axis=0))
+
+
+def _check_region(region: Any, shape: tuple[int, ...]) -> Window:
+    if region is None:
+        return np.s_[:, :]
+    if np.shape(region) != (4,) or not all(isinstance(value, Integral) for value in region):
+        raise ValueError(f"region must be (left, top, width, height) in pixels, not {region!r}.")
+    left, top, width, height = map(int, region)
+    if not (0 <= left < shape[1] and 0 <= top < shape[0] and width > 0 and height > 0):
+        raise ValueError(
+            f"The region of {width} x {height} pixels at ({left}, {top}) is empty, or starts "
+            f"outside the image of {shape[1]} x {shape[0]}. Give its left, top, width and height."
+        )
+    return np.s_[top : top + height, left : left + width]
+
+
+def _placed(mask: NDArray, window: Window, shape: tuple[int, ...]) -> NDArray:
+    whole = np.zeros(shape, bool)
+    whole[window] = mask
+    return whole
 
 
 def _misfit(picture: Picture, low_rank: NDArray) -> NDArray:
@@ -108,11 +138,17 @@ def _as_published(
 
 
 def _separate(
-    picture: Picture, rank: int, report: Report, options: dict[str, Any]
+    picture: Picture,
+    rank: int,
+    window: Window,
+    threads: int,
+    report: Report,
+    options: dict[str, Any],
 ) -> tuple[NDArray, NDArray | None]:
     """The text, and the image's low-rank part if that is all there is behind the text."""
-    text, crisp = find_text(picture.planes, picture.gaps, lambda done: report("finding text", done))
-    planes, gaps = picture.planes, picture.gaps
+    planes, gaps, part = picture.planes, picture.gaps, (slice(None), *window)
+    found = find_text(planes[part], gaps[part], threads, lambda done: report("finding text", done))
+    text, crisp = (_placed(mask, window, planes.shape[1:]) for mask in found)
     least, most = (pick(planes[~gaps]) for pick in (np.min, np.max))
     # Clipping breaks low rank just as text does, so the fit sees neither.
     unseen = gaps | text | (planes == least) | (planes == most)
@@ -123,34 +159,49 @@ def _separate(
         fit = _clean_fit(planes, unseen, rank, options)
     if fit is None:
         return text, None
-    unknown, exact = gaps.min(axis=0), 4 * fit[1] < _FAINTEST
-    for turn in range(_REFITS + 1):
-        low_rank, cutoff = fit[0], max(4 * fit[1], _FAINTEST)
-        misfit = _misfit(picture, low_rank.clip(least, most))
+    unknown, cutoff = gaps.min(axis=0), max(4 * fit[1], _FAINTEST)
+
+    def misfit_of(fit: tuple[NDArray, float]) -> NDArray:
+        return _misfit(picture, fit[0].clip(least, most))
+
+    for _ in range(_REFITS):
         # Text that the fit saw has bent it. Hide that too, with a margin, and fit again.
+        misfit = misfit_of(fit)
         strong = misfit > max(3 * cutoff, threshold_otsu(misfit) / 2)
         fresh = (strong & ~unseen.any(axis=0)).any()
-        if turn == _REFITS or not fresh or not _is_lettering(strong, unknown, exact):
+        if not fresh or not _lettering(strong, unknown, threads).any():
             break
         unseen = unseen | grown(strong)
-        refit = _clean_fit(planes, unseen, rank, options) or fit
+        refit = _clean_fit(planes, unseen, rank, options)
         # Hiding more can leave too little to decide the fit, which then misses more, not less.
-        if np.sum(_misfit(picture, refit[0].clip(least, most)) > cutoff) > np.sum(misfit > cutoff):
+        if not refit or np.sum(misfit_of(refit) > cutoff) >= np.sum(misfit > cutoff):
             break
-        fit = refit
+        fit, cutoff = refit, max(4 * refit[1], _FAINTEST)
 
-    strokes = Strokes(misfit > cutoff)
-    outliers = strokes.pixels((strokes.mean(misfit > 2 * cutoff) > 0) | (strokes.mean(text) > 0))
-    others = outliers & ~grown(text, 5)
-    blots = cv2.erode((others | unknown).view(np.uint8), box(5)).view(bool) & others
-    stray = exact and not blots.any()  # a blot is a local feature that the fit has passed over
-    if not others.any() or (stray and others.sum() < 0.2 * text.sum()):
-        return outliers | crisp, low_rank
-    # Text stands far clear of the noise, in letters. A photo's own detail trails off into it.
-    clear = exact or np.percentile(misfit[others], 20) > 2 * cutoff
-    if clear and _is_lettering(others, unknown, exact):
-        return outliers | crisp, low_rank
-    return (text & outliers) | crisp, None
+    misfit = misfit_of(fit)
+    outliers = _placed(_outliers(misfit, cutoff, text)[window], window, text.shape)
+    others = outliers & ~text
+    # Text stands far clear of the noise, and can be read. A photo's own detail trails off into it.
+    exact = cutoff == _FAINTEST
+    clear = others.any() and (exact or np.percentile(misfit[others], 20) > 2 * cutoff)
+    # Crisp text is known to the pixel, so what lies beside it must be text in its own right.
+    if clear and (words := _lettering(outliers & ~crisp, unknown, threads)).any():
+        return words | (outliers & text) | crisp, fit[0]
+    # A plain backdrop has low rank whatever stands before it, so the fit must hold at the text.
+    border = grown(text, 2) & ~text
+    if not border.any() or outliers[border].mean() > 0.1:
+        return text, None
+    return (outliers & text) | crisp, fit[0]
+
+
+def _outliers(misfit: NDArray, cutoff: float, text: NDArray) -> NDArray:
+    """The misfit that may be text: not the faint, local features that a fit passes over."""
+    outliers = parts_with(misfit > cutoff, (misfit > 2 * cutoff) | text)
+    if not outliers.any():
+        return outliers
+    faint = outliers & (misfit < 0.1 * np.quantile(misfit[outliers], 0.75))
+    # A letter's soft edge is faint too, but keeps to the letter.
+    return outliers & ~parts_with(faint, ~grown(outliers & ~faint), 0.1)
 
 
 def _clean_fit(
@@ -173,10 +224,17 @@ def _clean_fit(
     return fits, noise
 
 
-def _is_lettering(outliers: NDArray, unknown: NDArray, exact: bool) -> bool:
-    """Whether the outliers, joined across gaps, are letters. An `exact` fit needs less proof."""
-    strokes = Strokes(outliers | (unknown & grown(outliers)))
-    shapely = strokes.shapely
-    if exact and shapely.sum() >= 8 and strokes.area[shapely].sum() > 0.4 * outliers.sum():
-        return True
-    return bool(strokes.in_rows(shapely).sum() >= max(3, 0.2 * shapely.sum()))
+def _lettering(outliers: NDArray, unknown: NDArray, threads: int) -> NDArray:
+    """The outliers that are letters: none, unless most lie in lines and some line can be read."""
+    page = ~(outliers | (unknown & grown(outliers)))
+    lines = find_lines(page[None].astype(np.float32), scales(page.shape)[0], threads)
+    covered = np.zeros(page.shape, np.uint8)
+    for line in lines:
+        cv2.fillConvexPoly(covered, line.corners(0.5, 0.2).astype(np.int32), (1,))
+    if not any(line.legible for line in lines) or covered[outliers].mean() < 0.6:
+        return np.zeros_like(outliers)
+    # The detector misses a word here and there. A thing that is no word is thick, or tall.
+    height = int(np.median([line.height for line in lines if line.legible]))
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats((~page).view(np.uint8))
+    things = ~grown(page, max(height // 8, 2)) | (boxes[labels, cv2.CC_STAT_HEIGHT] > 2 * height)
+    return outliers & (parts_with(~page, covered, 0.6) | ~parts_with(~page, things))
