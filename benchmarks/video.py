@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -26,8 +27,7 @@ from schatten.io.media.video_output import VideoWriter
 from schatten.vision import separate_video
 from schatten.vision.motion.foreground import clean_mask
 
-NAMES = "highway", "office", "traffic", "TimeOfDay", "LightSwitch"
-SHAKING = {"traffic"}
+NAMES = "highway", "office", "traffic", "TimeOfDay", "LightSwitch", "fall"
 PEERS = {"MOG2": cv2.createBackgroundSubtractorMOG2, "KNN": cv2.createBackgroundSubtractorKNN}
 
 
@@ -117,20 +117,27 @@ def _peer_score(name: str, clip: Clip) -> float:
     return max(scores)
 
 
+def _brightness(thumbnails: NDArray, *rest: object) -> tuple[NDArray, NDArray]:
+    """In place of `decompose`: a single factor of light, each frame's median."""
+    medians = np.nanmedian(thumbnails.reshape(len(thumbnails), -1), axis=1, keepdims=True)
+    ridge = np.full((1, thumbnails[0, ..., 0].size), 1e-9, np.float32)
+    return (medians / np.sqrt(np.mean(medians**2))).astype(np.float32), ridge
+
+
 def _accuracy() -> Iterator[list[object]]:
     for name in NAMES:
-        clip, shaking = load(name), name in SHAKING
+        clip = load(name)
         missing = drop_pixels(clip.frames, 0.1)
-        runs = [
-            (clip.frames, {}),
-            (clip.frames * ~missing[..., None], {"missing": missing}),
-            (clip.frames, {"solver": "admm"}),
+        results = [
+            separate_video(clip.frames),
+            separate_video(clip.frames * ~missing[..., None], missing),
+            separate_video(clip.frames, solver="admm"),
         ]
-        ours = [
-            score(separate_video(frames, stabilize=shaking, **options).foreground, clip)
-            for frames, options in runs
-        ]
-        yield [name + ", stabilized" * shaking, *ours, *(_peer_score(p, clip) for p in PEERS)]
+        with mock.patch("schatten.vision.motion.background._light", _brightness):
+            results.append(separate_video(clip.frames))
+        scores = [score(result.foreground, clip) for result in results]
+        scores += [_peer_score(peer, clip) for peer in PEERS]
+        yield [name + ", stabilized" * results[0].stabilized, *scores]
 
 
 def _run_mog2(frames: NDArray) -> None:
@@ -143,7 +150,7 @@ def _speed() -> Iterator[list[object]]:
     separate_video(load(NAMES[0]).frames[:40])
     for name in NAMES:
         frames = load(name).frames
-        ours = timed(lambda frames=frames: separate_video(frames), 3)
+        ours = timed(lambda frames=frames: separate_video(frames, stabilize=False), 3)
         theirs = timed(lambda frames=frames: _run_mog2(frames), 3)
         yield [name, " x ".join(map(str, frames.shape[:3])), ours, theirs, ours / theirs]
 
@@ -187,7 +194,7 @@ def _memory() -> Iterator[list[object]]:
 def main(tables: tuple[str, ...] = ("accuracy", "speed", "memory")) -> None:
     shared = (SHARED_DATA / "video").is_dir()
     if "accuracy" in tables and shared:
-        header = "Video", "schatten", "10% missing", "admm", *PEERS
+        header = "Video", "schatten", "10% missing", "admm", "brightness only", *PEERS
         print_table("Moving objects: F-measure", header, _accuracy())
     if "speed" in tables and shared:
         header = "Video", "Frames", "schatten, s", "MOG2 without clean-up, s", "Ratio"

@@ -69,6 +69,36 @@ def test_streaming_agrees_with_the_library(tmp_path, monkeypatch, stabilize):
     np.testing.assert_array_equal(read_image(tmp_path / "out" / "still.png"), expected.still)
 
 
+def test_says_that_it_stabilized_unless_told_not_to(tmp_path, capsys):
+    tifffile.imwrite(tmp_path / "stack.tif", video(shake=3)[0])
+    assert run(tmp_path / "stack.tif") == 0
+    assert "was stabilized" in capsys.readouterr().out
+    assert run(tmp_path / "stack.tif", "--no-stabilize", "--force") == 0
+    assert "was stabilized" not in capsys.readouterr().out
+
+
+def test_uneven_timing_and_hlg_tags_are_kept(tmp_path):
+    av, frames = pytest.importorskip("av"), video()[0]
+    starts = np.cumsum([0, *[20] * 10, 900, *[100] * 8])  # milliseconds
+    with av.open(str(tmp_path / "clip.mp4"), "w") as container:
+        stream = container.add_stream("libx264", 50, width=96, height=72)
+        codec = stream.codec_context
+        codec.time_base, codec.color_primaries, codec.color_trc = Fraction(1, 1000), 9, 18
+        for pixels, start in zip(frames, starts, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels, "rgb24")
+            frame.pts = int(start)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    assert run(tmp_path / "clip.mp4") == 0
+    for name in "background", "foreground", "preview":
+        with av.open(str(tmp_path / "out" / f"{name}.mp4")) as container:
+            shown = list(container.decode(video=0))
+            np.testing.assert_allclose([frame.time for frame in shown], starts / 1000, atol=1e-3)
+            assert container.duration / 1000 == pytest.approx(starts[-1], abs=110)
+            assert (shown[0].color_primaries, shown[0].color_trc) == (9, 18)
+    assert np.abs(shown[0].to_ndarray(format="rgb24")[:, :96] - frames[0].astype(int)).mean() < 7
+
+
 def test_float_frames_with_gaps(tmp_path):
     frames, _, masks = video()
     frames = frames[..., 2].astype(np.float32) / 255

@@ -21,8 +21,12 @@ def command(
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write to.")
     ],
     stabilize: Annotated[
-        bool, typer.Option("--stabilize", help="Undo the camera's shake first.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--stabilize/--no-stabilize",
+            help="Undo the camera's shake or slow pan first. By default, if it is seen to move.",
+        ),
+    ] = None,
     mask: Annotated[
         Path | None,
         typer.Option("--mask", metavar="IMAGE", help="White marks pixels missing in every frame."),
@@ -61,16 +65,21 @@ def command(
     scene.check_video_shape(clip.n_frames if height else 0, height, width)
     missing = None if mask is None else read_mask(mask, (height, width))
     rate = Fraction(fps or clip.rate or _DEFAULT_RATE).limit_denominator(1001)
+    times = None if fps else clip.times
     inputs = [*clip.files, *filter(None, [mask])]
     with (
         new_folder(output, video_output.NAMES, force=force, inputs=inputs) as folder,
         workers.threads(jobs) as each,
         workers.reporter(progress) as report,
-        video_output.SeparationWriter(folder, rate, clip.pixel_aspect) as writer,
+        video_output.SeparationWriter(
+            folder, rate, clip.pixel_aspect, times, clip.colours
+        ) as writer,
     ):
         separator = streaming.Separator(stabilize, get_penalty(penalty), solver, each, report)
         for part in separator.run(clip.frames, clip.n_frames, missing, scratch=folder.parent):
             writer.write(*part, each)
     share = writer.n_foreground / (writer.count * height * width)
     say(f"{writer.count:,} frames of {width} x {height}: {share:.1%} foreground.", quiet)
+    if separator.stabilized and not stabilize:
+        say("The camera moves, so the video was stabilized. --no-stabilize prevents that.", quiet)
     say(f"Watch {output / 'preview.mp4'}.", quiet)

@@ -3,6 +3,9 @@ import pytest
 
 pytest.importorskip("cv2")
 
+import cv2
+from skimage import data
+
 from benchmarks.common import f_measure
 from benchmarks.video import planted, score
 from schatten.vision import separate_video
@@ -96,11 +99,40 @@ def test_half_of_the_pixels_may_be_missing():
 
 def test_stabilized_masks_are_in_each_frames_coordinates():
     frames, backgrounds, masks = video(24, shake=4)
-    assert f_measure(separate_video(frames).foreground, masks) < 0.9
-    result = separate_video(frames, stabilize=True)
+    assert f_measure(separate_video(frames, stabilize=False).foreground, masks) < 0.9
+    result = separate_video(frames)
+    assert result.stabilized
     assert f_measure(result.foreground, masks) > 0.95
     assert np.abs(result.background - backgrounds).mean() < 3
     assert result.still.shape == frames.shape[1:]
+
+
+def filmed(pan=0.0, zoom=1.0, n_frames=40):
+    """A square before a photo, as the camera pans by a share of the width, and zooms."""
+    photo, frames, masks = data.astronaut()[::2, ::2], [], np.zeros((n_frames, 96, 128), bool)
+    for t, mask in zip(np.linspace(0, 1, n_frames), masks, strict=True):
+        size = zoom**-t
+        view = np.array([[size, 0, 90 + 128 * pan * t - 64 * size], [0, size, 110 - 48 * size]])
+        frames.append(cv2.warpAffine(photo, view, (128, 96), flags=cv2.WARP_INVERSE_MAP | 1))
+        mask[40:56, int(110 * (1 - t)) :][:, :16] = True
+    return np.where(masks[..., None], np.uint8([40, 220, 90]), frames), masks
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("pan", [0, 0.03, 0.2])
+def test_a_slow_pan_is_undone_unasked(pan):
+    frames, masks = filmed(pan)
+    result = separate_video(frames)
+    assert result.stabilized == (pan > 0)
+    assert f_measure(result.foreground, masks) > 0.9
+
+
+def test_what_cannot_be_undone_is_named():
+    still = filmed()[0]
+    cut = np.concatenate([still, still[:, ::-1, ::-1]])
+    for word, frames in ("pans", filmed(0.6)[0]), ("zooms", filmed(0, 1.4)[0]), ("cut", cut):
+        with pytest.warns(UserWarning, match=word):
+            separate_video(frames)
 
 
 def test_a_long_video_learns_a_background_for_each_stretch(monkeypatch):
@@ -153,8 +185,18 @@ def test_bad_input_is_explained(arguments, error, message):
         separate_video(*arguments)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_real_light_switch(shared_data):
     from benchmarks.video import load
 
     clip = load.__wrapped__("LightSwitch")
     assert score(separate_video(clip.frames).foreground, clip) > 0.8
+
+
+def test_leaves_in_the_wind_are_background(shared_data):
+    from benchmarks.video import load, score
+
+    clip = load("fall")
+    result = separate_video(clip.frames)
+    assert score(result.foreground, clip) > 0.75
+    assert not result.stabilized

@@ -8,6 +8,7 @@ import math
 import struct
 import warnings
 from abc import ABC, abstractmethod
+from array import array
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
@@ -34,6 +35,8 @@ class Video(ABC):
     n_frames: int
     rate: Fraction | None = None  # frames a second, if the source says
     pixel_aspect: Fraction | None = None
+    times: NDArray | None = None  # seconds at which each frame starts, then the end; if uneven
+    colours: tuple[int, int] | None = None  # FFmpeg's codes of the primaries and transfer curve
 
     def __init__(self, path: Path) -> None:
         self.path, self.files = path, [path]
@@ -83,11 +86,14 @@ def open_video(path: Path) -> Video:
         if path.exists():
             raise ValueError(f"{path} can be read only once, and a video is read twice. Save it.")
         raise FileNotFoundError(f"{path} does not exist.")
-    with path.open("rb") as file:
-        mark = file.read(4)
-    if not mark:
+    if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Copy or export it again.")
-    return _TiffStack(path) if mark in _TIFF_MARKS else _VideoFile(path)
+    return _TiffStack(path) if is_tiff(path) else _VideoFile(path)
+
+
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in _TIFF_MARKS
 
 
 def _cut_off(path: Path, detail: str = "") -> ValueError:
@@ -186,6 +192,7 @@ class _VideoFile(Video):
             images.check_size(stream.width, stream.height, path)
             self.pixel_aspect = self._stored_aspect = stream.sample_aspect_ratio
             self.rate = stream.average_rate or stream.guessed_rate
+            self.colours = stream.codec_context.color_primaries, stream.codec_context.color_trc
             self._count(container, stream)
 
     @contextmanager
@@ -217,7 +224,7 @@ class _VideoFile(Video):
     def _count(self, container: Any, stream: Any) -> None:
         """Count the frames without decoding them, and see that the file is as long as it says."""
         self.n_frames, end, broken = 0, 0.0, False
-        first, last = math.inf, -math.inf
+        starts, stop = array("d"), -math.inf
         for packet in container.demux():
             shown = packet.size and packet.stream.index == stream.index and not packet.is_discard
             if shown:
@@ -228,11 +235,9 @@ class _VideoFile(Video):
             ):
                 end = max(end, float((time + (packet.duration or 0)) * packet.time_base))
                 if shown:
-                    first, last = min(first, time), max(last, time)
-        if last > first:  # where the rate varies, its mean keeps the video's length
-            mean = (self.n_frames - 1) / ((last - first) * stream.time_base)
-            if not self.rate or 0.1 < mean / self.rate < 0.95:
-                self.rate = mean
+                    starts.append(time * packet.time_base)
+                    stop = max(stop, float((time + (packet.duration or 0)) * packet.time_base))
+        self._note_timing(np.sort(starts), stop)
         rate, stated = float(self.rate or 25), (container.duration or 0) / 1e6
         if container.format.name == "avi":  # FFmpeg shortens the duration of a short AVI
             stated = stream.frames * float(stream.time_base)
@@ -240,6 +245,20 @@ class _VideoFile(Video):
             raise _cut_off(self.path, f": it ends after {end:.1f} of its {stated:.1f} seconds")
         if broken:
             raise _cut_off(self.path, f" at frame {self.n_frames}")
+
+    def _note_timing(self, starts: NDArray, stop: float) -> None:
+        if len(starts) < 2 or starts[-1] == starts[0]:
+            return
+        mean = Fraction((self.n_frames - 1) / (starts[-1] - starts[0])).limit_denominator(10**6)
+        if self.rate and mean / self.rate <= 0.1:  # a jump in a broadcast's clock, not a pause
+            return
+        if not self.rate or mean / self.rate < 0.95:
+            self.rate = mean
+        steps, times = np.diff(starts), starts - starts[0]
+        drift = np.abs(times * float(self.rate) - np.arange(len(times))).max()
+        if len(starts) == self.n_frames and steps.min() > 1e-4 and drift > 0.25:
+            end = stop if stop > starts[-1] + 1e-4 else starts[-1] + steps[-1]
+            self.times = np.append(times, end - starts[0])
 
     def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
         with self._opened() as (container, stream):

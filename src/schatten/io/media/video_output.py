@@ -23,7 +23,8 @@ NAMES = (
 )
 _PREVIEW_SIDE = 640
 _LONGEST_SIDE = 16384  # that the encoder takes
-_BT709, _LIMITED_RANGE = 1, 1
+_BT709, _LIMITED_RANGE, _UNSTATED = 1, 1, (0, 2, 3)
+_TICKS = 90_000  # a second, where the rate varies
 
 
 def _import(module: str) -> Any:
@@ -31,9 +32,19 @@ def _import(module: str) -> Any:
 
 
 class VideoWriter:
-    """H.264 in MP4, from uint8 frames (H, W, 3). An odd side must gain a pixel."""
+    """H.264 in MP4, from uint8 frames (H, W, 3). An odd side must gain a pixel.
 
-    def __init__(self, path: Path, rate: Fraction, pixel_aspect: Fraction | None = None) -> None:
+    `times` and `colours` are as in `Video`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        rate: Fraction,
+        pixel_aspect: Fraction | None = None,
+        times: NDArray | None = None,
+        colours: tuple[int, int] | None = None,
+    ) -> None:
         self._av = av = _import("av")
         index_first = {"movflags": "+faststart"}
         self._container = av.open(str(path.resolve()), "w", "mp4", container_options=index_first)
@@ -42,7 +53,14 @@ class VideoWriter:
         self._stream = self._container.add_stream("libx264", rate, options)
         codec = self._stream.codec_context
         codec.pix_fmt, codec.color_range = "yuv420p", _LIMITED_RANGE
-        codec.colorspace = codec.color_primaries = codec.color_trc = _BT709
+        codec.colorspace = _BT709
+        # The values keep the input's primaries and curve, such as HLG's, so they keep its tags.
+        codec.color_primaries, codec.color_trc = (
+            _BT709 if code in _UNSTATED else code for code in colours or (_BT709, _BT709)
+        )
+        self._ticks = None if times is None else np.rint(times * _TICKS).astype(np.int64)
+        if times is not None:
+            codec.time_base = self._stream.time_base = Fraction(1, _TICKS)
         if pixel_aspect:
             codec.sample_aspect_ratio = pixel_aspect
         self._converter = _import("av.video.reformatter").VideoReformatter()
@@ -67,8 +85,18 @@ class VideoWriter:
             dst_color_range="MPEG",
             threads=1,
         )
-        frame.pts, self._count = self._count, self._count + 1
-        self._container.mux(self._stream.encode(frame))
+        frame.pts, self._count = self._start(self._count), self._count + 1
+        for packet in self._stream.encode(frame):  # one for each frame, as none is held back
+            if self._ticks is not None:
+                packet.duration = self._start(self._count) - frame.pts
+            self._container.mux(packet)
+
+    def _start(self, number: int) -> int:
+        if self._ticks is None:
+            return number
+        # A file may decode to a few more frames than it has packets.
+        extra = max(number - len(self._ticks) + 1, 0)
+        return int(self._ticks[number - extra] + extra * (self._ticks[-1] - self._ticks[-2]))
 
     def __enter__(self) -> "VideoWriter":
         return self
@@ -82,12 +110,20 @@ class VideoWriter:
 class SeparationWriter(ExitStack):
     """Fills a folder with the results, a chunk of frames at a time."""
 
-    def __init__(self, folder: Path, rate: Fraction, pixel_aspect: Fraction | None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        rate: Fraction,
+        pixel_aspect: Fraction | None,
+        times: NDArray | None = None,
+        colours: tuple[int, int] | None = None,
+    ) -> None:
         super().__init__()
         self._cv2, self._folder, self._masks = _import("cv2"), folder, folder / "masks"
         self._masks.mkdir()
         self._videos = [
-            self.enter_context(VideoWriter(folder / name, rate, pixel_aspect)) for name in NAMES[:3]
+            self.enter_context(VideoWriter(folder / name, rate, pixel_aspect, times, colours))
+            for name in NAMES[:3]
         ]
         self.count = self.n_foreground = 0
 

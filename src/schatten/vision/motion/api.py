@@ -27,11 +27,14 @@ class VideoSeparation:
         True on the moving objects, in each frame's own coordinates.
     still : array like one frame of `background`
         The empty scene in its usual light.
+    stabilized : bool
+        Whether the camera's movement was undone.
     """
 
     background: NDArray
     foreground: NDArray
     still: NDArray
+    stabilized: bool = False
 
     def __repr__(self) -> str:
         count, height, width = self.foreground.shape
@@ -42,7 +45,7 @@ class VideoSeparation:
 def separate_video(
     frames: ArrayLike,
     missing: ArrayLike | None = None,
-    stabilize: bool = False,
+    stabilize: bool | None = None,
     *,
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
@@ -61,8 +64,9 @@ def separate_video(
         alpha channel of 2 or 4 channels marks a gap.
     missing : boolean array of shape (T, H, W), (H, W) or that of `frames`, optional
         True marks a gap.
-    stabilize : bool
-        Undo the camera's shake first. The results are still in each frame's own coordinates.
+    stabilize : bool, optional
+        Undo the camera's shake or slow pan first; by default, if it is seen to move. The results
+        are still in each frame's own coordinates. Unless False, a wide pan, a zoom or a cut warns.
     penalty : {"1/2", "2/3"}
     solver : {"adaptive", "admm"}
         What finds the low-rank factors, as in `schatten.decompose`.
@@ -94,7 +98,7 @@ def separate_video(
             target[:] = _as_type(out, video.dtype)
         report("separating", part.stop / len(video))
 
-    still, step = None, scene.chunk_length(shape[1:])
+    still, stabilized, step = None, False, scene.chunk_length(shape[1:])
     with workers.threads(n_jobs) as each, workers.reporter(progress) as report:
         for stretch, sampled in scene.plan(len(video)):
             report("learning the background", stretch.start / len(video))
@@ -102,13 +106,14 @@ def separate_video(
             model = scene.Scene(
                 samples, stabilize=stabilize, penalty=rule, solver=solver, each=each
             )
+            stabilized |= model.stabilized
             parts = [stretch[start : start + step] for start in range(0, len(stretch), step)]
             each(partial(separate, model), parts)
             still = _as_type(model.still(), video.dtype) if still is None else still
     assert still is not None
     if given.ndim == 3:
-        return VideoSeparation(background[..., 0], foreground, still[..., 0])
-    return VideoSeparation(background, foreground, still)
+        return VideoSeparation(background[..., 0], foreground, still[..., 0], stabilized)
+    return VideoSeparation(background, foreground, still, stabilized)
 
 
 def _as_type(values: NDArray, dtype: np.dtype) -> NDArray:

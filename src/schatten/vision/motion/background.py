@@ -132,8 +132,18 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
     if unknown.any():
         basis = np.stack([warps.fill_gaps(image, unknown) for image in basis])
         noise = warps.fill_gaps(noise, unknown)
-    noise = np.maximum(cv2.blur(noise, (3, 3)), least)
+    noise = _with_sway(np.maximum(cv2.blur(noise, (3, 3)), least))
     return Background(basis, noise, _states(factors, basis), unknown, penalty)
+
+
+def _with_sway(noise: NDArray) -> NDArray:
+    """Raise the noise in and around parts that are far more restless than the camera's own noise.
+
+    A gust takes leaves further than the samples mostly show, and onto the calm pixels beside them.
+    """
+    side = max(int(math.sqrt(noise.size) / 32), 3) | 1
+    nearby = cv2.blur(cv2.dilate(noise, np.ones((3, 3))), (side, side))
+    return np.maximum(noise, 2 * (nearby - 3 * float(np.quantile(noise[::2, ::2], 0.25))))
 
 
 def _states(factors: NDArray, basis: NDArray) -> NDArray:

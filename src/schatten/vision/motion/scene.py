@@ -1,6 +1,7 @@
 """One stretch of video: learns its background from samples, then separates frames as they come."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import IO
@@ -11,10 +12,10 @@ from numpy.typing import NDArray
 from schatten.api import SolverName
 from schatten.penalties import Penalty
 from schatten.vision import warps
-from schatten.vision.motion import background
+from schatten.vision.motion import background, camera
 from schatten.vision.motion.foreground import clean_mask, compare
 from schatten.vision.motion.samples import Samples
-from schatten.vision.motion.stabilizer import Stabilizer
+from schatten.vision.motion.stabilizer import NoCommonView, Stabilizer
 from schatten.vision.workers import Map
 
 _SAMPLES = 128
@@ -78,12 +79,34 @@ def working_type(dtype: np.dtype) -> np.dtype:
     return native if native in (np.uint8, np.uint16) else np.dtype(np.float32)
 
 
+def _stabilizer_for(
+    samples: Samples, stabilize: bool | None, penalty: Penalty, each: Map
+) -> Stabilizer | None:
+    """With `stabilize` None, there is one if the camera moves."""
+    if stabilize is not None and not stabilize:
+        return None
+    seen = camera.watch(samples)
+    if seen.trouble:
+        warnings.warn(
+            f"{seen.trouble}, so some background will be taken for objects. "
+            "Cut the video into parts that each keep one view.",
+            camera.CameraWarning,
+            stacklevel=4,
+        )
+    try:
+        return Stabilizer(samples, penalty, each) if stabilize or seen.moves else None
+    except NoCommonView:
+        if stabilize:
+            raise
+        return None
+
+
 class Scene:
     def __init__(
         self,
         frames: Iterable[tuple[NDArray, NDArray | None]],
         *,
-        stabilize: bool,
+        stabilize: bool | None,
         penalty: Penalty,
         solver: SolverName,
         each: Map,
@@ -92,9 +115,9 @@ class Scene:
         """`frames` are the samples, each a `prepared` chunk of one. `spill` keeps them on disk."""
         samples = Samples(((f[0], None if gaps is None else gaps[0]) for f, gaps in frames), spill)
         self._shape, self._dtype = samples.shape, samples.dtype
-        self._stabilizer = None
-        if stabilize:
-            self._stabilizer = stabilizer = Stabilizer(samples, penalty, each)
+        self._stabilizer = stabilizer = _stabilizer_for(samples, stabilize, penalty, each)
+        self.stabilized = stabilizer is not None
+        if stabilizer:
             raw, numbers = samples, range(len(samples))
             groups = (
                 each(lambda k: stabilizer.steadied(*raw.frame(k)), numbers[start : start + 4])
@@ -102,7 +125,7 @@ class Scene:
             )
             samples = Samples((sample for group in groups for sample in group), spill)
         self._model = background.learn(samples, penalty, solver, each)
-        if stabilize:  # two resamplings blur the background, and no warp is exact: edges get slack
+        if stabilizer:  # two resamplings blur the background, and no warp is exact: edges get slack
             slopes = np.hypot(*np.gradient(self._model.image(self._model.states[0]), axis=(0, 1)))
             slack = 0.15 * max(math.hypot(*self._shape[:2]) / 400, 1)  # in pixels
             self._noise = np.hypot(self._model.noise, slack * slopes.mean(axis=2))

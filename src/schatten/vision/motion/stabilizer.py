@@ -16,6 +16,10 @@ _POINTS = 5000
 _MOST_ALIGNED = 48  # as a batch; the other samples are then placed like any frame
 
 
+class NoCommonView(ValueError):
+    """The frames cannot be aligned with each other."""
+
+
 class Stabilizer:
     """Its transforms go from a still canvas, which has a margin all round, to a frame."""
 
@@ -29,7 +33,7 @@ class Stabilizer:
         batch = Batch(pyramids, start, frame, "affine", penalty, each)
         batch.align_to_median(finest, lambda stage, done: None)
         if not len(batch.members):
-            raise ValueError(
+            raise NoCommonView(
                 "The frames have too little detail in common to be stabilized. "
                 "Run without stabilization, or cut the video to one view."
             )

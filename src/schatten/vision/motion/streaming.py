@@ -30,11 +30,12 @@ class Part(NamedTuple):
 
 @dataclass
 class Separator:
-    stabilize: bool
+    stabilize: bool | None
     penalty: Penalty
     solver: SolverName
     each: Map
     report: Report
+    stabilized: bool = False  # whether any stretch so far was
 
     def run(
         self, read: Reader, n_frames: int, missing: NDArray | None, scratch: Path
@@ -47,6 +48,7 @@ class Separator:
             before, share = stretch.start / n_frames, len(stretch) / n_frames
             samples = islice(ahead, len(sampled))
             model = self._learn(samples, missing, scratch, stretch.start, n_frames)
+            self.stabilized |= model.stabilized
             # A file may decode to a few more frames than it has packets, or a few less.
             rest = behind if stretch.stop == n_frames else islice(behind, len(stretch))
             still, done = model.still(), 0
@@ -95,7 +97,7 @@ class Separator:
             own = None if gaps is None else gaps[part]
             model.separate(frames[part], own, backgrounds[part], masks[part])
 
-        step = 1 if self.stabilize else -(-len(frames) // 2)
+        step = 1 if model.stabilized else -(-len(frames) // 2)
         self.each(separate, [slice(t, t + step) for t in range(0, len(frames), step)])
         return frames, backgrounds, masks
 
