@@ -6,6 +6,7 @@ Name sections to run only those: python -m benchmarks.inpainting random masks bu
 import sys
 import time
 from collections.abc import Callable, Iterator
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -17,6 +18,7 @@ from benchmarks.lettering import lines_of_text
 from benchmarks.photos import bundled_photos, load_photos, psnr
 from schatten.io.media.images import read_image
 from schatten.vision import inpaint
+from schatten.vision.inpainting.filling import Filler
 
 __all__ = ["bundled_photos", "load_photos", "main", "psnr", "random_gaps", "text_mask"]
 
@@ -47,10 +49,16 @@ def biharmonic(image: NDArray, missing: NDArray) -> NDArray:
     return 255 * inpaint_biharmonic(image, missing, channel_axis=axis)
 
 
+def without_whole_image_fit(image: NDArray, missing: NDArray) -> NDArray:
+    with mock.patch.object(Filler, "_structure", lambda self, planes, gaps: 0 * planes):
+        return inpaint(image, missing)
+
+
 METHODS: dict[str, Callable[[NDArray, NDArray], NDArray]] = {
     "schatten": inpaint,
     "biharmonic": biharmonic,
     "Telea": lambda image, missing: cv2.inpaint(image, missing.view("u1"), 3, cv2.INPAINT_TELEA),
+    "no whole-image fit": without_whole_image_fit,
     "admm 1/2": lambda image, missing: inpaint(image, missing, solver="admm"),
     "admm 2/3": lambda image, missing: inpaint(image, missing, solver="admm", penalty="2/3"),
 }

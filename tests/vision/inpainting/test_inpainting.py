@@ -3,9 +3,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from scipy.ndimage import binary_dilation
+from scipy.spatial import KDTree
 
 from benchmarks.inpainting import biharmonic, random_gaps, shaped_gaps
-from benchmarks.photos import bundled_photos, psnr
+from benchmarks.photos import bundled_photos, load_photos, psnr, square
 from schatten.vision import inpaint
 from schatten.vision.inpainting import filling
 
@@ -102,3 +104,11 @@ def test_palette_image_is_filled_as_colours():
 def test_refusals(image, missing, options, message):
     with pytest.raises(ValueError, match=message):
         inpaint(image, missing, **options)
+
+
+def test_a_fill_keeps_to_the_colours_around_it(shared_data):
+    facade, missing = square(load_photos()["re7"], 200), np.zeros((200, 200), bool)
+    for top, left in np.random.default_rng(6).integers(0, 165, (4, 2)):
+        missing[top : top + 35, left : left + 35] = True
+    around = binary_dilation(missing, np.ones((41, 41))) & ~missing
+    assert KDTree(facade[around]).query(inpaint(facade, missing)[missing])[0].max() < 15

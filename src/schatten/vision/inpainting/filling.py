@@ -100,11 +100,20 @@ class Filler:
     def _structure(self, planes: NDArray, gaps: NDArray) -> NDArray:
         """What the low-rank fit has in the gaps that smoothness cannot guess."""
         options = {"penalty": self.penalty, "lam": self.lam, "max_iter": _PASSES, "n_jobs": 1}
+        axes, unknown = np.eye(len(planes), dtype=np.float32), gaps
+        whole = ~gaps.any(axis=0)  # the pixels whose colour is known
+        if len(planes) > 1 and whole.sum() > 0.9 * (~gaps).sum() / len(gaps):
+            # Fits of red, green and blue would each err in their own way, which shows as vivid
+            # colour. Along the picture's own colour axes, an error is a colour that it has.
+            unknown = np.broadcast_to(~whole, gaps.shape)
+            axes = np.linalg.eigh(np.cov(planes[:, whole], bias=True))[1].astype(np.float32)
+            axes *= np.where(axes.sum(axis=0) < 0, -1, 1)
         fits = [
             low_rank_plane(plane, gap, self.rank or _RANK, **options)
-            for plane, gap in zip(planes, gaps, strict=True)
+            for plane, gap in zip(np.tensordot(axes.T, planes, 1), unknown, strict=True)
         ]
-        return np.stack(fits) - fill_smoothly(np.stack(fits), gaps)
+        fit = np.tensordot(axes, fits, 1)
+        return fit - fill_smoothly(fit, gaps)
 
 
 def low_rank_plane(
