@@ -28,6 +28,19 @@ def run(folder, *options):
     return main(["align", str(folder), "-o", str(folder.parent / "out"), *map(str, options)])
 
 
+def test_a_tiff_stack(tmp_path, capsys):
+    tifffile = pytest.importorskip("tifffile")
+    images, true = planted([photo("astronaut", 96)] * 6, 64, occlusion=0.03)
+    tifffile.imwrite(tmp_path / "stack.tif", (images.clip(0, 1) * 4095).astype(np.uint16))
+    assert run(tmp_path / "stack.tif") == 0
+    stored = json.loads((tmp_path / "out" / "transforms.json").read_text())["transforms"]
+    assert corner_error(np.array(list(stored.values())), true, (64, 64)) < 0.2
+    assert read_image(tmp_path / "out" / "low_rank" / "000006.png").dtype == np.uint16
+    write_image(tmp_path / "one.png", np.zeros((9, 9), np.uint8))
+    assert run(tmp_path / "one.png", "--force") == 1
+    assert "TIFF stack" in capsys.readouterr().err
+
+
 def test_writes_every_output_and_names_a_stray(folder, capsys):
     true, out = fill(folder), folder.parent / "out"
     write_image(folder / "zèbre.jpg", np.dstack([photo("coffee", 64) * 255] * 3).astype(np.uint8))

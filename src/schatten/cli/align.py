@@ -21,7 +21,9 @@ from schatten.errors import import_extra
 
 
 def command(
-    source: Annotated[Path, typer.Argument(metavar="FOLDER", help="The images to align.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="A folder of images, or a TIFF stack.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder to write to.")
     ],
@@ -50,19 +52,18 @@ def command(
     progress, shape = show_progress(quiet), _parse_size(size)
     import_extra("cv2", "vision", "schatten align")
     from schatten.io.media import alignment as files
-    from schatten.io.media.images import list_images
     from schatten.io.output import new_folder
     from schatten.vision.alignment import api as alignment
 
-    paths = list_images(source)
+    paths, pixels = files.open_batch(source)
     if len(paths) < 2:
         raise ValueError(f"{source} holds a single image. Alignment needs at least 2.")
     names, stems = [path.name for path in paths], files.output_stems(paths)
     start = None if initial is None else files.read_transforms(initial, names)
-    inputs = [*paths, *filter(None, [initial])]
+    inputs = [*(paths if source.is_dir() else [source]), *filter(None, [initial])]
     with new_folder(output, files.output_patterns(stems), force=force, inputs=inputs) as folder:
         with progress_bar("Reading", len(paths), quiet) as advance:
-            images = files.read_batch(paths, shape is None, advance)
+            images = files.read_batch(paths, pixels, shape is None, advance)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", alignment.AlignmentWarning)  # they are named below
             result = alignment.align(

@@ -1,28 +1,40 @@
-"""The files of `schatten align`: a folder of images in; transforms and image sets out."""
+"""The files of `schatten align`: a folder or a TIFF stack in; transforms and images out."""
 
 import glob
 import json
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import require_memory
-from schatten.io.media.images import read_image, write_image
-from schatten.io.media.video import as_colour
+from schatten.io.media.images import list_images, read_image, write_image
+from schatten.io.media.video import as_colour, is_tiff, open_video
 
 PARTS = "aligned", "low_rank", "sparse"
 
 
+def open_batch(source: Path) -> tuple[list[Path], Iterator[NDArray]]:
+    """The images, and a path to name each by. A stack's pages are numbered from 1."""
+    if not source.is_file():
+        paths = list_images(source)
+        return paths, map(read_image, paths)
+    if not is_tiff(source):
+        raise ValueError(f"{source} is a file. Give a folder of images, or a TIFF stack.")
+    stack = open_video(source)
+    pages = [source / f"{number + 1:06d}" for number in range(stack.n_frames)]
+    return pages, (page for _, page in stack.frames())
+
+
 def read_batch(
-    paths: Sequence[Path], one_size: bool, advance: Callable[[int], None]
+    paths: Sequence[Path], pixels: Iterator[NDArray], one_size: bool, advance: Callable[[int], None]
 ) -> list[NDArray]:
     """The images as (H, W, C), all grey or all colour, and all with alpha if any has it."""
     images: list[NDArray] = []
-    for path in paths:
-        images.append(image := np.atleast_3d(read_image(path)))
+    for path, stored in zip(paths, pixels, strict=True):
+        images.append(image := np.atleast_3d(stored))
         first = images[0]
         if len(images) == 1:
             cure = "Scale the images down, or align fewer at a time."
