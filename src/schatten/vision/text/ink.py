@@ -36,7 +36,7 @@ def parts_with(mask: NDArray, marks: NDArray, share: float = 0.0) -> NDArray:
     """The connected parts of `mask` in which the mean of `marks` is above `share`."""
     count, labels = cv2.connectedComponents(mask.view(np.uint8))
     sums, sizes = (np.bincount(labels[mask], w, count) for w in (marks[mask], None))
-    return (sums > share * sizes)[labels] & mask
+    return np.take(sums > share * sizes, np.asarray(labels, np.intp)) & mask
 
 
 class Patch:
@@ -66,7 +66,8 @@ class Patch:
         if not pixels.size:
             return []
         # Ink is at an extreme of the line's colours, since all else is picture or a mix with it.
-        apart, colours = distance(pixels, np.median(pixels, axis=1)), []
+        apart = distance(pixels, np.median(pixels, axis=1))
+        colours: list[NDArray] = []
         for _ in range(_CANDIDATES):
             far = pixels[:, np.argsort(apart)[int(0.985 * len(apart))]]
             near = pixels[:, distance(pixels, far) <= _ALIKE / 2]
@@ -174,6 +175,9 @@ class Ink:
         # An outline and its letters go together. Either is met beside the other, and hardly
         # anywhere else.
         beside = grown(self.body, 1 + int(patch.line.height / 12))
+        holes = ~self.body & ~parts_with(~self.body, ~patch.box)
+        if holes.sum() > 0.4 * self.body.sum():  # letters enclose less than an outline does
+            mask |= holes
         for colour in patch.colours:
             if distance(colour, self.colour) > 3 * _ALIKE:
                 near = (distance(patch.planes, colour) < _ALIKE) & patch.zone

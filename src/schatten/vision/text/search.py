@@ -30,6 +30,9 @@ def find_text(
             report((k + turn / _ROUNDS) / len(zooms))
             if not search.round(scale, last=turn == _ROUNDS - 1):
                 break
+    # The detector goes mostly by brightness, and an orange date stamp may differ only in colour.
+    if len(planes) > 2 and np.ptp(planes[0] - planes[2]) > _SAME_INK:
+        search.round(zooms[0], last=False, by_colour=True)
     return search.found, search.crisp
 
 
@@ -51,10 +54,11 @@ class _Search:
         self.found, self.crisp = np.zeros((2, *planes.shape[1:]), bool)
         self.styles: list[_Style] = []
 
-    def round(self, scale: float, last: bool) -> bool:
+    def round(self, scale: float, last: bool, by_colour: bool = False) -> bool:
         """Mask what can be read now. Says whether there is reason to look again."""
         before = np.count_nonzero(self.found)
-        lines = find_lines(self.planes, scale, self.threads)
+        view = 0.5 + self.planes[:1] - self.planes[2:3] if by_colour else self.planes
+        lines = find_lines(view, scale, self.threads)
         patches = [Patch(self.planes, line) for line in lines if line.legible]
         inks = []
         for patch in patches:
@@ -66,7 +70,7 @@ class _Search:
         for group in self._by_ink(inks):
             self._take(group)
         for line in lines:
-            if self.styles and not line.legible:
+            if self.styles and not (line.legible or by_colour):
                 self._take_scrap(Patch(self.planes, line))
         if np.count_nonzero(self.found) == before or self.found.all():
             return False
