@@ -90,6 +90,15 @@ def test_components_stay_when_the_noise_grows_after_the_start():
     assert rse(fit.low_rank, problem.low_rank) < 0.03
 
 
+@pytest.mark.parametrize(
+    ("shape", "damage"),
+    [((400, 60, 1), {"outliers": 0.15, "missing": 0.5}), ((300, 30, 2), {"outliers": 0.25})],
+)
+def test_no_rows_are_left_behind_as_the_noise_vanishes(shape, damage):
+    problem = planted(*shape, **damage, seed=21)
+    assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.01
+
+
 def test_gaussian_noise_is_not_flagged():
     assert schatten.decompose(planted(300, 200, 5, noise=0.3).data).n_outliers <= 2
 

@@ -220,11 +220,11 @@ class Factors:
         return self.change < tol
 
     def _rescue_rows(self) -> bool:
-        """Returns whether any row found a better solution. If none does, none is sought again."""
+        """Returns whether any row found a better solution. If none does after the start, it ends."""
         problem, fit, noise, blocks = self._problem, self.fit, self.noise, self._problem.blocks
-        left, self._rescues_left, self._rescue_due = self._rescues_left, 0, False
+        left, self._rescue_due = self._rescues_left, False
+        self._rescues_left *= noise.starting
         if not (left and fit.clear_gap and problem.settings.robust and blocks.density == 1):
-            self._rescues_left = left * noise.starting
             return False
         spread, lost = min(noise.row_prior.spread, _LAGGING), max(1 - self._kept_share, 0)
         if not blocks.run(rescue.count_suspects, lost, self._layout.m, spread):
