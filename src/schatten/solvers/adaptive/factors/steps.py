@@ -220,7 +220,7 @@ class Factors:
         return self.change < tol
 
     def _rescue_rows(self) -> bool:
-        """Returns whether any row found a better solution. If none does after the start, it ends."""
+        """Returns whether any row found a better solution. After the start, one failure ends it."""
         problem, fit, noise, blocks = self._problem, self.fit, self.noise, self._problem.blocks
         left, self._rescue_due = self._rescues_left, False
         self._rescues_left *= noise.starting
