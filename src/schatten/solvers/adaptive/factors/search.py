@@ -78,7 +78,7 @@ class RankSearch:
     def __init__(self, problem: Problem) -> None:
         self._problem, (m, n) = problem, problem.blocks.shape
         self._count, self._probes = min(max(min(m, n) // 8, 12), 32), np.zeros((0, n))
-        self._n_dropped, self._n_waning, self._top, self._weakest = 0, 0, 0.0, 0.0
+        self._n_dropped, self._n_waning, self._top, self._weakest = 0, 0, 0.0, np.zeros(2)
         self.open = True
         self.n_steady = 0  # steps since the rank changed
         self.waiting = False  # whether a component may yet enter
@@ -162,9 +162,11 @@ class RankSearch:
         Where gaps let the others stand in for one, it wanes for many passes. It goes at once, and
         may enter again.
         """
-        # Beside the strongest, since all of them wane when the noise grows.
-        weakest = fit.sizes[-1] / fit.sizes[0] if fit.rank > max(fit.n_offsets, 1) else 1.0
-        waning = self.n_steady and settled and weakest < min(_WANING * self._weakest, _APART)
+        # Also beside the strongest, since all of them wane when the noise grows.
+        several = fit.rank > max(fit.n_offsets, 1)
+        weakest = fit.sizes[-1] / np.array([1, fit.sizes[0]]) if several else np.ones(2)
+        waning = self.n_steady and settled and weakest[1] < _APART
+        waning = waning and np.all(weakest < _WANING * self._weakest)
         self._weakest, self._n_waning = weakest, (self._n_waning + 1) * bool(waning)
         d = fit.rank - (self._n_waning > 1 and self._problem.seen.share < 1)
         if self.n_steady and not fit.clear_gap:
