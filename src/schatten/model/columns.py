@@ -36,7 +36,13 @@ class Columns(NamedTuple):
         return cls(centre, spread, *(np.full(len(centre), value, float) for value in fixed))
 
     def take(self, which: Any) -> "Columns":
-        return Columns(*(field[which] for field in self))
+        if np.size(which) <= len(self.step):
+            return Columns(*(field[which] for field in self))
+        # For millions of cells: most fields are the same in every column, and need no memory.
+        alike = ((f[0] == f).all() for f in self)
+        views = (np.broadcast_to(f[0], np.shape(which)) for f in self)
+        fields = zip(self, alike, views, strict=True)
+        return Columns(*(view if same else field[which] for field, same, view in fields))
 
     def with_cutoffs(self, cutoffs: Any) -> "Columns":
         """The same with new cut-offs, except where every value is usual."""
