@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.jit import inline, kernel_for
 from schatten.model.columns import NEVER, Columns
+from schatten.model.priors import middle
 
 _MASS = 0.1  # a value that this share of a column holds is a point mass
 _HEAVY = 0.25  # and one of this share can decide the median deviation
@@ -15,6 +16,9 @@ _SCALE_POINTS = 10  # the most distinct values of a rating scale
 _COMMON = 0.05  # on such a scale, errors that agree on one value stay below this share
 _BULK, _BULK_Z = 0.85, 1.44  # a quantile of the deviations, and a Gaussian's value there
 _MAD_Z = 0.6745
+_LONG_ROW = 32  # cells, for a row to have a spread of its own
+_GLANCE = 64  # rows and columns, which tell a typical row's spread well enough
+_NARROW_ROWS = 0.4  # of the columns' spread: the rows' levels then hold most of the variance
 _GROSS = 4.0  # standard deviations, past which a value does not count towards the spread
 
 
@@ -183,3 +187,25 @@ def describe(
     cutoffs = np.where(closed & (distinct <= 2), NEVER, 0.0)
     fields = step, tied, low, high, floor, ceiling, cutoffs, cutoffs, np.zeros(len(step))
     return Columns(centre, spread, *fields), median, narrow, varying
+
+
+def _typical_range(lines: NDArray) -> float:
+    """The median, over the rows, of their interquartile range."""
+    lines = np.sort(lines, axis=1)
+    counts = np.count_nonzero(lines == lines, axis=1)
+    low, high = (lines[np.arange(len(lines)), counts * quarters // 4] for quarters in (1, 3))
+    return middle((high - low)[counts > _FEWEST_TIES])
+
+
+def relative_row_spread(sample: NDArray) -> float:
+    """A typical row's spread over a typical column's, if it is clearly less, and otherwise 1.
+
+    Then the rows are the variables, as the pixels are with a frame in each column. A column's
+    spread is that of their levels, and says nothing of how large an error is.
+    """
+    m, n = sample.shape
+    if min(m, n) <= _LONG_ROW:
+        return 1.0
+    glance = sample[:: -(-m // _GLANCE), :: -(-n // _GLANCE)].astype(float)
+    rows, columns = _typical_range(glance), _typical_range(glance.T)
+    return rows / columns if 0 < rows < _NARROW_ROWS * columns else 1.0

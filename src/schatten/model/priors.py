@@ -15,6 +15,7 @@ MAD_VARIANCE = 2.2  # a Gaussian's variance over its median square
 _LEAST_SPREAD = 1e-4  # of log variances, so that equal noise has a finite cost
 _FEWEST_FOR_EXCEPTION = 8  # degrees of freedom: with fewer, one outlier would make an exception
 _TINY_EDGE = 0.74  # of a matrix's energy: the asymptotic edge can exceed all of it
+_STEEPEST = 3.0  # a steeper line through the columns only follows the errors of a few
 _ROUNDS = 6
 
 
@@ -124,7 +125,8 @@ def pool_columns(
     mean = weights @ measured
     if units is not None:
         units = units - weights @ units
-        mean = mean + units * ((weights * units) @ measured / (weights @ units**2 + 1e-9))
+        slope = (weights * units) @ measured / (weights @ units**2 + 1e-9)
+        mean = mean + units * min(max(slope, 0), _STEEPEST)
     deviation = measured - mean
     informed = usable & (freedom >= min(middle(freedom[usable]), 10))
     spread = true_spread(middle(deviation[informed] ** 2), middle(error[informed]))

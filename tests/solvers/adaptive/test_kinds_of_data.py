@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 from scipy.sparse import coo_array
 
 import schatten
@@ -175,3 +176,44 @@ def test_the_war_years(shared_data):
     ).outliers
     years = {1816 + row for row in np.flatnonzero(outliers.any(axis=1))}
     assert {1914, 1915, 1916} <= years <= {1871, *range(1914, 1920), *range(1940, 1946)}
+
+
+def test_a_video_gives_its_moving_objects_either_way_round(shared_data):
+    def stack(part):
+        paths = sorted((shared_data / "video/highway" / part).glob("*.??g"))[470::12]
+        return np.array([np.array(Image.open(p).convert("L"))[::5, ::5].ravel() for p in paths])
+
+    frames, truth = stack("input"), stack("groundtruth")
+    moving, scored = truth == 255, (truth <= 50) | (truth == 255)
+    for found in schatten.decompose(frames).outliers, schatten.decompose(frames.T).outliers.T:
+        assert 2 * (found & moving).sum() / ((found & scored).sum() + moving.sum()) > 0.7
+
+
+def _spectra(rng):
+    """Smooth curves with a steep spectrum and long tails, about as many as they have points."""
+    waves = np.cos(np.outer(np.arange(12), np.linspace(0, np.pi, 90)))
+    return (rng.standard_t(3, (100, 12)) * 0.45 ** np.arange(12)) @ waves
+
+
+def test_the_scales_of_rows_and_columns_settle_under_long_tails(rng):
+    truth = _spectra(rng)
+    hidden = rng.random(truth.shape) < 0.2
+    noisy = truth + 1e-4 * rng.standard_t(3, truth.shape)
+    fit = schatten.complete(np.where(hidden, np.nan, noisy))
+    assert rms((fit.low_rank - truth)[hidden]) < 2e-4
+
+
+def test_a_small_wide_table_does_not_depend_on_the_seed(rng):
+    X = (rng.normal(size=(40, 30)) / np.arange(1, 31)) @ rng.normal(size=(30, 150))
+    X += 0.3 * rng.standard_t(4, X.shape) + 6 * (rng.random(X.shape) < 0.01)
+    first, second = (schatten.decompose(X, random_state=seed) for seed in (0, 1))
+    assert first.n_outliers > 30 and np.array_equal(first.outliers, second.outliers)
+    np.testing.assert_allclose(first.low_rank, second.low_rank, atol=0.02)
+
+
+def test_sparse_amounts_in_no_order_borrow_nothing_from_neighbours(rng):
+    X = rng.lognormal(size=(90, 50)) * (rng.random((90, 50)) < rng.uniform(0.02, 0.5, 50))
+    X *= rng.lognormal(0, 2, 50) * rng.lognormal(0, 0.7, (90, 1))
+    X[:, 7], X[rng.random(X.shape) < 0.2] = 0, np.nan
+    fit = schatten.decompose(X)
+    assert fit.rank <= 2 and np.abs(fit.cleaned[:, 7]).max() < 1e-6

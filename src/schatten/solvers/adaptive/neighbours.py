@@ -20,6 +20,7 @@ from schatten.solvers.survey import Survey
 _WORTHWHILE = 4e-4  # a component's share of the residual, times the share of gaps
 _MOST_COLUMNS = 1024  # past this, no single component has such a share
 _TRUSTED = 7.0  # standard deviations from its prediction, within which a residual is a witness
+_FEW = 8  # entries, whose mean is mostly chance
 _FIRST_LOOK = 2**15  # entries
 _KERNELS = np.array([1.0, 0, 1]), np.exp(-np.abs(np.arange(-12, 13)) / 4) * (np.arange(25) != 12)
 
@@ -55,6 +56,8 @@ def _correlations(block: Block, fit: _Fitted, entries: int) -> NDArray:
     residual = residual[: max(entries // block.shape[1], 16)]
     known = np.abs(residual) < 3
     z = np.where(known, residual, 0)
+    for axis in 0, 1:  # what a whole line shares, as a skewed one does, is no sign of order
+        z -= known * (z.sum(axis, keepdims=True) / (known.sum(axis, keepdims=True) + _FEW))
     down, across = np.sum(z[1:] * z[:-1]), np.sum(z[:, 1:] * z[:, :-1])
     pairs = np.sum(known[1:] & known[:-1]), np.sum(known[:, 1:] & known[:, :-1])
     return np.array([[down, across, np.sum(z * z)], [*pairs, known.sum()]], float)
@@ -145,9 +148,9 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
     if not (count := min(int(np.count_nonzero(worth)), room)):
         return solution
-    basis = vectors[:, ::-1][:, :count]
+    basis, varies = vectors[:, ::-1][:, :count], seen.least < seen.greatest
     blocks.run(_extend, fit, axes, weights, basis)
-    V, d = np.concatenate([V, basis * fit.scale[:, None]], axis=1), V.shape[1]
+    V, d = np.concatenate([V, basis * (scale * varies)[:, None]], axis=1), V.shape[1]
     if V.shape[1] > n:
         turn, mix = np.linalg.qr(V / scale[:, None])
         blocks.run(_mix, mix.T)

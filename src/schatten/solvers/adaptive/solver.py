@@ -34,7 +34,7 @@ def _can_be_exact(problem: Problem) -> bool:
     m, n, robust = problem.prior.m, problem.prior.n, problem.settings.robust
     # With few rows for each column, an outlier would bend the covariance until it fits.
     roomy = m >= 2 * n or (m >= n and n <= (_TINY_ROW if robust else _SHORT_ROW))
-    if not roomy or problem.settings.pictures:
+    if not roomy or problem.settings.pictures or problem.row_spread < 1:
         return False
     return n <= _SHORT_ROW or (n <= _LONGEST_EXACT_ROW and problem.seen.share > _LEAST_OBSERVED)
 

@@ -35,6 +35,7 @@ class Problem:
     varying: NDArray  # the columns that are not constant
     prior: SizePrior
     most: int  # components, beside the centres
+    row_spread: float  # beside the columns', if the rows are the variables; otherwise 1
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
@@ -48,7 +49,9 @@ class Problem:
         m -= seen.n_empty_rows
         prior = SizePrior(m, n, settings.penalty.p, settings.lam or 1.0)
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
-        return cls(blocks, seen, settings, columns, median, narrow, varying, prior, most)
+        row_spread = kinds.relative_row_spread(seen.sample) if blocks.density == 1 else 1.0
+        facts = columns, median, narrow, varying, prior, most, row_spread
+        return cls(blocks, seen, settings, *facts)
 
     def least_noise(self, share: float) -> NDArray:
         """Noise below this share of a column's spread, or lost in rounding, counts as none."""

@@ -10,12 +10,15 @@ from numpy.typing import NDArray
 
 from schatten.engine.plain import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
 from schatten.model import tails
+from schatten.model.columns import Columns
 from schatten.model.regression import START_CUTOFF
 from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
 
 CLEAR_FALL = 100.0  # of the noise, after which any clump stands out, and a low cut-off only slows
+# A cell further out may be valid, but at full weight it would decide its row's scale and the fit.
+_MOST_TAUGHT = 7.0
 _EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
 # How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
 _FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
@@ -34,12 +37,19 @@ class Cutoffs:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.columns, n = problem, problem.columns, problem.blocks.shape[1]
         long = problem.seen.n_observed >= _FEWEST_ROWS * n and n <= _MOST_COLUMNS
-        self._own_tails = long and not problem.settings.pictures
+        self._own_tails = long and not problem.settings.pictures and problem.row_spread == 1
         self._floor: tails.Floor | None = None
         self._paid: tuple[NDArray, NDArray] | None = None
         self._n_measured, self.stand = 0, not problem.settings.robust
         # Whether the start left residuals that look like Gaussian noise on a floor of errors.
         self.gaussian: bool | None = None
+
+    @property
+    def teaching(self) -> Columns:
+        """The cut-offs by which a pass weighs the cells."""
+        if not self._problem.settings.robust:
+            return self.columns
+        return self.columns.with_cutoffs(np.minimum(self.columns.cutoffs, _MOST_TAUGHT))
 
     def prepare(self, noise: Noise) -> sweep.Tallying | None:
         """Set the start's cut-off, and say which scores the next pass is to count."""
@@ -81,10 +91,12 @@ class Cutoffs:
             return
         if self.gaussian is None:
             self.gaussian = floor.fits(noise.mean_leverage) or noise.at_floor
-        # Weak components are the mark of real data, whose columns had better speak for themselves.
-        self.gaussian &= clear_gap or not tally.by_column
+        # Weak components are the mark of real data, whose long tails are no floor of errors.
+        self.gaussian &= clear_gap
         self.gaussian |= self._problem.settings.pictures
-        self.columns = tails.remeasured(old, tally, scale, floor if self.gaussian else None)
+        self.columns = tails.remeasured(
+            old, tally, scale / self._problem.row_spread, floor if self.gaussian else None
+        )
         self._n_measured += 1
         still = tails.verdicts_moved(tally, old, self.columns) < SETTLED_VERDICTS
         if not self.gaussian:  # the tails stay where they are, whatever becomes of the scales

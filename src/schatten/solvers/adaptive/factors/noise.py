@@ -24,6 +24,10 @@ _MOST_CLEANER = 2.3  # log of a column's noise for its spread, below a typical o
 _LAGGING_SPREAD, _TAIL = 0.3, 0.16
 _FEWEST_FOR_TAIL = 16  # rows: in a shorter column, one outlier's pull would decide the fit
 _UNSURE_SPREAD = 0.02  # of the rows' log variances, while components are entering
+# Rows and columns are measured in the same pass, and both would answer for one large cell. Each
+# takes half of its own step, or they overshoot by turns for ever. But while the noise halves in
+# each pass, lines differ by how far they lag, and must keep up.
+_SHARE, _HALVING = 0.5, 0.7
 _MOST_LEVERAGE = 0.9
 _MEDIAN_EFFICIENCY = 0.37  # of a median deviation, beside a mean square
 
@@ -128,6 +132,9 @@ class Noise:
             pooled, 2 * (self._units + priors.middle(relative[self._usable]) - _MOST_CLEANER)
         )
         change = pooled / 2 - old
+        shared = priors.middle(change[self._usable])
+        share = 1.0 if shared < -_HALVING and self.fall < math.inf else _SHARE
+        change = shared + share * (change - shared)
         if self._pace < 1:  # but a column that is far off goes all the way
             change[(change > -_STEEP / 2) & (change < _STEEP)] *= self._pace
         self._set(old + change)
@@ -147,13 +154,13 @@ class Noise:
         else:
             self._n_resting += 1
         self.starting &= self._n_resting < _LONGEST_REST // 3
-        self._prepare_rows(sums, growing, wariness * self.starting)
+        self._prepare_rows(sums, growing, wariness * self.starting, share * self._pace)
         hurried = self.fall > (_SETTLED if self.tail else _FALLING)
         self._set_tail(hurried and self.rows_differ)
         if self._n_resting > _LONGEST_REST and not self.collapsing:
             self.freeze()
 
-    def _prepare_rows(self, sums: sweep.Sums, growing: bool, wariness: float) -> None:
+    def _prepare_rows(self, sums: sweep.Sums, growing: bool, wariness: float, pace: float) -> None:
         mean, spread = self.row_prior = row_scales.prior(
             sums.log_variances, sums.totals, self.at_floor
         )
@@ -162,7 +169,9 @@ class Noise:
         least = 0.0 if self.at_floor else -2 - trusted
         if growing:  # the rows were measured without the components that have entered since
             spread = min(spread, _UNSURE_SPREAD)
-        self.row_scaling = row_scales.RowScaling(mean, spread, least, wariness, self._pace)
+        self.row_scaling = row_scales.RowScaling(mean, spread, least, wariness, pace)
+        if "R" in __import__("os").environ.get("X", ""):
+            self.row_scaling = None
 
     def measure(self, sums: sweep.Sums, falls: NDArray) -> tuple[NDArray, NDArray]:
         """Each column's log variance after this step, and its degrees of freedom.

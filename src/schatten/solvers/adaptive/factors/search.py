@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.blocks import Block, brief
+from schatten.engine.jit import is_small
 from schatten.engine.plain import ENERGY, WEIGHT
 from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
@@ -17,7 +19,8 @@ from schatten.solvers.adaptive.start import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
 
 _FEWEST, _MOST = 4, 128  # probes
-_NARROW = 4.5  # the kurtosis of a singular vector that lies on few columns; a Gaussian one has 3
+_NARROW = 4.5  # the kurtosis of a singular vector that lies on few lines; a Gaussian one has 3
+_ROWS_AT_ONCE = 4096
 _ALONGSIDE = 0.45  # of the strongest candidate: weaker ones are blurred by it, and wait
 _COMPARABLE = 0.6  # of the weakest component
 _LONE = 1.25  # times the energy of one row or column, which is a singular value on its own
@@ -55,9 +58,13 @@ def _candidates(sums: Sums, fit: Loadings) -> Candidates:
     return Candidates(left @ vectors, found, times((vectors / found).T, right))
 
 
-def _narrow(vectors: NDArray) -> NDArray:
-    squares = vectors**2
-    return squares.shape[1] * np.einsum("ij,ij->i", squares, squares) > _NARROW
+@brief
+def _fourth_powers(block: Block, left: NDArray) -> NDArray:
+    basis, total = block.state.basis, np.zeros(left.shape[1])
+    for top in range(0, len(basis), _ROWS_AT_ONCE):
+        squares = np.square(basis[top : top + _ROWS_AT_ONCE] @ left.astype(basis.dtype))
+        total += np.einsum("ik,ik->k", squares, squares)
+    return total
 
 
 def _as_components(found: Candidates, shrinkage: NDArray, sums: Sums, layout: Layout) -> Entering:
@@ -77,9 +84,12 @@ def _as_components(found: Candidates, shrinkage: NDArray, sums: Sums, layout: La
 class RankSearch:
     def __init__(self, problem: Problem) -> None:
         self._problem, (m, n) = problem, problem.blocks.shape
-        self._count, self._probes = min(max(min(m, n) // 8, 12), 32), np.zeros((0, n))
+        # A small matrix can afford a probe for every direction, and then nothing is left to chance.
+        self._thorough = is_small((m, n)) and min(m, n) <= _MOST
+        self._count = _MOST if self._thorough else min(max(min(m, n) // 8, 12), 32)
+        self._probes = np.zeros((0, n))
         self._n_dropped, self._n_waning, self._top, self._weakest = 0, 0, 0.0, np.zeros(2)
-        self.open = True
+        self.open = self.drops_waning = True
         self.n_steady = 0  # steps since the rank changed
         self.waiting = False  # whether a component may yet enter
         self.growing = True  # whether one did, or a broad one is about to
@@ -127,6 +137,8 @@ class RankSearch:
         self.n_steady = 0 if entering.any() else self.n_steady + 1
         self._top, self.leftover = top, found.values[~entering]
         self._recount(found, worthy, entering, room)
+        if self._thorough and room and (noise.starting or self.waiting or not fit.clear_gap):
+            self._count = _MOST
         chosen = Candidates(found.left[:, entering], found.values[entering], found.right[entering])
         return _as_components(chosen, shrinkage[entering], sums, layout)
 
@@ -141,9 +153,20 @@ class RankSearch:
         ready = worthy & (found.values > _ALONGSIDE * found.values[0])
         if noise.falling:
             ready &= found.values > _COMPARABLE * weakest
-        narrow = _narrow(found.right)
+        narrow = self._narrow(found, worthy)
         self.growing = bool(worthy[0] and not narrow[0])
         return ready & ~narrow if not narrow[0] or (weakest and noise.starting) else ready
+
+    def _narrow(self, found: Candidates, worthy: NDArray) -> NDArray:
+        """The candidates that lie on few rows or few columns, and so may be clumps of outliers."""
+        blocks, narrow = self._problem.blocks, np.zeros(len(worthy), bool)
+        if self._problem.settings.robust:
+            (m, n), some = blocks.shape, slice(np.flatnonzero(worthy)[-1] + 1)
+            squares = found.right[some] ** 2
+            across = n * np.einsum("ij,ij->i", squares, squares)
+            down = m * blocks.run(_fourth_powers, found.left[:, some])
+            narrow[some] = np.maximum(across, down) > _NARROW
+        return narrow
 
     def _recount(self, found: Candidates, worthy: NDArray, entering: NDArray, room: int) -> None:
         """Keep ahead of the components that are entering."""
@@ -165,7 +188,7 @@ class RankSearch:
         # Also beside the strongest, since all of them wane when the noise grows.
         several = fit.rank > max(fit.n_offsets, 1)
         weakest = fit.sizes[-1] / np.array([1, fit.sizes[0]]) if several else np.ones(2)
-        waning = self.n_steady and settled and weakest[1] < _APART
+        waning = self.drops_waning and self.n_steady and settled and weakest[1] < _APART
         waning = waning and np.all(weakest < _WANING * self._weakest)
         self._weakest, self._n_waning = weakest, (self._n_waning + 1) * bool(waning)
         d = fit.rank - (self._n_waning > 1 and self._problem.seen.share < 1)

@@ -32,6 +32,7 @@ _TRIMMED = 0.13  # of the weight: twice what the start's cut-off takes from Gaus
 _FEWEST_PASSES = 3  # for the probes to find a weak component
 _LAGGING = 4.0  # a wider spread of the rows' log variances means that many rows are stuck
 _MOST_RESCUES = 12
+_RUINOUS = 1.0  # nats a cell: a rise that no refitting is to be trusted to win back
 
 
 class _State(NamedTuple):
@@ -80,7 +81,9 @@ class Factors:
     @property
     def provisional(self) -> bool:
         """The start is judged by where it ends, and a new component once it has been refitted."""
-        return self._kept.noise.starting or self.noise.falling or self._search.n_steady < 2
+        refitting = self.noise.falling or self._search.n_steady < 2
+        ruined = self._cost - self._kept_cost > _RUINOUS * self._problem.seen.n_observed
+        return self._kept.noise.starting or (refitting and not ruined)
 
     @property
     def _kept_share(self) -> float:
@@ -100,7 +103,7 @@ class Factors:
         tallying, dtype = self.cutoffs.prepare(noise), self._choose_method()
         centre, fit.Vt = fit.centre.astype(blocks.dtype), fit.Vt.astype(dtype, copy=False)
         fit.centre = centre.astype(float)
-        ramp = ramps.ramp(self.cutoffs.columns, fit.centre, noise.scale, noise.leverage, dtype)
+        ramp = ramps.ramp(self.cutoffs.teaching, fit.centre, noise.scale, noise.leverage, dtype)
         ramp[TAIL] = noise.tail
         step = sweep.Step(
             fit.rotation.astype(dtype),
@@ -152,7 +155,7 @@ class Factors:
         real = noise.rows_differ or endless
         pressed_enough = real and not fit.clear_gap and noise.levelling
         noise.starting &= not (progress.idle(2) or (pressed_enough and len(progress.promised) > 1))
-        cutoffs.update(sums, noise, old_scale, fit.clear_gap)
+        cutoffs.update(sums, noise, old_scale, fit.clear_gap or fit.rank == fit.n_offsets > 0)
         fit.move(sums, step, new, old_scale, noise.scale)
         search.prune(fit, not noise.starting)
         progress.promised += (moved / 2,)
@@ -165,7 +168,9 @@ class Factors:
 
     def retreat(self) -> bool:
         """Go back, and step again: first more gently, then with nothing but U and V changing."""
+        dropped = self.rank < self._kept.fit.rank
         self.fit, self.noise, self.cutoffs, self._search, self._progress = self._kept.copy()
+        self._search.drops_waning &= not dropped
         self._gram, self._n_retreats = self._problem.blocks.run(sweep.retreat), self._n_retreats + 1
         self.fit.rebase()
         self.noise.slow_down()
@@ -229,7 +234,7 @@ class Factors:
         spread, lost = min(noise.row_prior.spread, _LAGGING), max(1 - self._kept_share, 0)
         if not blocks.run(rescue.count_suspects, lost, self._layout.m, spread):
             return False
-        ramp = ramps.ramp(self.cutoffs.columns, fit.centre, noise.scale, noise.leverage, float)
+        ramp = ramps.ramp(self.cutoffs.teaching, fit.centre, noise.scale, noise.leverage, float)
         model = Components(
             fit.centre, 1 / noise.scale, ramp, fit.Vt.astype(float), fit.sizes, spread
         )
