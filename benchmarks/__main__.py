@@ -5,7 +5,8 @@ import sys
 
 NAMES = (
     "accuracy", "hard_cases", "tables", "traffic", "speed", "real_speed", "start_up",
-    "estimators", "scale", "files", "report", "video", "alignment", "inpainting", "text", "paper",
+    "estimators", "anomalies", "scale", "files", "report", "video", "alignment", "inpainting",
+    "text", "paper",
 )  # fmt: skip
 
 

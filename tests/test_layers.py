@@ -12,9 +12,10 @@ LAYERS = [
     {"vision"},
     {"estimators"},
     {"api"},
-    {"fitting"},
+    {"fitting", "nondetects", "limits"},
     {"result", "progress"},
-    {"summaries"},
+    {"rows"},
+    {"summaries", "sampling"},
     {"details"},
     {"inputs"},
     {"labels", "solvers"},
@@ -44,7 +45,7 @@ def test_imports_point_down():
         if used[1] in DEPTH
     }
     upward = {(user, used) for user, used in edges if DEPTH[used] < DEPTH[user]}
-    assert upward == {("result", "report")}  # for `Decomposition.plot`
+    assert not upward
 
 
 def test_vision_jobs_use_each_other_only_as_declared():

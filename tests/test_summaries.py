@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +77,14 @@ def test_other_fits_answer_alike(kind):
     assert fit.columns.gaps.tolist() == hidden.sum(axis=0).tolist()
     low, high = fit.interval()
     assert np.median(np.asarray(high - low)) == pytest.approx(2 * 1.645 * 0.3, rel=0.2)
+
+
+@pytest.mark.parametrize("shape", [(300, 8), (40, 600)])
+def test_a_table_that_is_not_low_rank_says_so(shape):
+    noise = np.random.default_rng(0).normal(5, 1, shape)
+    with pytest.warns(schatten.NotLowRankWarning, match="next to nothing") as caught:
+        schatten.decompose(noise)
+    assert caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        schatten.decompose(planted(*shape, 1, noise=1.5).data)
+        schatten.decompose(np.full(shape, 7.0))

@@ -3,20 +3,22 @@
 from typing import TYPE_CHECKING, Any
 
 from schatten.api import complete, decompose, estimate_rank
-from schatten.errors import ConvergenceWarning
+from schatten.errors import ConvergenceWarning, NotLowRankWarning
 from schatten.result import Decomposition
 from schatten.sentinels import SentinelWarning
 from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
-    from schatten.estimators import LowRankImputer, RobustPCA, load
+    from schatten.estimators import LowRankDetector, LowRankImputer, RobustPCA, load
 
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "Decomposition",
     "Iteration",
+    "LowRankDetector",
     "LowRankImputer",
+    "NotLowRankWarning",
     "RobustPCA",
     "SentinelWarning",
     "complete",
@@ -24,6 +26,15 @@ __all__ = [
     "estimate_rank",
     "load",
 ]
+
+
+def _draw(fit: Decomposition) -> Any:
+    from schatten.report import plot
+
+    return plot(fit)
+
+
+Decomposition._draw = _draw  # the report is built on the result, which so knows nothing of it
 
 
 def __getattr__(name: str) -> Any:

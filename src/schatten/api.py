@@ -1,23 +1,33 @@
 """`decompose`, `complete` and `estimate_rank`: check the options, and call a solver."""
 
 import math
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from schatten.errors import Message
+from schatten.errors import Message, NotLowRankWarning
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
-from schatten.result import Decomposition
+from schatten.result import Decomposition, details_of, with_details
 from schatten.solvers.common import Iteration, Settings
+from schatten.summaries import modelled_shares, predicts_nothing
 
 if TYPE_CHECKING:
     from schatten.inputs import Data
 
 SolverName = Literal["adaptive", "admm"]
 Seed = int | np.random.Generator | np.random.RandomState | None
+
+_NOTHING_PREDICTED = (
+    "The columns of {X} say next to nothing about each other, so it is not of low rank. Fills are "
+    "little more than the columns' averages, and each cell is judged by its column alone."
+)
 
 
 def decompose(
@@ -27,6 +37,8 @@ def decompose(
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
     missing: Any = None,
+    below: Any = None,
+    bounds: tuple[Any, Any] | None = None,
     lam: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -57,6 +69,12 @@ def decompose(
         is the algorithm of Shang et al. (2018), and keeps three such arrays.
     missing : boolean matrix or "unstored", optional
         True marks a gap. For sparse X, "unstored" makes the unstored entries gaps, not zeros.
+    below : boolean matrix, optional
+        True marks a cell that holds a detection limit, and whose true value is under it. Such cells
+        inform the fit, and `cleaned` fills them under their limits. It takes about a dozen fits.
+    bounds : (low, high), optional
+        What the values cannot pass. Each is None, a number, one for each column, or a dict by the
+        columns' names. They limit `cleaned` and the intervals; a value outside them is an outlier.
     lam : float, optional
         The weight of the low-rank penalty. For "adaptive", a multiple of the weight that it finds.
         For "admm", the paper's lambda, by default `sqrt(max(m, n))`.
@@ -84,6 +102,8 @@ def decompose(
 
     Warns
     -----
+    NotLowRankWarning
+        If no column has a tenth of its variance predicted by the others.
     UserWarning
         If nothing is observed in a row (it gets the average fitted row) or a column (it gets 0).
     """
@@ -97,6 +117,8 @@ def complete(
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
     missing: Any = None,
+    below: Any = None,
+    bounds: tuple[Any, Any] | None = None,
     lam: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -109,8 +131,8 @@ def complete(
 ) -> Decomposition:
     """Fill the gaps of a matrix that has noise but no outliers.
 
-    The objective, the options and the result are those of `decompose`, but nothing is flagged, and
-    `cleaned` is X with its gaps filled. `solver="admm"` minimises
+    The objective, the options and the result are those of `decompose`, but nothing within `bounds`
+    is flagged, and `cleaned` is X with its gaps filled. `solver="admm"` minimises
     `lam * |U V^T|_{S_p}^p + |U V^T - X|^2 / 2`, with `lam` in the data's units; by default it
     follows the residual.
     """
@@ -167,15 +189,61 @@ def make_rng(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(0 if seed is None else seed)
 
 
-def _fit(X: Any, missing: Any, robust: bool, **options: Any) -> Decomposition:
-    from schatten import inputs
+def _fit(
+    X: Any, missing: Any, below: Any, bounds: Any, robust: bool, **options: Any
+) -> Decomposition:
+    from schatten import inputs, limits
 
-    if not robust and missing is None and inputs.is_sparse(X):
+    if not robust and missing is None and below is None and inputs.is_sparse(X):
         raise ValueError(
             "The unstored entries of a sparse matrix are zeros, so there is nothing to complete. "
             'Pass missing="unstored" to treat them as gaps.'
         )
-    return fit_data(inputs.check_data(X, missing), robust=robust, **options)
+    data = inputs.check_data(X, missing)
+    bounds = None if bounds is None else limits.check_bounds(bounds, data)
+    if below is None:
+        fit = fit_data(data, robust=robust, **options)
+    else:
+        fit = _fit_censored(data, limits.check_below(below, data), bounds, robust, options)
+    if bounds is not None:
+        details = details_of(fit)
+        fit = with_details(fit, replace(details, rule=details.rule._replace(bounds=bounds)))
+    if predicts_nothing(modelled_shares(details_of(fit))):
+        warnings.warn(Message(_NOTHING_PREDICTED), NotLowRankWarning, stacklevel=3)
+    return fit
+
+
+def _fit_censored(
+    data: "Data", below: NDArray, bounds: NDArray | None, robust: bool, options: dict[str, Any]
+) -> Decomposition:
+    from schatten import nondetects
+
+    _checked_options(data, options["solver"], options)  # now, and not after the rounds
+    # The rounds need a model of the noise, which only the default solver has.
+    shared = {name: options[name] for name in ("penalty", "random_state", "n_jobs")}
+    trial = partial(fit_data, robust=robust, ordered=False, **shared)
+    final = partial(fit_data, robust=robust, **options)
+    floors = np.full(data.shape[1], -np.inf) if bounds is None else bounds[0]
+    return nondetects.fit(data, below, floors, trial, final, make_rng(options["random_state"]))
+
+
+def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict[str, Any]:
+    _check_solver(solver)
+    if solver != "admm" and (options.get("mu"), options.get("rho")) != (None, None):
+        raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
+    if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
+        m, n = data.shape
+        text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."
+        raise ValueError(Message(text, given=rank, m=m, n=n, most=min(m, n)))
+    return {
+        "penalty": get_penalty(options.get("penalty", "1/2")),
+        "rank": rank,
+        "lam": _number("lam", options.get("lam")),
+        "tol": _number("tol", options.get("tol")),
+        "max_iter": check_count("max_iter", options.get("max_iter")),
+        "mu": _number("mu", options.get("mu")),
+        "rho": _number("rho", options.get("rho"), above=1),
+    }
 
 
 def fit_data(
@@ -194,13 +262,7 @@ def fit_data(
     """Check the options, and fit. `ordered`, `reserved` and `pictures` are those of `Settings`."""
     from schatten import fitting
 
-    _check_solver(solver)
-    if solver != "admm" and (options.get("mu"), options.get("rho")) != (None, None):
-        raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
-    if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
-        m, n = data.shape
-        text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."
-        raise ValueError(Message(text, given=rank, m=m, n=n, most=min(m, n)))
+    checked = _checked_options(data, solver, options)
     history: list[Iteration] = []
 
     def report(step: Iteration) -> None:
@@ -210,14 +272,8 @@ def fit_data(
             callback(step)
 
     settings = Settings(
-        penalty=get_penalty(options.get("penalty", "1/2")),
+        **checked,
         robust=robust,
-        rank=rank,
-        lam=_number("lam", options.get("lam")),
-        tol=_number("tol", options.get("tol")),
-        max_iter=check_count("max_iter", options.get("max_iter")),
-        mu=_number("mu", options.get("mu")),
-        rho=_number("rho", options.get("rho"), above=1),
         rng=make_rng(options.get("random_state")),
         report=report,
         ordered=ordered,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.jit import is_small
 from schatten.model.rule import Parts, Rule
+from schatten.model.typical import Typical
 from schatten.solvers.common import Spectrum
 
 if TYPE_CHECKING:
@@ -32,6 +34,13 @@ class Details:
     solver: str
     penalty: str
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
+    typical: Callable[[], Typical] | None = None  # of a model's training rows, if these are new
+
+    def moments(self) -> tuple[NDArray, NDArray]:
+        """The low-rank rows' mean, and S such that `S.T @ S` is their covariance."""
+        U, V = np.asarray(self.U, float), np.asarray(self.V, float)
+        centre = U.mean(axis=0)
+        return V @ centre, np.linalg.qr(U - centre, "r") @ V.T / math.sqrt(max(len(U) - 1, 1))
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
         """These rows and columns, given their values. A posterior needs all of the columns."""
@@ -66,11 +75,11 @@ class Details:
         parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
         if self.rule.posterior:
             whole = [
-                [part[p.data == p.data] for part in (p.score, p.outliers, p.predicted)]
+                [part[p.data == p.data] for part in (p.score, p.misfits, p.predicted)]
                 for _, p in self.blocks()
             ]
             joined = map(np.concatenate, zip(*whole, strict=True))
-            parts.score, parts.outliers, parts.predicted = joined
+            parts.score, parts.misfits, parts.predicted = joined
         return rows, columns, parts
 
 

@@ -66,6 +66,10 @@ class ConvergenceWarning(UserWarning):
     """A solver ran out of iterations before it met its stopping rule."""
 
 
+class NotLowRankWarning(UserWarning):
+    """The columns say next to nothing about each other."""
+
+
 class SentinelWarning(UserWarning):
     """The data holds a number, such as -9999, that seems to stand for a gap."""
 

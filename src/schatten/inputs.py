@@ -99,20 +99,24 @@ def _check_matrix(X: Any) -> None:
         raise NotNumericError(f"X holds {what}. Convert it to numbers, with NaN for gaps.")
 
 
-def _checked_mask(missing: Any, shape: tuple[int, int]) -> Any:
+def _checked_missing(missing: Any, shape: tuple[int, int]) -> Any:
     if isinstance(missing, str) or np.isscalar(missing):
         raise ValueError(
             f'missing must be a boolean array of X\'s shape, or "unstored" if X is sparse, not '
             f"{missing!r}. To treat a value as a gap, pass missing=(X == value)."
         )
-    mask = missing if is_sparse(missing) or is_stored_array(missing) else np.asarray(missing)
+    return checked_mask(missing, shape, "missing", "an entry is missing")
+
+
+def checked_mask(given: Any, shape: tuple[int, int], name: str, meaning: str) -> Any:
+    mask = given if is_sparse(given) or is_stored_array(given) else np.asarray(given)
     if mask.shape != shape:
         raise ValueError(
-            f"missing has shape {mask.shape}, but X has shape {shape}: they must match."
+            f"{name} has shape {mask.shape}, but X has shape {shape}: they must match."
         )
     if isinstance(mask, np.ndarray) and mask.dtype != bool:
         if not np.isin(mask, (0, 1)).all():
-            raise ValueError("missing must be boolean, with True where an entry is missing.")
+            raise ValueError(f"{name} must be boolean, with True where {meaning}.")
         return mask.astype(bool)
     return mask.tocsr() if is_sparse(mask) else mask
 
@@ -142,7 +146,7 @@ def check_data(X: Any, missing: Any) -> Data:
         if isinstance(missing, str) and missing == "unstored":
             return Data(_observations(X), sparse_type=sparse_type)
         X = X.tocsr()
-    mask = None if missing is None else _checked_mask(missing, X.shape)
+    mask = None if missing is None else _checked_missing(missing, X.shape)
     if masked is not np.ma.nomask:
         mask = masked if mask is None else masked | np.asarray(mask)
     if is_instance(X, "dask.array", "Array"):

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,16 @@ class Labels:
             frame = frame.astype(dict.fromkeys(self.nullable, kind))
         frame.columns = self.columns
         return frame
+
+    def attach_to_rows(self, values: NDArray, name: str) -> Any:
+        """For one value in each row."""
+        if self.library == "xarray":
+            along = self.template.isel({self.template.dims[1]: 0}, drop=True)
+            return type(along)(values.copy(), along.coords, along.dims, name)
+        library = import_module(self.library)
+        if self.library == "polars":
+            return library.Series(name, values)
+        return library.Series(values, self.index, name=name, copy=True)
 
 
 def _refuse(names: list[Any]) -> None:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from schatten import rows as row_facts
 from schatten import summaries
 from schatten.details import Details, entries
 from schatten.errors import require_memory
@@ -53,6 +55,8 @@ class Decomposition:
     history : list of Iteration
     """
 
+    _draw: ClassVar[Callable[[Decomposition], Figure]]  # the package supplies the report's
+
     def __init__(
         self,
         details: Details,
@@ -88,6 +92,7 @@ class Decomposition:
         """X with its gaps and outliers replaced by `low_rank`, and all else as it was.
 
         A replacement keeps to its column's sign, and to its range if that is a short scale.
+        Cells that are `below` a limit are filled under it, and all keep within `bounds`.
         """
         return self._form("cleaned")
 
@@ -114,6 +119,36 @@ class Decomposition:
         """A pandas frame of the outliers, worst first: row, column, value, expected and score."""
         return summaries.outlier_table(self._details)
 
+    @cached_property
+    def _row_verdicts(self) -> row_facts.RowVerdicts:
+        return row_facts.verdicts(self._details)
+
+    @cached_property
+    def row_scores(self) -> Any:
+        """How odd each row is as a whole: about 1 if typical, and outlying above 2.14.
+
+        It joins the row's distance from the typical rows within the pattern with its distance from
+        the pattern. A Series if X was a frame, and otherwise an array.
+        """
+        return self._by_row(self._row_verdicts.scores, "score")
+
+    @cached_property
+    def outlying_rows(self) -> Any:
+        """True for each row that does not belong with most of the others."""
+        return self._by_row(self._row_verdicts.outlying, "outlying")
+
+    def row_table(self) -> DataFrame:
+        """A pandas frame of all the rows, worst first.
+
+        It has `row`, `score`, `outlying`, `distance_within` and `distance_from` (the pattern, each
+        1 for a typical row), and the columns most to blame: `column_1` to `column_3`, or None.
+        """
+        return row_facts.row_table(self._details, self._row_verdicts)
+
+    def _by_row(self, values: NDArray, name: str) -> Any:
+        labels = self._details.data.labels
+        return labels.attach_to_rows(values, name) if labels else values.copy()
+
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """`(low, high)`: where each cell should lie, going by the others, with this probability.
 
@@ -123,14 +158,15 @@ class Decomposition:
         if not (isinstance(level, Real) and 0 < level < 1):
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
         reach = summaries.Sample.of(self._details).reach(level)
-        details = replace(self._details, rule=self._details.rule._replace(reach=reach))
+        rule = self._details.rule._replace(reach=reach, level=float(level))
+        details = replace(self._details, rule=rule)
         return self._form("low", details), self._form("high", details)
 
     @cached_property
     def n_outliers(self) -> int:
         """Counted without forming a dense `outliers`."""
         details = self._details
-        if not details.robust:
+        if not details.robust and details.rule.bounds is None:
             return 0
         if details.data.lazy or details.data.sparse_type:
             return int(self.outliers.sum())
@@ -148,9 +184,7 @@ class Decomposition:
 
     def plot(self) -> Figure:
         """Heat maps of the three parts, the spectrum and the convergence, as one figure."""
-        from schatten.report import plot
-
-        return plot(self)
+        return Decomposition._draw(self)
 
     def __repr__(self) -> str:
         (m, n), counted = self.shape, self.__dict__.get("n_outliers")
@@ -219,3 +253,13 @@ class Decomposition:
 
 def details_of(fit: Decomposition) -> Details:
     return fit._details
+
+
+def with_details(fit: Decomposition, details: Details) -> Decomposition:
+    """The same fit, with its parts to be formed from these."""
+    facts = "rank", "noise", "n_missing", "converged", "history"
+    return Decomposition(details, **{name: getattr(fit, name) for name in facts})
+
+
+def row_verdicts_of(fit: Decomposition) -> row_facts.RowVerdicts:
+    return fit._row_verdicts

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _SAMPLE_CELLS, _FEWEST_ROWS, _STRETCHES = 2**18, 64, 16
 _GAUSSIAN_CELLS = 100  # what a Gaussian's quantile counts for, beside a column's own
+_GLANCE = 256  # rows or columns of the factors, that show whether anything is predicted
+_FEWEST_TO_WARN = 4  # rows
 _LEAST_UNFITTED = 0.3
 _NEXT_TO_NOTHING = 0.1  # of the variance of the column that is best predicted
 
@@ -60,7 +62,7 @@ class Sample(NamedTuple):
         """`wanted` marks the columns to take, by default all."""
         (m, n), found, n_rows = details.data.shape, [], 0
         for rows, columns, p in _sampled_pieces(details):
-            kept, n_rows = ~(np.isnan(p.data) | p.outliers), n_rows + len(rows)
+            kept, n_rows = ~(np.isnan(p.data) | p.outliers | p.censored), n_rows + len(rows)
             kept &= True if wanted is None else wanted[columns]
             found.append(_where(kept, columns, p.data, p.data - p.predicted, p.score))
         columns, values, errors, scores = map(np.concatenate, zip(*found, strict=True))
@@ -102,6 +104,33 @@ class Sample(NamedTuple):
         return (trust * own + (1 - trust) * gaussian) / self.unfitted
 
 
+def modelled_shares(details: Details) -> NDArray:
+    """What `Sample.predicted` should be by the model alone, which takes no look at the data.
+
+    It may stop at some columns, once one of them is predicted. ADMM has no such model.
+    """
+    if not (columns := (rule := details.rule).columns):
+        return np.zeros(0)
+    # Constant columns have nothing to predict, and in a few rows they cannot be told.
+    varying = (columns.tied < 1) & (details.data.shape[0] >= _FEWEST_TO_WARN)
+    if not varying.any():
+        return np.zeros(0)
+    if (posterior := rule.posterior) and rule.n_judging is None:
+        variances = 1 + posterior.axes[:, : len(posterior.sizes)] ** 2 @ posterior.sizes
+        return (1 - 1 / (posterior.precision.diagonal() * variances))[varying]
+    m, n = details.data.shape
+    rows = slice(None, None, m // _GLANCE + 1)
+    U = np.asarray(details.U[rows], float)
+    U = (U - U.mean(axis=0)) / np.asarray(rule.row_scale[rows]).mean()
+    covariance = U.T @ U / len(U)
+    for step in sorted({n // _GLANCE + 1, 1}, reverse=True):
+        V = np.asarray(details.V[::step], float) / np.asarray(rule.column_scale[::step])[:, None]
+        signal = np.einsum("ja,ja->j", V @ covariance, V)[varying[::step]]
+        if (shares := signal / (1 + signal)).max(initial=0) >= _NEXT_TO_NOTHING:
+            break
+    return shares
+
+
 def predicts_nothing(shares: NDArray) -> bool:
     varying = shares[~np.isnan(shares)]
     return bool(len(varying) > 1 and varying.max() < _NEXT_TO_NOTHING)
@@ -112,7 +141,7 @@ def kinds_of(details: Details) -> NDArray:
     return columns.kinds if columns else np.full(details.data.shape[1], "continuous")
 
 
-def _named(positions: NDArray, labels: Any) -> Any:
+def named(positions: NDArray, labels: Any) -> Any:
     from pandas import Index
 
     if labels is None:
@@ -129,7 +158,7 @@ def column_table(details: Details) -> DataFrame:
         gaps -= np.bincount(_where(~np.isnan(parts.data), columns)[0], minlength=n)
         outliers += np.bincount(_where(parts.outliers, columns)[0], minlength=n)
     facts = {"kind": kinds_of(details), "noise": sample.noise, "gaps": gaps, "outliers": outliers}
-    index = _named(np.arange(n), labels and labels.columns)
+    index = named(np.arange(n), labels and labels.columns)
     return DataFrame(facts | {"predicted": sample.predicted}, index)
 
 
@@ -144,7 +173,7 @@ def outlier_table(details: Details) -> DataFrame:
     order, labels = np.argsort(-fields[-1], kind="stable"), details.data.labels
     rows, columns, values, expected, scores = (field[order] for field in fields)
     where = {
-        "row": _named(rows, labels and labels.index),
-        "column": _named(columns, labels and labels.columns),
+        "row": named(rows, labels and labels.index),
+        "column": named(columns, labels and labels.columns),
     }
     return DataFrame(where | {"value": values, "expected": expected, "score": scores})

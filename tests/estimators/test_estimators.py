@@ -13,11 +13,11 @@ from sklearn.utils import estimator_checks
 
 import schatten
 from benchmarks.common import f_measure, planted, rse
-from schatten import LowRankImputer, RobustPCA
+from schatten import LowRankDetector, LowRankImputer, RobustPCA
 from schatten.estimators import stream
 
 
-@estimator_checks.parametrize_with_checks([RobustPCA(), LowRankImputer()])
+@estimator_checks.parametrize_with_checks([RobustPCA(), LowRankImputer(), LowRankDetector()])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

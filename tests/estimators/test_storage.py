@@ -29,6 +29,20 @@ def test_round_trip(model, tmp_path):
     assert loaded.partial_fit(X).n_samples_seen_ == 160
 
 
+def test_a_detector_keeps_its_verdicts(tmp_path):
+    X = planted(120, 8, 2, noise=0.1).data
+    model = schatten.LowRankDetector(contamination=0.1).fit(X)
+    model.save(tmp_path / "model")
+    for copy in schatten.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)):
+        np.testing.assert_allclose(copy.decision_function(X), model.decision_function(X))
+        assert np.sum(copy.predict(X) == -1) == 12
+
+
+def test_a_pickle_holds_no_training_row():
+    X = planted(120, 8, 2, noise=0.1).data
+    assert X[5].tobytes() not in pickle.dumps(schatten.RobustPCA().fit(X))
+
+
 def test_a_file_of_version_1_still_opens():
     model = schatten.load(VERSION_1)
     fit = model.decompose(pd.DataFrame([[2, 14, 99, np.nan, 3]], columns=list("abcde")))
@@ -46,8 +60,8 @@ def rewritten(folder, arrays=(), **changes):
 
 
 def test_a_newer_file_says_so(tmp_path):
-    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
-        schatten.load(rewritten(tmp_path, version=3))
+    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
+        schatten.load(rewritten(tmp_path, version=4))
 
 
 @pytest.mark.parametrize(

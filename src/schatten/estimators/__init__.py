@@ -1,40 +1,51 @@
 """The scikit-learn face."""
 
+import math
 import os
 from collections.abc import Sequence
 
+from schatten import sampling
 from schatten.estimators import storage
+from schatten.estimators.detector import LowRankDetector
 from schatten.estimators.imputer import LowRankImputer
 from schatten.estimators.pca import RobustPCA
+from schatten.estimators.reference import Reference
 from schatten.estimators.subspace import subspace_of
 from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of
 
-__all__ = ["LowRankImputer", "RobustPCA", "load"]
+__all__ = ["LowRankDetector", "LowRankImputer", "RobustPCA", "load"]
 
 
-def load(path: str | os.PathLike[str]) -> RobustPCA | LowRankImputer:
+def load(path: str | os.PathLike[str]) -> RobustPCA | LowRankImputer | LowRankDetector:
     """Read a model that `save`, or the command line's `--save-model`, wrote."""
-    subspace, header = storage.read(path)
-    kinds = {kind._stored_name: kind for kind in (RobustPCA, LowRankImputer)}
+    subspace, typical, header = storage.read(path)
+    kinds = {kind._stored_name: kind for kind in (RobustPCA, LowRankImputer, LowRankDetector)}
     try:
         model = kinds[header["estimator"]](**header["parameters"])
         get_penalty(model.penalty)
-        return model._restore(subspace, header["feature_names"], header["n_iter"])
+        for name in model._stored_numbers:
+            if not math.isfinite(header[name]):
+                raise ValueError(f"its {name} is {header[name]}")
+            setattr(model, f"{name}_", header[name])
+        reference = Reference(typical) if typical else None
+        return model._restore(subspace, reference, header["feature_names"], header["n_iter"])
     except (KeyError, TypeError, ValueError) as error:
         raise storage.damaged(path, error) from error
 
 
 def decompose_checked(
-    model: RobustPCA | LowRankImputer, data: Data, n_jobs: int | None
+    model: RobustPCA | LowRankImputer | LowRankDetector, data: Data, n_jobs: int | None
 ) -> Decomposition:
     """`model.decompose` for the command line, which has matched the columns itself."""
-    return model._subspace.decompose(data, model.penalty, n_jobs)
+    return model._subspace.decompose(data, model.penalty, n_jobs, typical=model._reference)
 
 
 def from_decomposition(fit: Decomposition, feature_names: Sequence[str] | None) -> RobustPCA:
     """The model of a finished fit, so that the command line does not fit twice."""
     details = details_of(fit)
     model = RobustPCA().set_params(penalty=details.penalty, solver=details.solver)
-    return model._restore(subspace_of(fit, None), feature_names, fit.n_iter)
+    subspace = subspace_of(fit, None)
+    reference = Reference((subspace, sampling.sample(details.data)))
+    return model._restore(subspace, reference, feature_names, fit.n_iter)

@@ -1,4 +1,4 @@
-"""What the two estimators share: fitting, checking input, and saving."""
+"""What the estimators share: fitting, checking input, and saving."""
 
 import os
 from collections.abc import Iterator
@@ -7,19 +7,21 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from schatten import api
+from schatten import api, sampling
 from schatten.estimators import storage
+from schatten.estimators.reference import Reference
 from schatten.estimators.stream import Stream
 from schatten.estimators.subspace import Rows, Subspace, subspace_of
 from schatten.inputs import Data, check_data, is_native
 from schatten.penalties import PenaltyName
-from schatten.result import Decomposition
+from schatten.result import Decomposition, row_verdicts_of
 
 
-class LowRankEstimator(TransformerMixin, BaseEstimator):
+class LowRankEstimator(BaseEstimator):
     n_components: int | None
     penalty: PenaltyName
     solver: api.SolverName
@@ -27,18 +29,8 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
     max_iter: int | None
     random_state: api.Seed
     n_jobs: int | None
-
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Learn the components from X, which may have NaN and outliers. `y` is ignored."""
-        with self._unchanged_if_it_fails():
-            subspace = self._fit_subspace(self._checked(X, reset=True), self.n_components)
-        self._stream: Stream | None = None
-        return self._adopt(subspace)
-
-    def partial_fit(self, X: Any, y: None = None) -> Self:
-        """Learn from one more batch of rows, in bounded memory. Continues after `fit` or `load`."""
-        with self._unchanged_if_it_fails():
-            return self._learn_batch(X)
+    _stream: Stream | None
+    _reference: Reference | None = None  # models from before format 3 have none
 
     @contextmanager
     def _unchanged_if_it_fails(self) -> Iterator[None]:
@@ -49,34 +41,20 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
             self.__dict__ = before
             raise
 
-    def _learn_batch(self, X: Any) -> Self:
-        fitted = hasattr(self, "_subspace")
-        data = self._checked(X, reset=not fitted)
-        batch = data.source.read(0, data.shape[0])
-        if np.isinf(batch).any():
-            raise ValueError("X holds infinity. Replace it with NaN to make it a gap.")
-        stream = self._stream if fitted else None
-        if stream is None:
-            earlier = self._subspace if fitted else None
-            stream = Stream(data.shape[1], earlier, api.make_rng(self.random_state))
-
-        def fit(rows: Any) -> Subspace:
-            return self._fit_subspace(check_data(rows, None), self.n_components)
-
-        def clean(guide: Subspace, rows: Any) -> Any:
-            return guide.decompose(check_data(rows, None), self.penalty, self.n_jobs).cleaned
-
-        subspace = stream.add(batch, fit, clean)
-        self._stream = stream
-        return self._adopt(subspace)
-
     def decompose(self, X: Any) -> Decomposition:
         """Split new rows into the model's low-rank part, outliers and noise.
 
         U holds the rows' coordinates and a column of ones; V holds the components and the mean.
         """
-        data = self._checked(X, reset=False)
-        return self._subspace.decompose(data, self.penalty, self.n_jobs)
+        return self._decompose(self._checked(X, reset=False))
+
+    def _decompose(self, data: Data) -> Decomposition:
+        return self._subspace.decompose(data, self.penalty, self.n_jobs, typical=self._reference)
+
+    def _row_scores(self, data: Data) -> NDArray:
+        if not self._reference:  # an old model goes on giving the scores that it gave
+            return np.asarray(self._subspace.solve(data, self.n_jobs).distance)
+        return row_verdicts_of(self._decompose(data)).scores
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one versioned file, without pickle. `schatten.load` reads it."""
@@ -90,10 +68,13 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
             "parameters": parameters,
             "feature_names": None if names is None else list(names),
             "n_iter": self.n_iter_,
+            **{name: getattr(self, f"{name}_") for name in self._stored_numbers},
         }
-        storage.write(path, self._subspace, header)
+        typical = self._reference() if self._reference else None
+        storage.write(path, self._subspace, typical, header)
 
     _stored_name: str
+    _stored_numbers: tuple[str, ...] = ()  # further fitted attributes, without their underscore
 
     def _fit_subspace(self, data: Data, count: int | None) -> Subspace:
         most = min(data.shape)
@@ -112,15 +93,21 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
         self.n_iter_ = fit.n_iter
         return subspace_of(fit, count)
 
-    def _adopt(self, subspace: Subspace) -> Self:
+    def _adopt(self, subspace: Subspace, data: Data | None = None) -> Self:
+        """New rows will be compared with those of `data`, or else with the same as before."""
         self._subspace = subspace
+        if data:
+            self._reference = Reference((subspace, sampling.sample(data)))
         self.mean_, self.components_ = subspace.mean, subspace.components
         self.explained_variance_, self.n_components_ = subspace.variances, len(subspace.variances)
         self.noise_, self.n_samples_seen_ = subspace.noise, subspace.n_samples
         return self
 
-    def _restore(self, subspace: Subspace, names: Any, n_iter: int) -> Self:
+    def _restore(
+        self, subspace: Subspace, reference: Reference | None, names: Any, n_iter: int
+    ) -> Self:
         self.n_features_in_, self.n_iter_, self._stream = len(subspace.mean), n_iter, None
+        self._reference = reference
         if names is not None:
             self.feature_names_in_ = np.array([str(name) for name in names], object)
             if len(names) != self.n_features_in_:
@@ -148,5 +135,50 @@ class LowRankEstimator(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+
+class LowRankTransformer(TransformerMixin, LowRankEstimator):
+    """A model of all the rows, which can also learn them a batch at a time."""
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """Learn the components from X, which may have NaN and outliers. `y` is ignored."""
+        with self._unchanged_if_it_fails():
+            data = self._checked(X, reset=True)
+            subspace = self._fit_subspace(data, self.n_components)
+        self._stream = None
+        return self._adopt(subspace, data)
+
+    def partial_fit(self, X: Any, y: None = None) -> Self:
+        """Learn from one more batch of rows, in bounded memory. Continues after `fit` or `load`."""
+        with self._unchanged_if_it_fails():
+            return self._learn_batch(X)
+
+    def _learn_batch(self, X: Any) -> Self:
+        fitted = hasattr(self, "_subspace")
+        data = self._checked(X, reset=not fitted)
+        batch = data.source.read(0, data.shape[0])
+        if np.isinf(batch).any():
+            raise ValueError("X holds infinity. Replace it with NaN to make it a gap.")
+        stream = self._stream if fitted else None
+        if stream is None:
+            earlier = self._subspace if fitted else None
+            stream = Stream(data.shape[1], earlier, api.make_rng(self.random_state))
+
+        def fit(rows: Any) -> Subspace:
+            return self._fit_subspace(check_data(rows, None), self.n_components)
+
+        def clean(guide: Subspace, rows: Any) -> Any:
+            return guide.decompose(check_data(rows, None), self.penalty, self.n_jobs).cleaned
+
+        subspace = stream.add(batch, fit, clean)
+        self._stream = stream
+        # After an earlier fit, its rows stand until the stream's sample is large enough to fit.
+        return self._adopt(
+            subspace, check_data(stream.sample, None) if stream.n_at_last_fit else None
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

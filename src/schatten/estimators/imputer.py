@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from sklearn.base import OneToOneFeatureMixin
 
 from schatten.api import Seed, SolverName
-from schatten.estimators.base import LowRankEstimator
+from schatten.estimators.base import LowRankTransformer
 from schatten.penalties import PenaltyName
 
 
-class LowRankImputer(OneToOneFeatureMixin, LowRankEstimator):
+class LowRankImputer(OneToOneFeatureMixin, LowRankTransformer):
     """Fills gaps from a robust low-rank model, in seen and unseen rows alike.
 
     Parameters

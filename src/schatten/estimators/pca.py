@@ -8,11 +8,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from schatten.api import Seed, SolverName
-from schatten.estimators.base import LowRankEstimator
+from schatten.estimators.base import LowRankTransformer
 from schatten.penalties import PenaltyName
 
 
-class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankEstimator):
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
     """Principal components of data with gaps and gross errors.
 
     `fit` runs `schatten.decompose`, and takes the principal components of the low-rank part.
@@ -70,12 +70,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankEstimator):
         return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
 
     def score_samples(self, X: Any) -> NDArray:
-        """Minus each row's distance from the model: about -1 if normal, and lower if abnormal.
+        """Minus each row's score: about -1 if it is like the training rows, and lower if not.
 
-        The distance is the root mean square, over the observed entries, of the residuals in
-        standard deviations of the noise, with the row's standardised coordinates added in.
+        The score joins the row's distance from the typical rows along the components with its
+        distance from the components. It is `decompose(X).row_scores`.
         """
-        return -np.asarray(self._solve(X).distance)
+        return -self._row_scores(self._checked(X, reset=False))
 
     def score(self, X: Any, y: None = None) -> float:
         """The mean log-likelihood of the rows, each outlier's cost capped. For model choice."""

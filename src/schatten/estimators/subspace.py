@@ -1,6 +1,7 @@
 """A fitted model as plain arrays: made from a decomposition, and applied to new rows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from schatten.model import projection
 from schatten.model.columns import Columns
 from schatten.model.posterior import Posterior
 from schatten.model.rule import Rule
+from schatten.model.typical import Typical
 from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 
@@ -98,7 +100,12 @@ class Subspace:
         return Rows(scores, rule, distance, likelihood, n_observed, data)
 
     def decompose(
-        self, data: Data, penalty: str, n_jobs: int | None, flag: bool = True
+        self,
+        data: Data,
+        penalty: str,
+        n_jobs: int | None,
+        flag: bool = True,
+        typical: Callable[[], Typical] | None = None,
     ) -> Decomposition:
         rows, (m, n) = self.solve(data, n_jobs), data.shape
         U = np.concatenate([rows.scores, np.ones((m, 1), data.dtype)], axis=1)
@@ -108,7 +115,7 @@ class Subspace:
         sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
         spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
         return Decomposition(
-            Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty),
+            Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty, typical=typical),
             rank=int(np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)),
             noise=float(np.median(noise)),
             n_missing=m * n - rows.n_observed,
@@ -120,10 +127,9 @@ class Subspace:
 def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     """The principal components of the low-rank part: `n_components` of them, or at least one."""
     details, (m, n) = details_of(fit), fit.shape
-    U, V, rule = np.asarray(fit.U, float), np.asarray(fit.V, float), details.rule
-    log_rows, centre = np.log(np.asarray(rule.row_scale, float)), U.mean(axis=0)
+    rule, (mean, spread) = details.rule, details.moments()
+    log_rows = np.log(np.asarray(rule.row_scale, float))
     noise = np.asarray(rule.column_scale, float) * np.exp(np.median(log_rows))
-    spread = np.linalg.qr(U - centre, "r") @ V.T / math.sqrt(max(m - 1, 1))
     if rule.posterior and details.spread is not None:  # short rows leave much of u unknown
         spread = details.spread
     else:  # centring leaves of the columns' offsets a direction with only noise in it
@@ -134,7 +140,7 @@ def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
     cutoff = rule.cutoff if rule.columns and rule.cutoff < math.inf else min(rule.cutoff, 6.0)
     facts = float(log_rows.var()), cutoff, m, rule.columns, rule.posterior is not None
-    bare = Subspace(V @ centre, spread, np.zeros(0), noise, *facts)
+    bare = Subspace(mean, spread, np.zeros(0), noise, *facts)
     return bare.with_spread(spread, n_components)
 
 

@@ -14,6 +14,7 @@ from schatten.engine.jit import plainly
 from schatten.model.columns import Columns
 
 if TYPE_CHECKING:
+    from schatten.model.censoring import Censored
     from schatten.model.posterior import Posterior
     from schatten.model.verdicts import Rows
 
@@ -29,6 +30,10 @@ class Rule(NamedTuple):
     posterior: Posterior | None = None  # for short rows, which are judged whole
     n_judging: int | None = None  # the leading components, if the rest came from neighbours
     reach: Any = None  # by column: half the width of an interval, in standard deviations
+    level: float = 0.9  # and the probability that it holds a cell
+    bounds: NDArray | None = None  # the caller's: a row of lower ones, and a row of upper ones
+    censored: Censored | None = None  # for every cell, if any holds a detection limit
+    filled: NDArray | None = None  # and the data, with those cells at their expected values
 
     def at(self, rows: Any, columns: Any) -> Rule:
         """The rule for these rows and columns."""
@@ -37,20 +42,23 @@ class Rule(NamedTuple):
             column_scale=self.column_scale[columns],
             columns=self.columns and self.columns.take(columns),
             reach=None if self.reach is None else self.reach[columns],
+            bounds=None if self.bounds is None else self.bounds[:, columns],
+            censored=self.censored and self.censored.take((rows, columns)),
+            filled=None if self.filled is None else self.filled[rows, columns],
         )
 
     def parts(self, values: NDArray, U: NDArray, V: NDArray, small: bool = False) -> Parts:
         """For a matrix that this rule covers exactly."""
         rule, d = self._replace(row_scale=self.row_scale[:, None]), self.n_judging
         own = None if d is None or self.posterior else U[:, :d] @ V[:, :d].T
-        return Parts(values, U @ V.T, rule, own, small)
+        return Parts(values if self.filled is None else self.filled, U @ V.T, rule, own, small)
 
 
 @dataclass
 class Parts:
     """Some entries of a decomposition, as plain arrays of one shape, each formed on first use."""
 
-    data: NDArray  # NaN in the gaps
+    data: NDArray  # NaN in the gaps, and the fills where a cell holds a detection limit
     low_rank: NDArray
     rule: Rule  # with scales that broadcast against the data
     judged_by: NDArray | None = None  # if that is not `low_rank`
@@ -95,13 +103,37 @@ class Parts:
         """The lower end of each cell's interval for -1, and the upper for 1."""
         middle = np.where(np.isnan(self.data), self.low_rank, self.predicted)
         end = (middle + side * self.rule.reach * self.deviation).astype(self.low_rank.dtype)
-        return self.rule.columns.bounded(end) if self.rule.columns else end
+        end = self.rule.columns.bounded(end) if self.rule.columns else end
+        if self.rule.censored:
+            share = (1 + side * self.rule.level) / 2
+            end[self.censored] = self.rule.censored.take(self.censored).quantile(share)
+        return self._within_bounds(end)
+
+    def _within_bounds(self, values: NDArray) -> NDArray:
+        if self.rule.bounds is None:
+            return values
+        with np.errstate(over="ignore"):
+            return np.clip(values, *self.rule.bounds.astype(values.dtype))
+
+    @cached_property
+    def censored(self) -> NDArray:
+        """True where a cell holds a detection limit."""
+        cells = self.rule.censored
+        return ~np.isnan(cells.limits) if cells else np.zeros(self.data.shape, bool)
 
     low = property(lambda self: self.bound(-1))
     high = property(lambda self: self.bound(1))
 
     @cached_property
     def outliers(self) -> NDArray:
+        found = self.misfits
+        if self.rule.bounds is not None:
+            found = found | (np.abs(self._within_bounds(self.data) - self.data) > 0)
+        return found & ~self.censored if self.rule.censored else found
+
+    @cached_property
+    def misfits(self) -> NDArray:
+        """The cells that are too far from what the others predict."""
         rule = self.rule
         if rule.cutoff == math.inf:
             return np.zeros(self.data.shape, bool)
@@ -115,9 +147,13 @@ class Parts:
     def sparse(self) -> NDArray:
         own = self.rule.sparse_cutoff
         support = self.outliers if own is None else self.outliers | (np.abs(self.residual) > own)
-        return np.where(support, self.residual, 0)
+        return np.where(
+            support & ~self.censored if self.rule.censored else support, self.residual, 0
+        )
 
     @cached_property
     def cleaned(self) -> NDArray:
         fills = self.rule.columns.bounded(self.low_rank) if self.rule.columns else self.low_rank
-        return np.where(self.outliers | np.isnan(self.data), fills, self.data)
+        # A value that fits, but for being just out of bounds, need only move to the bound.
+        replaced = (self.outliers & self.misfits) | np.isnan(self.data)
+        return self._within_bounds(np.where(replaced, fills, self.data))

@@ -1,0 +1,129 @@
+"""What a fit says of each row: how odd it is, in what way, and in which columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.details import Details, entries
+from schatten.model.typical import LIMIT, Typical
+from schatten.sampling import random_rows
+from schatten.summaries import named
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_PRIOR_CELLS = 1.0  # of usual size, which steady the mean of a few squared residuals
+_VAST = 1e100  # standard deviations, whose squares can still be added up
+_N_BLAMED = 3
+_SHARE_OF_BLAME = 0.25  # of the worst column's square, under which a column is not named
+
+_Cells = tuple[slice, NDArray, NDArray, NDArray]
+
+
+class RowVerdicts(NamedTuple):
+    """Scores and distances are about 1 for a typical row."""
+
+    scores: NDArray
+    distances: NDArray  # a column for within the pattern, and one for from it
+    by_misfit: NDArray  # whether the second is the more surprising
+    typical: Typical
+
+    @property
+    def outlying(self) -> NDArray:
+        return self.scores > LIMIT
+
+
+def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
+    """U and V without what came from neighbouring rows, and the columns' noise."""
+    rule = details.rule
+    U, V = (np.asarray(factor[:, : rule.n_judging], float) for factor in (details.U, details.V))
+    noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
+    used = V.any(axis=0)
+    return U[:, used], V[:, used], np.maximum(noise, np.finfo(float).tiny)
+
+
+def _cells(details: Details, U: NDArray, V: NDArray) -> Iterator[_Cells]:
+    """Some rows at a time: the columns, values and fitted values of their cells.
+
+    Rows of stored entries are packed to the left, and padded with gaps.
+    """
+    if not details.data.unstored:
+        for rows, parts in details.blocks():
+            yield rows, np.arange(len(V)), parts.data, U[rows] @ V.T
+        return
+    stored = details.data.source.array
+    height = max(2**20 // int(np.diff(stored.indptr).max(initial=1)), 1)
+    for top in range(0, stored.shape[0], height):
+        some = stored[top : top + height]
+        counts = np.diff(some.indptr)
+        used = np.arange(counts.max(initial=1)) < counts[:, None]
+        columns, (values, fitted) = np.zeros(used.shape, int), np.full((2, *used.shape), np.nan)
+        columns[used], values[used] = some.indices, some.data
+        fitted[used] = entries(U, V, top + np.nonzero(used)[0], some.indices)
+        yield slice(top, top + len(counts)), columns, values, fitted
+
+
+def _squares(differences: NDArray, unit: NDArray) -> NDArray:
+    """Zero in the gaps."""
+    with np.errstate(over="ignore"):
+        return np.fmax(np.minimum(np.abs(differences) / unit, _VAST), 0) ** 2
+
+
+def verdicts(details: Details) -> RowVerdicts:
+    """Against the fit's own rows, unless it came from a model that was fitted to others."""
+    m, (U, V, noise) = details.data.shape[0], _pattern(details)
+    squares, counts = np.empty(m), np.empty(m)
+    for rows, columns, values, fitted in _cells(details, U, V):
+        squares[rows] = _squares(values - fitted, noise[columns]).sum(axis=1)
+        counts[rows] = np.count_nonzero(values == values, axis=1)
+    typical = details.typical() if details.typical else None
+    d = typical.points.shape[1] if typical else U.shape[1]
+    freedom = np.maximum(counts - d, 0) + _PRIOR_CELLS
+    misfit = (squares + _PRIOR_CELLS) / freedom
+    if typical is None:
+        some = np.flatnonzero(counts)
+        some = some[random_rows(len(some), U.shape[1])]
+        typical = Typical.of(U[some], V, noise, misfit[some], freedom[some])
+    return RowVerdicts(*typical.judge(U, V, misfit, freedom), typical)
+
+
+def blamed(details: Details, found: RowVerdicts) -> NDArray:
+    """For each row, the positions of the columns most to blame, worst first; then -1."""
+    (U, V, noise), typical = _pattern(details), found.typical
+    positions = np.full((len(U), _N_BLAMED), -1)
+    for rows, columns, values, fitted in _cells(details, U, V):
+        off = found.by_misfit[rows, None]
+        squares = _squares(
+            values - np.where(off, fitted, typical.centre[columns]),
+            np.where(off, noise[columns], typical.spread[columns]),
+        )
+        each, least = np.arange(len(values)), _SHARE_OF_BLAME * squares.max(axis=1)
+        for place in range(_N_BLAMED):
+            worst = each, squares.argmax(axis=1)
+            names = np.broadcast_to(columns, values.shape)[worst]
+            positions[rows, place], squares[worst] = np.where(squares[worst] > least, names, -1), 0
+    return positions
+
+
+def row_table(details: Details, found: RowVerdicts) -> DataFrame:
+    from pandas import DataFrame, Series
+
+    order, labels = np.argsort(-found.scores, kind="stable"), details.data.labels
+    within, off = found.distances[order].T
+    facts = {
+        "row": named(order, labels and labels.index),
+        "score": found.scores[order],
+        "outlying": found.outlying[order],
+        "distance_within": within,
+        "distance_from": off,
+    }
+    names = np.full(details.data.shape[1] + 1, None)  # the last is for -1
+    for k, name in enumerate(named(np.arange(len(names) - 1), labels and labels.columns).tolist()):
+        names[k] = name
+    for place, positions in enumerate(blamed(details, found)[order].T, 1):
+        facts[f"column_{place}"] = Series(names[positions], dtype=object)
+    return DataFrame(facts)
