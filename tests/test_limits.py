@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array, csr_array
 from scipy.stats import truncnorm
@@ -113,7 +113,6 @@ def test_a_frame_with_gaps_a_spike_and_a_column_never_detected():
     assert fit.n_missing == 9 and fit.outlier_table().loc[0, "row"] == fit.row_scores.idxmax() == 20
 
 
-@settings(max_examples=40, derandomize=True)
 @given(limit=st.floats(-40, 8), width=st.floats(0.01, 60), share=st.floats(0.001, 0.999))
 def test_quantiles_are_those_of_the_truncated_normal(limit, width, share):
     cell = censoring.Censored(*np.array([[limit], [limit - width], [1], [0], [1]]))
