@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from schatten.engine import admm_kernels, kernels
-from schatten.engine.tiles import DenseTile, Scratch, Whitening
+from schatten.engine.jit import plainly
+from schatten.engine.tiles import Columns, DenseTile, Rows, Scratch, Whitening
 from schatten.penalties import get_penalty
 from schatten.solvers.admm.solver import threshold_constants
 from schatten.solvers.linalg import outer_products, solve_each
@@ -39,19 +40,51 @@ def assert_residual_is_right():
     data = rng.normal(0, 4, (9, 131))
     data[rng.random(data.shape) < 0.2] = np.nan
     U, V = rng.normal(size=(9, 2)).astype(np.float32), rng.normal(size=(131, 2)).astype(np.float32)
-    ramp = np.repeat(np.float32([[9], [25], [0.8], [0.1], [1]]), 131, axis=1)
-    whitening = Whitening(np.zeros(131), np.ones(131), ramp)
-    rows, columns = np.zeros((9, 5), np.float32), np.zeros((4, 131), np.float32)
+    ramp = np.repeat(np.float32([[9], [25], [0.8], [0.1], [1], [0]]), 131, axis=1)
+    columns = Columns(V.T, 2, Whitening(np.zeros(131), np.ones(131), ramp))
+    rows = np.zeros((9, 5), np.float32)
     tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
-    E, W = tile.residual(U, V, whitening, gain, rows, columns)
+    E, W = tile.residual(U, V, columns, gain, rows)
     z, growth = data - U @ V.T, np.maximum(1 + 0.1 * U @ V.T, 0.25)
     weights = np.nan_to_num(np.clip(0.5 + (1 - z**2 / np.where(z > 0, 25, 9) / growth) / 0.8, 0, 1))
     np.testing.assert_allclose(W, weights, atol=1e-5)
     np.testing.assert_allclose(E, np.nan_to_num(weights * z), atol=1e-4)
     np.testing.assert_allclose(rows[:, kernels.ENERGY], np.nansum(E * z, axis=1), rtol=1e-4)
-    np.testing.assert_allclose(columns[kernels.WEIGHT], W.sum(axis=0), rtol=1e-5)
+    np.testing.assert_allclose(columns.stats[kernels.WEIGHT], W.sum(axis=0), rtol=1e-5)
     lost = ((1 - weights) * growth * (z > 0)).sum(axis=0)
-    np.testing.assert_allclose(columns[kernels.LOST_ABOVE], lost, atol=1e-4)
+    np.testing.assert_allclose(columns.stats[kernels.LOST_ABOVE], lost, atol=1e-4)
+
+
+def assert_step_is_right(m, n, d, probes, simple, stored=np.float64, real=np.float32):
+    rng = np.random.default_rng(m * n)
+    data = np.where(rng.random((m, n)) < 0.2, np.nan, rng.normal(1, 3, (m, n))).astype(stored)
+    ramp = rng.uniform(0.5, 1.5, (6, n)) * [[5], [9], [0.8], [0.1 * (not simple)], [1], [0]]
+    ramp[kernels.TAIL] = 0.16 * (not simple)
+    centre, gain = rng.uniform(0.5, 1.5, (2, n)).astype(stored)
+    directions, U = rng.normal(0, 0.3, (d + probes, n)).astype(real), rng.normal(size=(m, d))
+    curvature = np.full(d, n, real), np.ones(d, real), real(0.5 / n), real(0.5)
+    row_gain, outcomes = rng.uniform(0.5, 2, m).astype(real), []
+    for plain in True, False:
+        blank = np.ones((m, 5), real), np.ones((m, 1 + d + probes), real)
+        rows = Rows(U.astype(real), row_gain, *blank)
+        columns = Columns(directions, d, Whitening(centre, gain, ramp.astype(real)))
+        with plainly(plain):
+            DenseTile(data, Scratch()).step(rows, columns, curvature)
+        outcomes.append([*rows, columns.pull, columns.stats])
+    for expected, found in zip(*outcomes, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max(initial=1))
+
+
+@pytest.mark.parametrize("types", [(float, "f4"), ("f4", "f4"), (float, float)], ids=str)
+@given(
+    m=st.integers(1, 9) | st.integers(125, 135),
+    n=st.integers(1, 70) | st.integers(1020, 1100),
+    d=st.integers(0, 6),
+    probes=st.integers(0, 5),
+    simple=st.booleans(),
+)
+def test_the_fused_step_matches_its_plain_form(types, m, n, d, probes, simple):
+    assert_step_is_right(m, n, d, probes, simple, *(np.dtype(kind).type for kind in types))
 
 
 @both
@@ -81,6 +114,8 @@ def check_on_this_target():
     for name in "1/2", "2/3":
         assert_thresholding_is_right(name)
     assert_residual_is_right()
+    for simple in True, False:
+        assert_step_is_right(35, 131, 3, 2, simple)
     for compiled in admm_kernels.split_step, kernels.dense_residual:
         (assembly,) = compiled.compiled.inspect_asm().values()
         assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"

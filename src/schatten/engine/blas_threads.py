@@ -17,7 +17,7 @@ def _limits_each_thread(library: Any) -> bool:
 @cache
 def _libraries() -> tuple[ThreadpoolController, list[Any]]:
     """Those with one limit for the process, and those with one for each thread."""
-    import scipy.linalg  # noqa: F401 (the kernels' products use its BLAS, so it must be found too)
+    import scipy.linalg  # noqa: F401 (its LAPACK has a BLAS of its own, so it must be found too)
 
     blas = ThreadpoolController().select(user_api="blas")
     own = list(filter(_limits_each_thread, blas.lib_controllers))

@@ -73,7 +73,6 @@ def dense_residual(
     row_stats: NDArray,
     column_stats: NDArray,
 ) -> None:
-    """`weights` may be a single row, if the caller has no use for them."""
     real = fitted.dtype.type
     zero = real(0)
     below, above, width = ramp[BELOW], ramp[ABOVE], ramp[WIDTH]
@@ -82,7 +81,7 @@ def dense_residual(
     lost_below, lost_above = column_stats[LOST_BELOW], column_stats[LOST_ABOVE]
     for i in range(data.shape[0]):
         row, out, gain = data[i], fitted[i], row_gain[i]
-        work, scale = weights[i if len(weights) > 1 else 0], real(1) / gain
+        work, scale = weights[i], real(1) / gain
         weight = energy = pull = softness = zero
         for j in range(len(row)):  # apart, or float64 data would halve the next loop's width
             work[j] = real((row[j] - centre[j]) * column_gain[j]) * gain - out[j]

@@ -1,5 +1,7 @@
 """What the dense kernels compute, in plain NumPy. `kernels` has the compiled form of each."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -25,19 +27,37 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
     columns[2] = np.fmax(columns[2], np.where(observed, data, -np.inf).max(axis=0))
 
 
-def weigh(z: NDArray, fitted: NDArray, ramp: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def is_simple(ramp: NDArray) -> bool:
+    """Whether there is no second ramp and no variance that grows, which halves the work."""
+    return not (ramp[TAIL, 0] or ramp[SLOPE].any())
+
+
+def weigh(z: Any, fitted: Any, ramp: Any, simple: bool = False) -> tuple[Any, Any, Any]:
     """Each residual's weight, which is 0 for a gap; its variance's growth; and its softness.
 
     The weight stands for the probability that the cell is no outlier, and is linear in z^2. A cell
     costs `w z^2 / 2`, and for the rest of its weight the price of an outlier, less `softness / 4`.
     """
-    growth = np.fmax(ramp[BASE] + ramp[SLOPE] * fitted, LEAST_GROWTH)
+    growth = 1.0 if simple else np.fmax(ramp[BASE] + ramp[SLOPE] * fitted, LEAST_GROWTH)
     middle, tail = np.where(z > 0, ramp[ABOVE], ramp[BELOW]) * growth, ramp[TAIL]
     ratio = z * z / middle
-    near = np.fmax(np.minimum(0.5 + (1 - ratio) / ramp[WIDTH], 1), 0)
+    near = np.fmax(np.minimum(0.5 + (1 - ratio) * (1 / ramp[WIDTH]), 1), 0)
+    softness = near * (1 - near) * ramp[WIDTH]
+    if simple:
+        return near, growth, softness * middle
     far = np.fmin(ratio / REACH, 1)  # the share of the second ramp's weight that is lost
-    softness = (1 - tail) * near * (1 - near) * ramp[WIDTH] + tail * far * (2 - REACH * far)
+    softness = (1 - tail) * softness + tail * far * (2 - REACH * far)
     return near + tail * (1 - far - near), growth, np.where(np.isnan(z), 0, softness * middle)
+
+
+def weighed_terms(z: Any, fitted: Any, ramp: Any, simple: bool) -> tuple[Any, Any, tuple, tuple]:
+    """Each cell's weight, its weighted residual, and its terms in its row's and column's sums."""
+    weights, growth, softness = weigh(z, fitted, ramp, simple)
+    kept = np.where(weights > 0, z, 0)
+    pull, lost = weights * kept, (1 - weights) * growth
+    shared = weights, pull * kept
+    sides = np.where(z < 0, lost, 0), np.where(z > 0, lost, 0)
+    return weights, pull, (*shared, pull * pull, softness), (*shared, *sides)
 
 
 def dense_residual(
@@ -53,19 +73,11 @@ def dense_residual(
 ) -> None:
     """Turn `fitted` into the weighted residual, in units of the noise."""
     z = ((data - centre) * column_gain).astype(fitted.dtype) * row_gain[:, None] - fitted
-    weights[:], growth, softness = weigh(z, fitted / row_gain[:, None], ramp)
-    kept = np.where(weights > 0, z, 0)
-    fitted[:] = weights * kept
-    energy, lost = fitted * kept, (1 - weights) * growth
-    for place, cells in (
-        (WEIGHT, weights),
-        (ENERGY, energy),
-        (PULL, fitted**2),
-        (SOFTNESS, softness),
-    ):
-        row_stats[:, place] = np.einsum("ij->i", cells)
-    for place, cells in enumerate([weights, energy, lost * (z < 0), lost * (z > 0)]):
-        column_stats[place] += np.einsum("ij->j", cells)
+    terms = weighed_terms(z, fitted / row_gain[:, None], ramp, is_simple(ramp))
+    weights[:], fitted[:], across, down = terms
+    for place in range(4):
+        row_stats[:, place] = np.einsum("ij->i", across[place])
+        column_stats[place] += np.einsum("ij->j", down[place])
 
 
 def diagonal_step(

@@ -4,16 +4,37 @@ Dense and sparse tiles answer to the same calls, and return matrices that take p
 solver knows which kind it has.
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine import kernels
+from schatten.engine import kernels, plain
 from schatten.engine.jit import is_plain
 
 Matrix = Any  # an ndarray, or a SciPy sparse array
+_WIDEST_VECTOR = 16  # entries
+_PADDING = 64  # entries, to a multiple of which the compiled products want their rows
+_BAND_ENTRIES = 2**15  # that the compiled step takes at a time
+_FEWEST_IN_BAND, _MOST_IN_BAND = 32, 128  # rows
+
+
+def _aligned(n_bytes: int) -> NDArray:
+    """Memory that starts on a cache line."""
+    raw = np.empty(n_bytes + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :]
+
+
+def _padded(array: NDArray, filler: float = 0) -> NDArray:
+    """A copy with longer rows, each of which starts on a cache line."""
+    *others, n = array.shape
+    shape = *others, n + -n % _PADDING
+    padded: NDArray = np.ndarray(shape, array.dtype, _aligned(math.prod(shape) * array.itemsize))
+    padded[..., :n], padded[..., n:] = array, filler
+    return padded
 
 
 class Scratch:
@@ -25,8 +46,7 @@ class Scratch:
     def get(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> NDArray:
         size = shape[0] * shape[1] * np.dtype(dtype).itemsize
         if name not in self._buffers or len(self._buffers[name]) < size:
-            raw = np.empty(size + 64, np.uint8)
-            self._buffers[name] = raw[-raw.ctypes.data % 64 :]  # start on a cache line
+            self._buffers[name] = _aligned(size)
         return np.ndarray(shape, dtype, self._buffers[name])
 
 
@@ -47,13 +67,26 @@ class Rows(NamedTuple):
     basis: NDArray
 
 
-class Columns(NamedTuple):
+class Columns:
     """The same for the columns, which all tiles share; `pull` and `stats` are added to."""
 
-    Vt: NDArray
-    directions: NDArray  # V, then the probes
-    pull: NDArray
-    stats: NDArray
+    def __init__(self, directions: NDArray, d: int, whitening: Whitening) -> None:
+        """The rows of `directions` are the d components, and then the probes."""
+        self.directions, self.Vt, self.whitening = directions, directions[:d], whitening
+        count, n = directions.shape
+        self.padded_pull = _padded(np.broadcast_to(directions.dtype.type(0), (count + 1, n)))
+        self.pull, self.stats = self.padded_pull[:, :n], np.zeros((4, n), directions.dtype)
+
+    @cached_property
+    def upright(self) -> NDArray:
+        return self.directions.T.copy()
+
+    @cached_property
+    def padded(self) -> tuple[NDArray, tuple]:
+        """The directions and the whitening, with further columns that count as gaps."""
+        centre, gain, ramp = self.whitening
+        whitening = _padded(centre, np.nan), _padded(gain), _padded(ramp, 1), plain.is_simple(ramp)
+        return _padded(self.directions), whitening
 
 
 class Cells(NamedTuple):
@@ -100,39 +133,32 @@ class DenseTile:
         return multiply(U, V.T, out=out)
 
     def residual(
-        self,
-        U: NDArray,
-        V: NDArray,
-        whitening: Whitening,
-        row_gain: NDArray,
-        row_stats: NDArray,
-        column_stats: NDArray,
+        self, U: NDArray, V: NDArray, columns: Columns, row_gain: NDArray, row_stats: NDArray
     ) -> tuple[Matrix, Matrix]:
         """The whitened residual times each entry's weight, and that weight."""
         residual = self.product(U, V)
         weights = self.scratch.get("weights", self.shape, U.dtype)
-        centre, gain, ramp = whitening
+        centre, gain, ramp = columns.whitening
         kernels.dense_residual(
-            self.values, residual, weights, centre, gain, row_gain, ramp, row_stats, column_stats
+            self.values, residual, weights, centre, gain, row_gain, ramp, row_stats, columns.stats
         )
         return residual, weights
 
-    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
+    def step(self, rows: Rows, columns: Columns, curvature: tuple) -> None:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         if is_plain():
-            return _step_by_parts(self, whitening, rows, columns, curvature)
-        from schatten.engine import blas
+            return _step_by_parts(self, rows, columns, curvature)
+        from schatten.engine.fused import dense_step
 
-        # Below a million multiplications, OpenBLAS does not copy its operands first.
-        height = 10**6 // columns.pull.size // 8 * 8
-        if height < 24:  # taller then, for the copying to pay
-            height = self.shape[0] // -(-self.shape[0] // 256) + 1
-        height = min(height, 256, self.shape[0])
-        n, dtype, get = self.shape[1], rows.U.dtype, self.scratch.get
-        pulls = get("pulls", (height, columns.directions.shape[1]), dtype)
-        buffers = get("fit", (height, n), dtype), pulls, get("weights", (1, n), dtype)
-        arrays = tuple(whitening), tuple(rows), tuple(columns), curvature
-        blas.dense_step(self.values, *arrays, (blas.workspace(dtype), *buffers))
+        (directions, whitening), get = columns.padded, self.scratch.get
+        (count, n), dtype = directions.shape, directions.dtype
+        height = min(max(_BAND_ENTRIES // n // 4 * 4, _FEWEST_IN_BAND), _MOST_IN_BAND, len(rows.U))
+        ends = get("ends", (height, _WIDEST_VECTOR), self.values.dtype)
+        scratch = get("fit", (height, n), dtype), get("pulls", (height, count), dtype), ends
+        (stats := get("stats", (4, n), dtype)).fill(0)
+        shared = directions, columns.padded_pull, stats
+        dense_step(self.values, whitening, tuple(rows), shared, curvature, scratch)
+        columns.stats += stats[:, : self.shape[1]]
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         """Update the residual for a step in U, keeping the weights."""
@@ -193,25 +219,19 @@ class SparseTile:
         return out
 
     def residual(
-        self,
-        U: NDArray,
-        V: NDArray,
-        whitening: Whitening,
-        row_gain: NDArray,
-        row_stats: NDArray,
-        column_stats: NDArray,
+        self, U: NDArray, V: NDArray, columns: Columns, row_gain: NDArray, row_stats: NDArray
     ) -> tuple[Matrix, Matrix]:
         residual = self.product(U, V)
         weights = np.empty_like(residual)
-        centre, gain, ramp = whitening
+        centre, gain, ramp = columns.whitening
         stored = self.matrix.data, self.matrix.indptr, self.matrix.indices
         kernels.sparse_residual(
-            *stored, residual, weights, centre, gain, row_gain, ramp, row_stats, column_stats
+            *stored, residual, weights, centre, gain, row_gain, ramp, row_stats, columns.stats
         )
         return self._with(residual), self._with(weights)
 
-    def step(self, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple) -> None:
-        _step_by_parts(self, whitening, rows, columns, curvature)
+    def step(self, rows: Rows, columns: Columns, curvature: tuple) -> None:
+        _step_by_parts(self, rows, columns, curvature)
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         residual.data -= self.product(step, V) * weights.data
@@ -225,10 +245,8 @@ class SparseTile:
 Tile = DenseTile | SparseTile
 
 
-def _step_by_parts(
-    tile: Tile, whitening: Whitening, rows: Rows, columns: Columns, curvature: tuple
-) -> None:
-    V = columns.directions[:, : len(columns.Vt)]
-    E, _ = tile.residual(rows.U, V, whitening, rows.gain, rows.stats, columns.stats)
-    kernels.diagonal_step(rows.U, E @ columns.directions, rows.stats, curvature, rows.basis)
+def _step_by_parts(tile: Tile, rows: Rows, columns: Columns, curvature: tuple) -> None:
+    V = columns.upright[:, : len(columns.Vt)]
+    E, _ = tile.residual(rows.U, V, columns, rows.gain, rows.stats)
+    kernels.diagonal_step(rows.U, E @ columns.upright, rows.stats, curvature, rows.basis)
     np.add(columns.pull, rows.basis.T @ E, out=columns.pull)

@@ -1,9 +1,13 @@
 """Soft weights for long rows, in which no one cell has much say in its own prediction."""
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
+from schatten.engine.jit import kernel_for
+from schatten.engine.plain import ABOVE, BASE, BELOW, LEAST_GROWTH, SLOPE, WIDTH
+from schatten.engine.tiles import Cells, Whitening
 from schatten.model.columns import ROUNDING, Columns
 
 # A cell's odds of being valid fall by e for every 2 of its squared score. The line that follows
@@ -33,12 +37,45 @@ def ramp(
     return table
 
 
-def left_out_scores(scores: NDArray, ramp: NDArray, leverage: NDArray) -> NDArray:
-    """From residuals in units of the noise, the scores that the cells would have if left out."""
-    with np.errstate(over="ignore"):
-        share = scores * scores / np.where(scores > 0, ramp[ABOVE], ramp[BELOW])
-        weights = np.clip(0.5 + (1 - share) / ramp[WIDTH], 0, 1)
-        return scores * np.sqrt(1 - leverage) / (1 - weights * leverage)
+def _score_plainly(cells: tuple, model: tuple, expected: NDArray, scores: NDArray) -> None:
+    (values, fitted, row_gain, j), (centre, gain, leverage, ramp, kinds) = cells, model
+    middle, slope, step = (fact[j] for fact in kinds)
+    deviation = 1 / (row_gain * gain[j])
+    expected[:] = centre[j] + fitted * deviation
+    deviation *= np.sqrt(np.maximum(1 + slope * (expected - middle), LEAST_GROWTH))
+    z = (values - expected) / np.maximum(deviation, ROUNDING * step)
+    share = z * z / np.where(z > 0, ramp[ABOVE, j], ramp[BELOW, j])
+    weights = np.clip(0.5 + (1 - share) / ramp[WIDTH, j], 0, 1)
+    scores[:] = z * np.sqrt(1 - leverage[j]) / (1 - weights * leverage[j])
+
+
+@kernel_for(_score_plainly)
+def _score(cells: tuple, model: tuple, expected: NDArray, scores: NDArray) -> None:
+    values, fitted, row_gain, index = cells
+    centre, gain, leverage, ramp, (middle, slope, step) = model
+    for i in range(len(values)):
+        for k in range(len(index)):
+            j = np.uintp(index[k])
+            deviation = 1 / (row_gain[i, k if row_gain.shape[1] > 1 else 0] * gain[j])
+            expected[i, k] = mean = centre[j] + fitted[i, k] * deviation
+            deviation *= math.sqrt(max(1 + slope[j] * (mean - middle[j]), LEAST_GROWTH))
+            z = (values[i, k] - mean) / max(deviation, ROUNDING * step[j])
+            share = z * z / ramp[ABOVE if z > 0 else BELOW, j]
+            weight = min(max(0.5 + (1 - share) / ramp[WIDTH, j], 0.0), 1.0)
+            scores[i, k] = z * math.sqrt(1 - leverage[j]) / (1 - weight * leverage[j])
+
+
+def left_out_scores(
+    cells: Cells, row_gain: NDArray, whitening: Whitening, leverage: NDArray, columns: Columns
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The cells' values and expected values, and the scores that they would have if left out."""
+    floats = cells.values, cells.fitted, np.atleast_2d(row_gain[cells.rows])
+    values, fitted, gains = (np.array(each, float, order="C") for each in floats)
+    (centre, gain, ramp), kinds = whitening, (columns.centre, columns.slope, columns.step)
+    expected, scores = np.empty(values.shape), np.empty(values.shape, np.float32)
+    some = values, fitted, gains, np.asarray(cells.columns, np.intp)
+    _score(some, (centre, gain, leverage, ramp, kinds), expected, scores)
+    return values, expected, scores
 
 
 def deviations(noise: NDArray, leverage: NDArray) -> NDArray:

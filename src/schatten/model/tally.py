@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.jit import kernel_for
 from schatten.engine.plain import LEAST_GROWTH
-from schatten.model.columns import Columns
+from schatten.model.columns import NEVER, Columns
 
 # The leading bits of a squared score make four bins to the octave, from 2^-5 to 2^9.
 BINS, _SHIFT, _FIRST = 58, 22, 2 * (127 - 10) - 1
@@ -40,10 +40,9 @@ class Tally(NamedTuple):
         with np.errstate(over="ignore"):
             scores = np.asarray(scores, np.float32, order="C")
             bits = (scores * scores).view(np.int32)
-        values = np.require(values, float, ["C", "W"])
-        usual = columns.usual_low[index], columns.usual_high[index]
-        places = np.where(columns.exempt[index], -1, index * self.by_column).astype(np.intp)
-        _count(values, scores, bits, places, *usual, self.counts, self.pooled)
+        values, index = np.require(values, float, ["C", "W"]), np.asarray(index, np.intp)
+        kinds = columns.usual_low, columns.usual_high, columns.below
+        _count(values, scores, bits, index, kinds, self.counts, self.pooled)
         if self.by_column:
             facts = columns.centre, columns.slope, 1 / columns.spread, columns.below, columns.above
             sums = np.zeros((5, len(index)))
@@ -57,27 +56,27 @@ class Tally(NamedTuple):
                 total += np.bincount(index, each, len(total))
 
 
-def _count_plainly(values, scores, bits, places, usual_low, usual_high, counts, pooled):  # type: ignore[no-untyped-def]
-    bins, counted = (
-        np.clip((bits >> _SHIFT) - _FIRST, 0, BINS - 1),
-        (scores == scores) & (places >= 0),
-    )
-    where = ((scores > 0) * counts.shape[1] + places) * BINS + bins
+def _count_plainly(values, scores, bits, index, kinds, counts, pooled):  # type: ignore[no-untyped-def]
+    usual_low, usual_high, cutoff = (fact[index] for fact in kinds)
+    bins = np.clip((bits >> _SHIFT) - _FIRST, 0, BINS - 1)
+    counted, n = (scores == scores) & (cutoff < NEVER), counts.shape[1]
+    where = ((scores > 0) * n + index * (n > 1)) * BINS + bins
     counts += np.bincount(where[counted], minlength=counts.size).reshape(counts.shape)
-    pooled += np.bincount(
-        bins[counted & ((values < usual_low) | (values > usual_high))], None, BINS
-    )
+    unusual = (values < usual_low) | (values > usual_high)
+    pooled += np.bincount(bins[counted & unusual], None, BINS)
 
 
 @kernel_for(_count_plainly)
-def _count(values, scores, bits, places, usual_low, usual_high, counts, pooled):  # type: ignore[no-untyped-def]
+def _count(values, scores, bits, index, kinds, counts, pooled):  # type: ignore[no-untyped-def]
+    usual_low, usual_high, cutoff = kinds
     for i in range(len(scores)):
-        for k in range(len(places)):
-            score, value = scores[i, k], values[i, k]
-            if score == score and places[k] >= 0:
+        for k in range(len(index)):
+            score, value, j = scores[i, k], values[i, k], np.uintp(index[k])
+            if score == score and cutoff[j] < NEVER:
                 place = np.uintp(min(max((bits[i, k] >> _SHIFT) - _FIRST, 0), BINS - 1))
-                counts[np.uintp(score > 0), np.uintp(places[k]), place] += np.float32(1)
-                pooled[place] += (value < usual_low[k]) | (value > usual_high[k])
+                column = j * np.uintp(counts.shape[1] > 1)
+                counts[np.uintp(score > 0), column, place] += np.float32(1)
+                pooled[place] += (value < usual_low[j]) | (value > usual_high[j])
 
 
 def _add_trends_plainly(expected: NDArray, scores: NDArray, facts: NDArray, sums: NDArray) -> None:

@@ -229,7 +229,8 @@ class Factors:
         problem, fit, noise, blocks = self._problem, self.fit, self.noise, self._problem.blocks
         left, self._rescue_due = self._rescues_left, False
         self._rescues_left *= noise.starting
-        if not (left and fit.clear_gap and problem.settings.robust and blocks.density == 1):
+        complete = fit.clear_gap and (noise.starting or not self._search.waiting)
+        if not (left and complete and problem.settings.robust and blocks.density == 1):
             return False
         spread, lost = min(noise.row_prior.spread, _LAGGING), max(1 - self._kept_share, 0)
         if not blocks.run(rescue.count_suspects, lost, self._layout.m, spread):

@@ -94,11 +94,11 @@ def _exact_step(
 ) -> None:
     """`Tile.step`, with each row's own weighted Gram matrix; adds to those of the columns."""
     U, V, d = rows.U, columns.Vt.T, len(step.sizes)
-    E, W = tile.residual(U, V, step.whitening, rows.gain, rows.stats, columns.stats)
+    E, W = tile.residual(U, V, columns, rows.gain, rows.stats)
     gradient = E @ V - U * step.ridge
     change = solve_each(outers @ W.T, step.ridge, gradient)
     tile.advance(E, W, change, V)
-    rows.basis[:, 1 : d + 1], rows.basis[:, d + 1 :] = U + change, E @ columns.directions[:, d:]
+    rows.basis[:, 1 : d + 1], rows.basis[:, d + 1 :] = U + change, E @ columns.directions[d:].T
     column_grams += outer_products(rows.basis[:, : d + 1]) @ W
     np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
     rows.stats[:, MOVED] = np.einsum("ij,ij->i", change, gradient)
@@ -106,16 +106,11 @@ def _exact_step(
 
 def _count_scores(tile: Tile, first_row: int, rows: Rows, step: Step, tally: Tally) -> None:
     assert step.tallying
-    (columns, leverage, (down, across), _), (centre, gain, ramp) = step.tallying, step.whitening
+    columns, leverage, (down, across), _ = step.tallying
     some = slice(-first_row % down, None, down)
     cells = tile.take(some).cells(rows.U[some], step.directions[: len(step.sizes)], across)
-    j, scale = cells.columns, 1 / rows.gain[some][cells.rows]
-    deviation = scale / gain[j]
-    expected = centre[j] + cells.fitted * deviation
-    with np.errstate(over="ignore"):
-        scores = columns.take(j).scores(cells.values, expected, deviation).astype(np.float32)
-    scores = ramps.left_out_scores(scores, ramp[:, j], leverage[j])
-    tally.add(cells.values, expected, scores, j, columns)
+    scored = ramps.left_out_scores(cells, rows.gain[some], step.whitening, leverage, columns)
+    tally.add(*scored, cells.columns, columns)
 
 
 def sweep(block: Block, step: Step) -> Sums:
@@ -136,8 +131,7 @@ def sweep(block: Block, step: Step) -> Sums:
     basis[:, 0] = gain
 
     row_stats, column_stats = np.empty((m, 5), dtype), np.zeros((4, n))
-    pull, tile_stats = np.zeros((width, n), dtype), np.zeros((4, n), dtype)
-    columns = Columns(step.directions[:d], step.directions.T.copy(), pull, tile_stats)
+    columns = Columns(step.directions, d, step.whitening)
     curvature = step.sizes, step.ridge, *map(dtype.type, damping(n, d, step.caution))
     outers = outer_products(columns.Vt.T) if step.exact else None
     column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
@@ -149,22 +143,22 @@ def sweep(block: Block, step: Step) -> Sums:
         if tally:
             _count_scores(tile, block.first_row + some.start, rows, step, tally)
         if outers is None or column_grams is None:
-            tile.step(step.whitening, rows, columns, curvature)
+            tile.step(rows, columns, curvature)
             overlap += rows.basis.T @ rows.U
         else:
             _exact_step(tile, step, rows, columns, outers, column_grams)
         change = rows.basis[:, 1 : d + 1] - U[some]
         by_step += np.einsum("ia,ia->a", change, change)
         across += change.T @ rows.basis[:, : d + 1]
-        column_stats += tile_stats
-        tile_stats.fill(0)
+        column_stats += columns.stats
+        columns.stats.fill(0)
 
     by_row = totals, np.zeros((2, d)), np.zeros(LOG_BINS)
     model = step.sizes, float(state.n_rows), float(n), step.usual_count
     peaks = [(row_scales.measure(row_stats, state.counts, U, model, state.noise, by_row), growth)]
     seen_gram = products(basis * row_stats[:, WEIGHT, None], basis) / n if step.exact else None
-    sums = pull, products(basis, basis), seen_gram, step_grams, column_stats, column_grams, overlap
-    return Sums(*sums, by_row[1], totals, by_row[2], peaks, tally)
+    sums = products(basis, basis), seen_gram, step_grams, column_stats, column_grams, overlap
+    return Sums(columns.pull, *sums, by_row[1], totals, by_row[2], peaks, tally)
 
 
 @brief
