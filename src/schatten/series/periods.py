@@ -1,0 +1,170 @@
+"""Which cycles a series has: those whose pattern in the other cycles predicts each one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from schatten.series.baseline import window_over
+from schatten.series.folding import Cycle, median_pattern, pattern
+from schatten.series.level import find_shifts, median_level, smooth_level, window_for
+from schatten.series.robust import TINY, running_median, spread, weights_of
+from schatten.series.timeline import Timeline
+
+_BLOCKS = 24  # at least so many stretches vote on a cycle
+_CLIP = 4.0  # standard deviations
+_MOST_SEARCHES = 3
+_ALIKE = 0.03  # the main tide lies 0.07 from a harmonic of the day
+_REPEATED = 0.85  # of the highest autocorrelation
+_LOW_HARMONICS = 4
+_SLIP = 0.25  # steps over the whole series, by which a whole period may be out unnoticed
+_CLEARLY = 0.9  # of the squared error
+_PADDING = 8  # of the periodogram, to place a peak within its bin
+_PEAK = 5.0  # over the log of the number of frequencies: noise passes once in 150 series
+
+
+class Proof(NamedTuple):
+    """What a cycle must show."""
+
+    repeats: float
+    t: float  # the t statistic of its gain over the stretches
+    gain: float  # the share of the remaining variance
+
+
+# A period that was picked from the whole spectrum needs more proof than one of the calendar's few.
+_KNOWN, _SEARCHED = Proof(1.95, 2.5, 0.005), Proof(3.5, 3.5, 0.03)
+
+
+class Trial(NamedTuple):
+    cycle: Cycle
+    pattern: NDArray
+    gain: float
+    t: float
+
+
+def _without_level(x: NDArray, steps: NDArray, window: int) -> NDArray:
+    shifts = list(find_shifts(x, steps, window))
+    weight = weights_of(x - median_level(x, steps, window))
+    return x - smooth_level(x, weight, steps, window, shifts)
+
+
+def _try(rest: NDArray, cycle: Cycle) -> Trial:
+    seen = ~np.isnan(rest)
+    found = pattern(rest, weights_of(rest - median_pattern(rest, cycle)), cycle, drifting=False)
+    before, after = rest[seen], (rest - found)[seen]
+    cap = (_CLIP * spread(before)) ** 2
+    before, after = np.minimum(before**2, cap), np.minimum(after**2, cap)
+    # Smooth noise makes neighbouring gains alike, so they are summed over stretches.
+    count = min(max(int(cycle.repeats(seen)), _BLOCKS), len(before))
+    gains = np.add.reduceat(before - after, np.arange(count) * len(before) // count)
+    t = gains.mean() * np.sqrt(count) / (gains.std(ddof=1) + TINY**2)
+    return Trial(cycle, found, float(gains.sum() / (before.sum() + TINY)), float(t))
+
+
+def _densest(steps: NDArray) -> slice:
+    """The most rows that a grid of reasonable size can hold."""
+    ends = np.searchsorted(steps, steps + 16 * len(steps))
+    start = int((ends - np.arange(len(steps))).argmax())
+    return slice(start, int(ends[start]))
+
+
+def spectral_periods(rest: NDArray, steps: NDArray) -> list[float]:
+    """The strongest line of the periodogram, and the longer period of which it is a harmonic."""
+    seen = ~np.isnan(rest)
+    some = _densest(steps[seen])
+    values, at = rest[seen][some], steps[seen][some]
+    if not values.any() or (span := int(at[-1] - at[0]) + 1) < 4 * _SEARCHED.repeats:
+        return []
+    limit = max(_CLIP * spread(values), np.quantile(np.abs(values), 0.995))
+    values = np.clip(values, -limit, limit)
+    size = 2 * fft.next_fast_len(_PADDING * span // 2, real=True)
+    grid = np.bincount(at - at[0], values - values.mean()).astype(np.float32)
+    power = np.abs(fft.rfft(grid, size)).astype(float) ** 2
+    coarse = power[::_PADDING]
+    # Smooth noise has a steep spectrum, which a narrow median follows at its low end.
+    narrow, wide = (running_median(coarse, window) for window in (15, 101))
+    background = np.where(np.arange(len(coarse)) < 50, np.maximum(narrow, wide), wide) / np.log(2)
+    ratio = power / (np.repeat(background, _PADDING)[: len(power)] + TINY**2)
+    ratio[: int(_SEARCHED.repeats * size / span)] = 0
+    lines = ratio > min(np.log(span / 2) + _PEAK, span / 6)
+    if power[lines].sum() <= _SEARCHED.gain / 3 * power.sum():  # a line has skirts as well
+        return []
+    top = int(np.where(lines, power, 0).argmax())
+    left, middle, right = power[top - 1], power[top], power[min(top + 1, size - top - 1)]
+    bend = left - 2 * middle + right
+    peak = top + (np.clip((left - right) / (2 * bend), -0.5, 0.5) if bend < 0 else 0)
+    # If the line is a harmonic, the lines together repeat only after some multiple of its period.
+    lags = np.arange(1, max(int(peak * span / size / _SEARCHED.repeats), 1) + 1) * size / peak
+    likeness = fft.irfft(np.where(lines, power, 0), size)[np.rint(lags).astype(int)]
+    whole = lags[np.argmax(likeness >= _REPEATED * likeness.max())]
+    return sorted({float(lags[0]), float(whole)})
+
+
+class _Search:
+    """Takes cycles one by one, each from what the earlier ones leave."""
+
+    def __init__(self, x: NDArray, steps: NDArray) -> None:
+        self.x, self.steps, self.seen = x, steps, ~np.isnan(x)
+        self.found: list[Cycle] = []
+        self._rests: dict[int, NDArray] = {}
+
+    def rest(self, window: int) -> NDArray:
+        if window not in self._rests:
+            self._rests[window] = _without_level(self.x, self.steps, window)
+        return self._rests[window]
+
+    def trial(self, cycle: Cycle, proof: Proof) -> Trial | None:
+        if cycle.width < 2 or cycle.repeats(self.seen) < proof.repeats:
+            return None
+        trial = _try(self.rest(window_over([cycle], self.seen)), cycle)
+        return trial if trial.t > proof.t and trial.gain > proof.gain else None
+
+    def take(self, trial: Trial | None) -> None:
+        if trial:
+            self.found.append(trial.cycle)
+            self.x, self._rests = self.x - trial.pattern, {}
+
+    def near(self, length: float) -> Trial | None:
+        """A whole number of steps, unless the fraction predicts clearly better."""
+        whole = self.trial(Cycle.every(round(length), self.steps), _SEARCHED)
+        if abs(length - round(length)) * self.steps[-1] / length < _SLIP:
+            return whole
+        exact = self.trial(Cycle.every(length, self.steps), _SEARCHED)
+        if whole and exact:
+            return exact if 1 - exact.gain < _CLEARLY * (1 - whole.gain) else whole
+        return whole or exact
+
+    def is_new(self, cycle: Cycle) -> bool:
+        """Lines close to a cycle's harmonics are that cycle, as it changes over time."""
+        for other in self.found:
+            harmonic = round(ratio := other.length / cycle.length)
+            blur = 1.5 / other.repeats(self.seen) if harmonic <= _LOW_HARMONICS else 0
+            if harmonic and abs(ratio - harmonic) < max(blur, _ALIKE):
+                return False
+        return True
+
+    def take_from_spectrum(self) -> bool:
+        count = int(self.seen.sum())
+        rest = self.rest(max(window_for(count), count // 2))
+        lengths = spectral_periods(rest, self.steps)
+        trials = [trial for length in lengths if (trial := self.near(length))]
+        best, before = max((trial.gain for trial in trials), default=0), len(self.found)
+        for trial in trials:
+            # A harmonic that explains little by itself is no cycle of its own.
+            if trial.gain > best / 2 and self.is_new(trial.cycle):
+                self.take(self.trial(trial.cycle, _SEARCHED))
+        return len(self.found) > before
+
+
+def find_cycles(x: NDArray, timeline: Timeline, known: Sequence[Cycle] = ()) -> list[Cycle]:
+    """The calendar's cycles and the `known` ones are tried first, and then the spectrum's."""
+    search = _Search(x, timeline.steps)
+    for versions in (*zip(*timeline.calendars, strict=True), *zip(known)):
+        trials = [trial for cycle in versions if (trial := search.trial(cycle, _KNOWN))]
+        search.take(max(trials, key=lambda trial: trial.gain, default=None))
+    for _ in range(_MOST_SEARCHES):
+        if not search.take_from_spectrum():
+            break
+    return sorted(search.found, key=lambda cycle: cycle.length)

@@ -1,0 +1,69 @@
+"""What `decompose_series` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SeriesDecomposition:
+    """Time series split into what was to be expected, and the events that depart from it.
+
+    The parts from `observed` to `band` have the shape, the labels and the row order of the input.
+
+    Attributes
+    ----------
+    observed
+        The input, as floats with NaN for its gaps.
+    expected
+        The level plus the cycles. At gaps and outliers it also draws on the rows beside them, and
+        on the other series.
+    cleaned
+        `observed` with its gaps and outliers replaced by `expected`, and all else as it was.
+    scores
+        The signed departure in standard deviations: the largest of the row alone, against its
+        neighbours, and pooled with them. Past 4 these add up, so what lasts outranks a spike of
+        its height. NaN in the gaps.
+    outliers
+        True for each row of a spike or a run.
+    band : (low, high)
+        Where a single value is ordinary. A run, or a spike in smooth noise, may lie inside it.
+    events : DataFrame
+        Worst first: `start` and `end` (the labels of its first and last rows), `series`, `score`
+        (at its `peak`, never negative), `direction` ("up" or "down"), `kind`, and the number of
+        outliers in it, `rows`. A "spike" is one row, and a "run" several. A "shift" is a lasting
+        change of level, whose values are no outliers.
+    times : Index
+        The label of each row: its time, or else its position.
+    step : Timedelta or number
+        The usual interval between rows.
+    periods : tuple
+        The length in steps of each cycle that any series has, shortest first.
+    period : number or None
+        The main one: the longest that is a multiple of the shortest, such as a week of days.
+    """
+
+    observed: Any
+    expected: Any
+    cleaned: Any
+    scores: Any
+    outliers: Any
+    band: tuple[Any, Any]
+    events: pd.DataFrame
+    times: pd.Index
+    step: Any
+    periods: tuple[float, ...]
+    period: float | None
+
+    def __repr__(self) -> str:
+        flags = np.asarray(self.outliers)
+        cycles = " and ".join(f"{length:g}" for length in self.periods)
+        facts = [
+            " x ".join(map(str, flags.shape)),
+            f"period {cycles}" if cycles else "no period",
+            f"{len(self.events):,} event{'s' * (len(self.events) != 1)}",
+            f"{flags.sum():,} outlier{'s' * int(flags.sum() != 1)}",
+        ]
+        return f"<SeriesDecomposition: {', '.join(facts)}>"
