@@ -45,13 +45,17 @@ def made_series(seed: int) -> dict[str, Made]:
     visits.index = pd.Timestamp("2020") + pd.to_timedelta(uneven, "D")
     return {
         "office hours, clocks change": Made(pd.Series(office + normal(2400), hours), 1, (24, 168)),
-        "the sun, clocks change": Made(pd.Series(30 * wave(2400, 24) + normal(2400), hours), 1, (24,)),
+        "the sun, clocks change": Made(
+            pd.Series(30 * wave(2400, 24) + normal(2400), hours), 1, (24,)
+        ),
         "monthly, trend": made(np.arange(180) + 10 * wave(180, 12) + normal(180), "ME", 1, 12),
         "daily, week and year": made(sales, "D", 2, 7, 365.2425),
         "working days": made(5 * (np.arange(600) % 5 == 0) + normal(600), "B", 1, 5),
         "uneven times": Made(visits, 1, (288,)),
         "tides": made(20 * wave(2000, 12.42) + normal(2000), "h", 1, 12.42),
-        "no times, a job every 100": made(20 * (np.arange(3000) % 100 == 7) + normal(3000), None, 1, 100),
+        "no times, a job every 100": made(
+            20 * (np.arange(3000) % 100 == 7) + normal(3000), None, 1, 100
+        ),
         "counts": made(rng.poisson(4 + 3.5 * wave(2000, 24)), "h", 3, 24),
         "white noise": made(normal(1000), None, 1),
         "smooth noise": made(smooth(3000, 0.95), "h", 1),
@@ -122,8 +126,8 @@ def labelled_rows() -> Iterator[list[object]]:
 
 def fill_error(y: pd.Series, masks: list[NDArray]) -> float:
     """The RMSE of the fills, over that of a straight line across each gap."""
-    ours, lines = [], []
-    for mask in masks:
+    ours, lines, ordinary = [], [], ~schatten.decompose_series(y).outliers
+    for mask in (ordinary & mask for mask in masks):  # a fill is not meant to repeat an event
         ours.append((schatten.decompose_series(y.mask(mask)).cleaned - y)[mask])
         lines.append((y.mask(mask).interpolate(limit_direction="both") - y)[mask])
     return float(np.sqrt((pd.concat(ours) ** 2).mean() / (pd.concat(lines) ** 2).mean()))

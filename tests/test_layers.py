@@ -9,7 +9,7 @@ LAYERS = [
     {"cli"},
     {"demo"},
     {"io", "report"},
-    {"vision"},
+    {"vision", "series"},
     {"estimators"},
     {"api"},
     {"fitting", "nondetects", "limits"},

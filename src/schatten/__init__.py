@@ -10,6 +10,7 @@ from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
     from schatten.estimators import LowRankDetector, LowRankImputer, RobustPCA, load
+    from schatten.series import SeriesDecomposition, decompose_series
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,8 +22,10 @@ __all__ = [
     "NotLowRankWarning",
     "RobustPCA",
     "SentinelWarning",
+    "SeriesDecomposition",
     "complete",
     "decompose",
+    "decompose_series",
     "estimate_rank",
     "load",
 ]
@@ -38,9 +41,11 @@ Decomposition._draw = _draw  # the report is built on the result, which so knows
 
 
 def __getattr__(name: str) -> Any:
-    """scikit-learn and the imaging libraries load only when something needs them."""
+    """pandas, scikit-learn and the imaging libraries load only when something needs them."""
     from importlib import import_module
 
+    if name in ("SeriesDecomposition", "decompose_series"):
+        return getattr(import_module("schatten.series"), name)
     if name in __all__:
         return getattr(import_module("schatten.estimators"), name)
     if name == "vision":

@@ -14,7 +14,9 @@ real = pytest.mark.skipif(not benchmark.FOLDER.exists(), reason="the real series
 
 
 def hourly(n=720, seed=0):
-    values = 20 + 5 * np.sin(np.arange(n) * np.pi / 12) + np.random.default_rng(seed).normal(0, 0.3, n)
+    values = (
+        20 + 5 * np.sin(np.arange(n) * np.pi / 12) + np.random.default_rng(seed).normal(0, 0.3, n)
+    )
     return pd.Series(values, pd.date_range("2024-01-01", periods=n, freq="h"), name="load")
 
 
@@ -49,6 +51,21 @@ def test_events_say_when_where_and_which_way():
     assert ((frame < low) | (frame > high)).equals(fit.outliers)
 
 
+@pytest.mark.parametrize("weeks", [3, 8, 20])
+def test_a_week_shows_in_its_weekends_alone(weeks):
+    y = hourly(168 * weeks)
+    y[(y.index.day_of_week == 5) & (y.index.hour > 18)] += 6
+    fit = decompose_series(y)
+    assert fit.period == 168 and fit.outliers.sum() <= 1
+
+
+def test_a_cycle_that_ceases_is_a_cycle():
+    rows = np.arange(3000)
+    y = np.random.default_rng(0).normal(size=3000) + 30 * ((rows % 12 == 3) & (rows < 1200))
+    fit = decompose_series(y, times=pd.date_range("2024", periods=3000, freq="5min"))
+    assert 12 in fit.periods and fit.outliers.sum() < 10
+
+
 def test_an_event_that_has_not_ended_is_found():
     y = hourly()
     y.iloc[-12:] -= 4
@@ -76,7 +93,9 @@ def test_a_missing_cycle_is_filled_from_its_neighbours():
 
 def test_gaps_draw_on_smooth_noise_and_on_other_series():
     truth = MADE["smooth noise"].y
-    twins = pd.DataFrame({"a": truth, "b": 3 * truth + np.random.default_rng(0).normal(0, 0.1, 3000)})
+    twins = pd.DataFrame(
+        {"a": truth, "b": 3 * truth + np.random.default_rng(0).normal(0, 0.1, 3000)}
+    )
     rows = np.arange(3000)
     assert (decompose_series(truth.mask(rows % 9 == 4)).cleaned - truth).std() < 0.09
     frame = twins.assign(a=truth.mask(hidden := rows % 300 > 280))

@@ -45,10 +45,13 @@ def test_closed_hours_are_no_steps():
 @given(st.integers(2, 30), st.integers(0, 9))
 def test_a_cycle_has_no_say_in_its_own_pattern(period, number):
     steps = np.arange(10 * period)
-    x, cycle = np.random.default_rng(0).normal(size=period)[steps % period], Cycle.every(period, steps)
+    x, cycle = (
+        np.random.default_rng(0).normal(size=period)[steps % period],
+        Cycle.every(period, steps),
+    )
     own = steps // period == number
     found = pattern(x + 0.1 * own, np.ones(len(x)), cycle, drifting=False)
-    assert_allclose(found[own], x[own] - np.mean(x + 0.1 * own), atol=1e-9)
+    assert_allclose(found[own], x[own], atol=1e-9)
 
 
 @quick

@@ -15,7 +15,7 @@ _RIDGE = 4.0  # times the series a row, which is the error of their correlation 
 
 def _error_filter(grid: NDArray) -> NDArray:
     """`[1, -a_1, ..., -a_p]` by Levinson's recursion, with the order that Akaike's rule picks."""
-    count, variance = np.count_nonzero(~np.isnan(grid)), float(np.nanmean(grid**2))
+    count, variance = int(np.count_nonzero(~np.isnan(grid))), float(np.nanmean(grid**2))
     best = taps = np.ones(1)
     covariances, error, least = [variance], variance, 0.0
     for lag in range(1, min(_MOST_LAGS, count // _LEAST_PAIRS) + 1):

@@ -13,10 +13,11 @@ from schatten.series.robust import medians_beside, running_median, spans_up_to, 
 
 _EDGE = 0.5  # of its limit: a run goes on while it stays this far out
 _MEDIAN_ERROR = 1.25  # of independent normal values, over that of their mean
-_FAINTEST = 0.5  # the least pooled noise: a run must leave the noise of single rows to matter
+_FAINTEST = 2.0  # standard deviations of a single row: a fainter run is not worth replacing
 _FEW_RUNS, _COMMON = 3, 0.025  # runs are common past this number, and this share of the rows
 _PLAIN = 2.5  # times the limit: this far out is an event however common
 _NEIGHBOURS = 3  # on each side, so that one bad one is outvoted
+_SPIKE_MARGIN = 1.2  # differences from medians have longer tails than the noise itself
 _SMOOTH = 0.7  # neighbours are consulted if they cut the error to this share
 
 
@@ -48,7 +49,9 @@ def _lesser(a: NDArray, b: NDArray) -> NDArray:
     return np.clip(a, np.minimum(b, 0), np.maximum(b, 0))
 
 
-def _spikes(residual: NDArray, before: NDArray, after: NDArray, steps: NDArray, floor: float) -> NDArray:
+def _spikes(
+    residual: NDArray, before: NDArray, after: NDArray, steps: NDArray, floor: float
+) -> NDArray:
     """The excess over the rows on both sides, which smooth noise moves too."""
     apart = (before + after) / 2
     if spread(apart) > _SMOOTH * spread(residual):
@@ -59,7 +62,7 @@ def _spikes(residual: NDArray, before: NDArray, after: NDArray, steps: NDArray, 
     slack[[0, -1]] *= 2  # these have one side only
     limits = limits_of(apart / slack, floor)
     # A row at the edge of a step agrees with one side.
-    return limits.excess(_lesser(apart, 2 * _lesser(before, after)) / slack)
+    return limits.excess(_lesser(apart, 2 * _lesser(before, after)) / slack) / _SPIKE_MARGIN
 
 
 def _stretches(excess: NDArray, residual: NDArray) -> NDArray:
@@ -106,9 +109,10 @@ def judge(
     scores, worst = np.zeros((2, len(residual)))
     outliers, noise = np.zeros(len(residual), bool), spread(residual)
     for span in spans_up_to(window / 3)[1:]:
-        least = noise * max(_MEDIAN_ERROR / np.sqrt(span), _FAINTEST)
-        limits = limits_of(running_median(residual, span), max(floor, least))
-        excess = limits.excess(pooled := running_median(departure, span))
+        least = max(floor, noise * _MEDIAN_ERROR / np.sqrt(span))
+        limits = limits_of(running_median(residual, span), least)
+        pooled = running_median(departure, span)
+        excess = _lesser(limits.excess(pooled), pooled / (_FAINTEST * noise))
         outliers |= (marked := _stretches(excess, residual))
         worst = np.maximum(worst, np.abs(excess))
         # A median is flat across a run; its mean peaks where the run is surest.

@@ -33,8 +33,8 @@ class Cycle:
         else:
             width = max(math.ceil(length), _LEAST_PHASES)
         number, rest = np.divmod(steps, length)
-        most = max(_CELLS_A_ROW * len(steps) // (np.count_nonzero(np.diff(number)) + 1), 2)
-        width = min(width, int(most))
+        height = int(np.count_nonzero(np.diff(number))) + 1
+        width = min(width, max(_CELLS_A_ROW * len(steps) // height, 2))
         return cls(length, number, np.minimum(rest * width // length, width - 1).astype(int), width)
 
     def without_empty_phases(self) -> Self:
@@ -67,7 +67,7 @@ def median_pattern(x: NDArray, cycle: Cycle) -> NDArray:
     # Two values cannot outvote each other, so the phases beside them decide.
     beside = median_filter(found["median"].to_numpy(), 5, mode="wrap")
     profile = np.where(found["count"] < 3, beside, found["median"])
-    return np.interp(cycle.phase, found.index, profile - profile.mean(), period=cycle.width)
+    return np.interp(cycle.phase, found.index, profile, period=cycle.width)
 
 
 def _blurred(matrix: NDArray, span: int, axis: int) -> NDArray:
@@ -115,4 +115,4 @@ def pattern(x: NDArray, weight: NDArray, cycle: Cycle, drifting: bool = True) ->
             near = _blurred(rest, span, 0) - rest, _blurred(weights, span, 0) - weights
             drifted = shared + _closest(rest, weights, near)
             found = max(found, drifted, key=lambda each: _gain(each, sums, weights))
-    return found.ravel()[cycle.cells] - total.sum() / count.sum()
+    return found.ravel()[cycle.cells]

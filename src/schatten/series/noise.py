@@ -38,8 +38,9 @@ class Power(NamedTuple):
     def undo(self, x: NDArray) -> NDArray:
         if self.exponent == 1:
             return x
-        return (np.maximum(x, 0) ** (1 / self.exponent) if self.exponent else np.exp(x)) - self.offset
-
+        return (
+            np.maximum(x, 0) ** (1 / self.exponent) if self.exponent else np.exp(x)
+        ) - self.offset
 
     def slope(self, y: NDArray) -> NDArray:
         """Of the transform, at `y`."""
@@ -182,7 +183,6 @@ def limits_of(residual: NDArray, floor: float) -> Limits:
     noise = max(core, floor)
     least = max(core * float(-stdtrit(independent, ndtr(-cutoff))), cutoff * noise)
     below, above = (
-        _reach(side, floor / 2 * mostly_tied, cutoff, core)
-        for side in (-residual, residual)
+        _reach(side, floor / 2 * mostly_tied, cutoff, core) for side in (-residual, residual)
     )
     return Limits(noise, max(below, least), max(above, least))

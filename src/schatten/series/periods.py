@@ -1,11 +1,13 @@
 """Which cycles a series has: those whose pattern in the other cycles predicts each one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+from scipy.special import stdtr
 
 from schatten.series.baseline import window_over
 from schatten.series.folding import Cycle, median_pattern, pattern
@@ -13,8 +15,12 @@ from schatten.series.level import find_shifts, median_level, smooth_level, windo
 from schatten.series.robust import TINY, running_median, spread, weights_of
 from schatten.series.timeline import Timeline
 
-_BLOCKS = 24  # at least so many stretches vote on a cycle
-_CLIP = 4.0  # standard deviations
+_BLOCKS = 24  # stretches that vote on a cycle
+_CLIP, _CAP = (
+    4.0,
+    10.0,
+)  # standard deviations: the most that a row adds to a spectrum, and to a gain
+_PARTS, _REPEATS_IN_PART = 3, 8
 _MOST_SEARCHES = 3
 _ALIKE = 0.03  # the main tide lies 0.07 from a harmonic of the day
 _REPEATED = 0.85  # of the highest autocorrelation
@@ -29,19 +35,22 @@ class Proof(NamedTuple):
     """What a cycle must show."""
 
     repeats: float
-    t: float  # the t statistic of its gain over the stretches
+    chance: float  # that noise would gain as steadily
     gain: float  # the share of the remaining variance
 
 
 # A period that was picked from the whole spectrum needs more proof than one of the calendar's few.
-_KNOWN, _SEARCHED = Proof(1.95, 2.5, 0.005), Proof(3.5, 3.5, 0.03)
+_KNOWN, _SEARCHED = Proof(1.95, 0.005, 0.005), Proof(3.5, 0.0005, 0.03)
 
 
 class Trial(NamedTuple):
     cycle: Cycle
     pattern: NDArray
     gain: float
-    t: float
+    chance: float
+
+    def passes(self, proof: Proof) -> bool:
+        return self.chance < proof.chance and self.gain > proof.gain
 
 
 def _without_level(x: NDArray, steps: NDArray, window: int) -> NDArray:
@@ -50,17 +59,26 @@ def _without_level(x: NDArray, steps: NDArray, window: int) -> NDArray:
     return x - smooth_level(x, weight, steps, window, shifts)
 
 
+def _chance(gains: NDArray) -> float:
+    """Of a mean this far above zero, by Student's t."""
+    if (count := len(gains)) < 3:  # each of two cycles gains what the other does
+        return 1.0
+    return float(stdtr(count - 1, -gains.mean() * count**0.5 / (gains.std(ddof=1) + TINY**2)))
+
+
 def _try(rest: NDArray, cycle: Cycle) -> Trial:
     seen = ~np.isnan(rest)
     found = pattern(rest, weights_of(rest - median_pattern(rest, cycle)), cycle, drifting=False)
     before, after = rest[seen], (rest - found)[seen]
-    cap = (_CLIP * spread(before)) ** 2
+    cap = (_CAP * spread(before)) ** 2
+    before = before - before[before**2 <= cap].mean()  # a constant is no cycle
     before, after = np.minimum(before**2, cap), np.minimum(after**2, cap)
-    # Smooth noise makes neighbouring gains alike, so they are summed over stretches.
-    count = min(max(int(cycle.repeats(seen)), _BLOCKS), len(before))
-    gains = np.add.reduceat(before - after, np.arange(count) * len(before) // count)
-    t = gains.mean() * np.sqrt(count) / (gains.std(ddof=1) + TINY**2)
-    return Trial(cycle, found, float(gains.sum() / (before.sum() + TINY)), float(t))
+    # Smooth noise makes neighbouring gains alike, so they are summed: over each cycle, since a
+    # pattern may lie in one part of it, and over stretches, since cycles may be few.
+    gains, count = before - after, min(_BLOCKS, len(before))
+    groupings = cycle.cells[seen] // cycle.width, np.arange(len(gains)) * count // len(gains)
+    chance = min(_chance(np.bincount(g, gains)[np.bincount(g) > 0]) for g in groupings)
+    return Trial(cycle, found, float(gains.sum() / (before.sum() + TINY)), chance)
 
 
 def _densest(steps: NDArray) -> slice:
@@ -119,7 +137,19 @@ class _Search:
         if cycle.width < 2 or cycle.repeats(self.seen) < proof.repeats:
             return None
         trial = _try(self.rest(window_over([cycle], self.seen)), cycle)
-        return trial if trial.t > proof.t and trial.gain > proof.gain else None
+        return trial if trial.passes(proof) else None
+
+    def trial_in_parts(self, cycle: Cycle) -> Trial | None:
+        """A cycle may set in or cease, and then the whole series does not show it."""
+        if cycle.width < 2 or cycle.repeats(self.seen) < _PARTS * _REPEATS_IN_PART:
+            return None
+        rest, found = self.rest(window_over([cycle], self.seen)), np.zeros(len(self.x))
+        best = None
+        for rows in np.array_split(np.flatnonzero(self.seen), _PARTS):
+            part = replace(cycle, number=cycle.number[rows], phase=cycle.phase[rows])
+            if (trial := _try(rest[rows], part)).passes(_SEARCHED):
+                found[rows], best = trial.pattern, trial
+        return best and best._replace(cycle=cycle, pattern=found)
 
     def take(self, trial: Trial | None) -> None:
         if trial:
@@ -163,7 +193,8 @@ def find_cycles(x: NDArray, timeline: Timeline, known: Sequence[Cycle] = ()) -> 
     search = _Search(x, timeline.steps)
     for versions in (*zip(*timeline.calendars, strict=True), *zip(known)):
         trials = [trial for cycle in versions if (trial := search.trial(cycle, _KNOWN))]
-        search.take(max(trials, key=lambda trial: trial.gain, default=None))
+        best = max(trials, key=lambda trial: trial.gain, default=None)
+        search.take(best or search.trial_in_parts(versions[0]))
     for _ in range(_MOST_SEARCHES):
         if not search.take_from_spectrum():
             break

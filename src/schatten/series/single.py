@@ -55,7 +55,9 @@ def _is_switch(y: NDArray) -> bool:
 def _too_short(y: NDArray) -> SeriesFit:
     baseline = np.full(len(y), np.nan if np.isnan(y).all() else np.nanmedian(y))
     unknown = np.full(len(y), np.nan)
-    return SeriesFit(baseline, y - baseline, np.ones(len(y)), y * 0, np.zeros(len(y), bool), unknown, unknown)
+    return SeriesFit(
+        baseline, y - baseline, np.ones(len(y)), y * 0, np.zeros(len(y), bool), unknown, unknown
+    )
 
 
 def fit_series(
@@ -85,7 +87,9 @@ def fit_series(
     floor = max(resolution / 2 * float(np.median(gain)), _PRECISION)
     factor = loudness(departure, seen, cycles, base.window, floor)
     plain = (x - base.seasonal)[seen]
-    median = (sloping_median(plain, steps[seen], 2 * base.window) + base.seasonal[seen]) * unit + centre
+    median = (
+        sloping_median(plain, steps[seen], 2 * base.window) + base.seasonal[seen]
+    ) * unit + centre
     off_median = (y[seen] - power.undo(median)) * gain[seen]
     verdict = judge(departure / factor, off_median / factor, steps[seen], base.window, floor)
 

@@ -71,7 +71,7 @@ def _find_step(times: NDArray, dated: bool) -> float:
             nearest = _ROUND_STEPS[np.abs(_ROUND_STEPS - step).argmin()]
             return float(nearest if dated and abs(nearest / step - 1) < _NEARLY_ROUND else step)
     step = np.quantile(intervals, 0.25)  # fine enough that few rows share a step
-    return float(_ROUND_STEPS[_ROUND_STEPS <= step].max(initial=1e-9) if dated else step)
+    return float(_ROUND_STEPS[step >= _ROUND_STEPS].max(initial=1e-9) if dated else step)
 
 
 def _in_steps(times: NDArray, step: float) -> NDArray:
@@ -105,7 +105,7 @@ def _calendar(wall: Any, steps: NDArray, step: float, skips: bool) -> list[Cycle
     years, month, day = (np.asarray(part, np.int64) for part in (wall.year, wall.month, wall.day))
     # The second half of a month is counted from its end, where pay days and closings lie.
     of_month = np.where(day <= 15, day, day + 31 - np.asarray(wall.days_in_month)) - 1
-    of_year = np.asarray(wall.dayofyear) - 1 - (wall.is_leap_year & (month > 2))
+    of_year = np.asarray(wall.day_of_year) - 1 - (wall.is_leap_year & (month > 2))
     months = Cycle(year / 12, 12 * years + month, of_month, 31)
     return [*cycles, months, Cycle(year, years, of_year, 365)]
 
