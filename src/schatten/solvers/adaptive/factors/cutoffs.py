@@ -19,6 +19,7 @@ from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS,
 CLEAR_FALL = 100.0  # of the noise, after which any clump stands out, and a low cut-off only slows
 # A cell further out may be valid, but at full weight it would decide its row's scale and the fit.
 _MOST_TAUGHT = 7.0
+_FIRMER = 0.85  # of the start's cut-off, where nearly half the cells are errors and it stalls
 _EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
 # How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
 _FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
@@ -39,6 +40,7 @@ class Cutoffs:
         long = problem.seen.n_observed >= _FEWEST_ROWS * n and n <= _MOST_COLUMNS
         self._own_tails = long and not problem.settings.pictures and problem.row_spread == 1
         self._floor: tails.Floor | None = None
+        self.masked = False  # whether errors within the cut-off still pass for noise
         self._paid: tuple[NDArray, NDArray] | None = None
         self._n_measured, self.stand = 0, not problem.settings.robust
         # Whether the start left residuals that look like Gaussian noise on a floor of errors.
@@ -58,6 +60,8 @@ class Cutoffs:
             return None
         if noise.starting:  # the more the fit can bend, the less an outlier stands out
             cutoff = START_CUTOFF * math.sqrt(1 - noise.mean_leverage)
+            if self.masked and not noise.falling:
+                cutoff *= _FIRMER
             if self._floor and noise.fallen > CLEAR_FALL:
                 cutoff = max(cutoff, self._floor.cutoff)
             self.columns = self.columns.with_cutoffs(cutoff)
@@ -79,10 +83,15 @@ class Cutoffs:
         self._paid = prices, lost
         return cost, repricing
 
+    def measure_floor(self, sums: sweep.Sums, noise: Noise, complete: bool) -> None:
+        """If the components are `complete`, only errors can keep the scores from being Gaussian."""
+        floor = sums.tally and tails.floor_of(sums.tally, self._problem.seen.n_observed)
+        self._floor = floor
+        self.masked = bool(complete and floor and not floor.fits(noise.mean_leverage))
+
     def update(self, sums: sweep.Sums, noise: Noise, scale: NDArray, clear_gap: bool) -> None:
         """`scale` is the columns' as the pass had it."""
-        tally, old = sums.tally, self.columns
-        floor = self._floor = tally and tails.floor_of(tally, self._problem.seen.n_observed)
+        tally, old, floor = sums.tally, self.columns, self._floor
         if noise.starting:
             return
         if not self._problem.settings.robust:

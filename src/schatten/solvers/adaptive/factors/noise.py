@@ -115,8 +115,13 @@ class Noise:
             sums.totals[row_scales.PULLED] / max(freedom, 1), 1.0 if self.at_floor else 1e-30
         )
 
-    def update(self, sums: sweep.Sums, measured: tuple[NDArray, NDArray], growing: bool) -> None:
-        """Move to the columns' `measured` log variances, and prepare the rows to do the same."""
+    def update(
+        self, sums: sweep.Sums, measured: tuple[NDArray, NDArray], growing: bool, masked: bool
+    ) -> None:
+        """Move to the columns' `measured` log variances, and prepare the rows to do the same.
+
+        `masked` says that errors within the cut-off still pass for noise.
+        """
         if self._frozen:
             return
         (log_variances, freedom), old = measured, self.log_scale
@@ -148,6 +153,7 @@ class Noise:
         self.settled = abs(self.fall) < _SETTLED and not steep and not self.collapsing
         # The more a fit can bend, the more slowly it sheds its outliers.
         shedding = self.fall > _FALLING * (1 - self.mean_leverage) ** 5
+        shedding |= masked and self.fall > _SETTLED
         self.starting &= growing or shedding or steep or self.tail > 0
         if (growing and self.starting) or self.typical < _PROGRESS * self._lowest:
             self._n_resting, self._lowest = 0, min(self.typical, self._lowest)

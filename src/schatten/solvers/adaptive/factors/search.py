@@ -92,6 +92,7 @@ class RankSearch:
         self.open = self.drops_waning = True
         self.n_steady = 0  # steps since the rank changed
         self.waiting = False  # whether a component may yet enter
+        self.exhausted = False  # whether the probes show none that is worth it
         self.growing = True  # whether one did, or a broad one is about to
         self.leftover = np.zeros(0)  # the residual's leading singular values
 
@@ -121,7 +122,7 @@ class RankSearch:
             by_column = sums.column_stats[ENERGY] / ((1 - noise.row_leverage) * fullness)
             lone = max(float(by_column.max()), *(energy for energy, _ in sums.row_peaks))
             entering = worthy = worthy & (squares > _LONE * lone)
-        self.growing = False
+        self.growing, self.exhausted = False, not worthy.any()
         if worthy.any():
             share = kept * self._problem.seen.share
             weakest = share * math.sqrt(layout.m * fit.sizes[-1]) if place else 0.0

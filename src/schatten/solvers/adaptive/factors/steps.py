@@ -149,7 +149,8 @@ class Factors:
         net_change, new = fit.net_change(sums, step), search.select(sums, fit, noise, moved)
         old_scale, was_starting = noise.scale, noise.starting
         measured = noise.measure(sums, step.falls + new.explained)
-        noise.update(sums, measured, search.growing or not progress.promised)
+        cutoffs.measure_floor(sums, noise, fit.clear_gap and search.exhausted)
+        noise.update(sums, measured, search.growing or not progress.promised, cutoffs.masked)
         # Long tails on a spectrum without a gap are real data, which pressing would only trim.
         endless = (search.growing or search.waiting) and 1 - self._kept_share > _TRIMMED
         real = noise.rows_differ or endless
@@ -229,7 +230,7 @@ class Factors:
         problem, fit, noise, blocks = self._problem, self.fit, self.noise, self._problem.blocks
         left, self._rescue_due = self._rescues_left, False
         self._rescues_left *= noise.starting
-        complete = fit.clear_gap and (noise.starting or not self._search.waiting)
+        complete = fit.clear_gap and (noise.starting or self._search.exhausted)
         if not (left and complete and problem.settings.robust and blocks.density == 1):
             return False
         spread, lost = min(noise.row_prior.spread, _LAGGING), max(1 - self._kept_share, 0)
