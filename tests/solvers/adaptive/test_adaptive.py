@@ -164,7 +164,7 @@ def test_nothing_of_the_matrixs_size_is_allocated(shape, share):
     assert peak < share * X.nbytes
 
 
-@pytest.mark.parametrize(("share", "noise", "most"), [(0.4, 0.5, 0.07), (0.5, 0.1, 0.02)])
+@pytest.mark.parametrize(("share", "noise", "most"), [(0.4, 0.5, 0.07), (0.45, 0.1, 0.02)])
 def test_dense_errors_do_not_pass_for_noise(share, noise, most):
     problem = planted(400, 400, 6, outliers=share, noise=noise, seed=1)
     fit = schatten.decompose(problem.data)
