@@ -32,7 +32,7 @@ def command(
 
     Columns are matched by name, in any order. DIR gets the same files as from decompose.
     """
-    from schatten.cli.table_job import Job, result_folder
+    from schatten.cli.jobs.table import Job, result_folder
     from schatten.estimators import decompose_checked
     from schatten.inputs import check_data
     from schatten.io.folding import unfolded_names

@@ -44,7 +44,7 @@ def command(
 
     If the data may also hold gross errors, use decompose, and its result cleaned.
     """
-    from schatten.cli.table_job import Job
+    from schatten.cli.jobs.table import Job
     from schatten.io import results
     from schatten.io.dataset import counted
     from schatten.io.reading import read_positions

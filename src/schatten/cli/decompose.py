@@ -39,7 +39,7 @@ def command(
 
     DIR gets low_rank, cleaned, outliers, summary.json and report.html.
     """
-    from schatten.cli.table_job import Job, result_folder
+    from schatten.cli.jobs.table import Job, result_folder
 
     kind = format or formats.format_of(file)
     with ExitStack() as stack:

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 import schatten
-from schatten.cli.cluster import fit_on_cluster
+from schatten.cli.jobs.cluster import fit_on_cluster
 from schatten.cli.common import progress_bar, say, show_progress
 from schatten.errors import Message, SentinelWarning
 from schatten.io import folding, formats, results
