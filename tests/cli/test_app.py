@@ -13,7 +13,8 @@ import pytest
 
 import schatten
 from benchmarks.common import planted, rse
-from schatten.cli import cluster, common
+from schatten.cli import common
+from schatten.cli.jobs import cluster
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 

@@ -50,7 +50,14 @@ def test_a_whole_run(run, sample):
     sample.frame.to_csv("in.csv", index=False)
     printed = run("decompose in.csv -o out")
     assert "Columns used: s0, s1" in printed.out and "not fitted: date, id" in printed.out
-    files = {"low_rank.csv", "cleaned.csv", "outliers.csv", "summary.json", "report.html"}
+    files = {
+        "low_rank.csv",
+        "cleaned.csv",
+        "outliers.csv",
+        "rows.csv",
+        "summary.json",
+        "report.html",
+    }
     assert {path.name for path in Path("out").iterdir()} == files
     facts = {"shape": [60, 12], "rank": 2, "n_missing": np.isnan(sample.data).sum()}
     assert summary().items() >= {**facts, "converged": True, "columns": sample.names}.items()
@@ -209,6 +216,7 @@ def test_sparse_observations(run, no_report, kind):
 @pytest.mark.parametrize("shape", [(8000, 400), (200, 8000)])
 def test_an_array_on_disk_is_never_held_whole(run, no_report, monkeypatch, shape):
     monkeypatch.setattr(tiles, "_ENTRIES", 2**15)
+    monkeypatch.setattr("schatten.details._PART_ENTRIES", 2**15)
     monkeypatch.setattr("schatten.engine.sources._SLAB_BYTES", 2**20)
     problem = planted(*shape, 2, noise=0.1)
     with h5py.File("in.h5", "w") as file:

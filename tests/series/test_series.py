@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -109,6 +109,12 @@ def test_noise_may_grow_with_the_level():
     assert np.flatnonzero(decompose_series(y).outliers).tolist() == [60]
 
 
+def test_bounds_limit_the_values_and_the_fills():
+    y = hourly().mask(np.arange(720) % 50 == 6)
+    fit = decompose_series(y, bounds=(None, 24))
+    assert fit.outliers.equals(y > 24) and fit.cleaned.max() == fit.band[1].max() == 24
+
+
 def test_a_switch_has_no_outliers_but_a_constant_has():
     assert not decompose_series(np.random.default_rng(0).random(500) < 0.1).outliers.any()
     fit = decompose_series([5.0] * 60 + [6.0] + [5.0] * 40)
@@ -154,7 +160,6 @@ VALUES = st.sampled_from([0.0, 1.0, np.nan]) | st.floats(-1e12, 1e12)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.lists(st.tuples(st.integers(0, 90), VALUES), min_size=8, max_size=90), st.booleans())
 def test_any_series_is_filled_and_only_outliers_change(rows, dated):
     hours, y = np.array([*rows, *[(k, 1.0) for k in range(8)]]).T

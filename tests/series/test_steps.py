@@ -10,7 +10,7 @@ from schatten.series.folding import Cycle, pattern
 from schatten.series.robust import medians_beside
 from schatten.series.timeline import timeline_of
 
-quick = settings(max_examples=25, deadline=None, derandomize=True)
+quick = settings(max_examples=25)
 
 
 @quick

@@ -23,6 +23,10 @@ def command(
     *,
     reading: Any,
     period: options.Period = None,
+    least: options.Min = None,
+    most: options.Max = None,
+    intervals: options.Intervals = False,
+    level: options.Level = 0.9,
     format: options.Format = None,
     jobs: Jobs = None,
     force: Force = False,
@@ -32,21 +36,26 @@ def command(
 
     Columns are matched by name, in any order. DIR gets the same files as from decompose.
     """
-    from schatten.cli.jobs.table import Job, result_folder
+    from schatten.cli.jobs.table import Job, result_folder, with_intervals
     from schatten.estimators import decompose_checked
     from schatten.inputs import check_data
     from schatten.io.folding import unfolded_names
 
+    if period == "auto":
+        raise ValueError("A model keeps the period that it was fitted with. Leave out --period.")
     kind = format or formats.format_of(file)
     with result_folder(output, kind, force, [file, model]) as folder:
         estimator = schatten.load(model)
         names, own_period = unfolded_names(list(getattr(estimator, "feature_names_in_", ())))
-        if period and names and period != own_period:
+        if period and names and int(period) != own_period:
             raise ValueError(f"{model} was not fitted with --period {period}. Leave it out.")
         if names == [str(k) for k in range(len(names))] and own_period:
             names = []  # the series had only positions
         reading = replace(reading, model_columns=tuple(names))
-        job = Job(file, reading, period or own_period, quiet, written_as=format, fitting=False)
+        job = Job(
+            file, reading, period or own_period, quiet, format, fitting=False, bounds=(least, most)
+        )
+        job.refuse_limits("a saved model")
         if (found := job.matrix.shape[1]) != (wanted := estimator.n_features_in_):
             found, wanted = (count // (job.period or 1) for count in (found, wanted))
             raise ValueError(
@@ -57,9 +66,9 @@ def command(
             unnamed = file if names else model
             message = f"{unnamed} does not name its columns, so they are matched by position."
             warnings.warn(message, stacklevel=1)
-        job.prepare_folder(folder, kind)
+        job.prepare_folder(folder, kind, intervals)
         data = check_data(job.matrix, "unstored" if job.data.keys else None)
         with job.in_own_words():
-            fit = job.unpadded(decompose_checked(estimator, data, jobs))
-        job.write_folder(folder, kind, fit)
+            fit = job.bounded(job.unpadded(decompose_checked(estimator, data, jobs)))
+        job.write_folder(folder, kind, with_intervals(fit, level) if intervals else fit)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

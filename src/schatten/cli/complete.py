@@ -1,5 +1,6 @@
 """`schatten complete`."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,6 +27,10 @@ def command(
     reading: Any,
     rank: Rank = None,
     period: options.Period = None,
+    least: options.Min = None,
+    most: options.Max = None,
+    intervals: options.Intervals = False,
+    level: options.Level = 0.9,
     at: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="For sparse input: a table of the entries to write."),
@@ -42,9 +47,11 @@ def command(
 ) -> None:
     """Fill the gaps of a table or an array, and leave its other values as they are.
 
-    If the data may also hold gross errors, use decompose, and its result cleaned.
+    If the data may also hold gross errors, use decompose, and its result cleaned. With
+    --intervals, filled.csv comes with filled_low.csv and filled_high.csv.
     """
-    from schatten.cli.jobs.table import Job
+    from schatten.cli.jobs.series import SeriesJob
+    from schatten.cli.jobs.table import Job, with_intervals
     from schatten.io import results
     from schatten.io.dataset import counted
     from schatten.io.reading import read_positions
@@ -52,8 +59,18 @@ def command(
     kind = formats.format_for(output, file)
     own_dialect = kind == formats.format_of(file) and not isinstance(file, Piped)
     results.check_library(kind)
-    with new_file(output, force=force, inputs=[file, at] if at else [file]) as path:
-        job = Job(file, reading, period, quiet, written_as=None if own_dialect else kind)
+    if at and intervals:
+        raise ValueError("--intervals does not go with --at. Leave out one of them.")
+    ends = results.INTERVALS if intervals else ()
+    targets = {"cleaned": output} | {end: output.with_stem(f"{output.stem}_{end}") for end in ends}
+    with ExitStack() as stack:
+        inputs = [file, at] if at else [file]
+        paths = {
+            part: stack.enter_context(new_file(target, force=force, inputs=inputs))
+            for part, target in targets.items()
+        }
+        path, written_as = paths["cleaned"], None if own_dialect else kind
+        job = Job(file, reading, period, quiet, written_as, bounds=(least, most))
         data, (m, n) = job.data, job.data.values.shape
         if at and not (data.keys and results.lists_entries(data, kind)):
             raise ValueError("--at needs sparse input, and a table, MTX, NPZ or MAT as the output.")
@@ -64,15 +81,21 @@ def command(
                 f"The filled {m:,} x {n:,} matrix has {count:,} entries. List those that you want "
                 "with --at FILE, or write them all as .npy, .h5 or .zarr."
             )
-        job.prepare(path.parent, kind, count, copies=1)
-        settings = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter, "n_jobs": jobs}
-        fit = job.fit(schatten.complete, scheduler, penalty=penalty, solver=solver, **settings)
-        with progress_bar("Writing", count, quiet) as advance:
-            if chosen:
-                results.write_chosen(path, kind, data, fit, *chosen)
-            else:
-                results.write_completion(path, kind, data, fit, advance)
-    done = (
-        f"Wrote {count:,} of the entries" if chosen else f"Filled {counted(fit.n_missing, 'gap')}"
-    )
-    say(f"Rank {fit.rank}, noise {fit.noise:.3g}. {done} in {output}.", quiet)
+        settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
+        settings |= {"penalty": penalty, "solver": solver, "scheduler": scheduler}
+        series = SeriesJob.of(job, intervals, **settings)
+        job.prepare(path.parent, kind, count, copies=len(paths))
+        if series:
+            done = series.write_filled(path, kind)
+        else:
+            fit = job.fit(schatten.complete, n_jobs=jobs, **settings)
+            fit = with_intervals(fit, level) if intervals else fit
+            done = f"Rank {fit.rank}, noise {fit.noise:.3g}. "
+            with progress_bar("Writing", count, quiet) as advance:
+                if chosen:
+                    results.write_chosen(path, kind, data, fit, *chosen)
+                    done += f"Wrote {count:,} of the entries"
+                else:
+                    results.write_completion(paths, kind, data, fit, advance)
+                    done += f"Filled {counted(fit.n_missing, 'gap')}"
+    say(f"{done} in {output}.", quiet)

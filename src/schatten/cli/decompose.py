@@ -21,6 +21,10 @@ def command(
     reading: Any,
     rank: Rank = None,
     period: options.Period = None,
+    least: options.Min = None,
+    most: options.Max = None,
+    intervals: options.Intervals = False,
+    level: options.Level = 0.9,
     format: options.Format = None,
     save_model: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also save the model, for schatten apply.")
@@ -37,22 +41,29 @@ def command(
 ) -> None:
     """Split a table or an array into a low-rank part and outliers.
 
-    DIR gets low_rank, cleaned, outliers, summary.json and report.html.
+    DIR gets low_rank, cleaned, outliers, rows, summary.json and report.html. Time series get events
+    in place of rows.
     """
-    from schatten.cli.jobs.table import Job, result_folder
+    from schatten.cli.jobs.series import SeriesJob
+    from schatten.cli.jobs.table import Job, result_folder, with_intervals
 
     kind = format or formats.format_of(file)
     with ExitStack() as stack:
         # The model is put in place last, so that it may be inside a folder that is still to come.
         model = save_model and stack.enter_context(new_file(save_model, force=force, inputs=[file]))
         folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
-        job = Job(file, reading, period, quiet, written_as=format)
-        job.prepare_folder(folder, kind)
-        settings = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter, "n_jobs": jobs}
-        fit = job.fit(schatten.decompose, scheduler, penalty=penalty, solver=solver, **settings)
-        if model:
-            from schatten.estimators import from_decomposition
+        job = Job(file, reading, period, quiet, written_as=format, bounds=(least, most))
+        settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
+        settings |= {"penalty": penalty, "solver": solver, "scheduler": scheduler}
+        series = SeriesJob.of(job, intervals, save_model=save_model, **settings)
+        job.prepare_folder(folder, kind, intervals)
+        if series:
+            series.write_folder(folder, kind)
+        else:
+            fit = job.fit(schatten.decompose, n_jobs=jobs, **settings)
+            if model:
+                from schatten.estimators import from_decomposition
 
-            from_decomposition(fit, job.feature_names).save(model)
-        job.write_folder(folder, kind, fit)
+                from_decomposition(fit, job.feature_names).save(model)
+            job.write_folder(folder, kind, with_intervals(fit, level) if intervals else fit)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

@@ -37,11 +37,41 @@ Format = Annotated[
         help="Write csv, tsv, json, jsonl, xlsx, parquet, npy, npz, mat, h5, zarr or mtx.",
     ),
 ]
+
+
+def _period(text: str | None) -> str | None:
+    if text is None or text == "auto" or (text.isdecimal() and int(text) >= 2):
+        return text
+    raise typer.BadParameter(f"{text!r} is neither auto nor a whole number of at least 2.")
+
+
+def _level(share: float) -> float:
+    if not 0 < share < 1:
+        raise typer.BadParameter(f"{share:g} is not between 0 and 1, as 0.9 is.")
+    return share
+
+
 Period = Annotated[
-    int | None,
+    str | None,
     typer.Option(
-        min=2, metavar="N", help="Fit the columns as time series that repeat every N rows."
+        metavar="auto|N",
+        callback=_period,
+        help="Fit the columns as time series. auto finds their cycles; N folds every N rows.",
     ),
+]
+Min = Annotated[
+    list[str] | None,
+    typer.Option("--min", metavar="X", help="No value lies under this; or by column, as A=0,B=5."),
+]
+Max = Annotated[
+    list[str] | None, typer.Option("--max", metavar="X", help="No value lies over this.")
+]
+Intervals = Annotated[
+    bool, typer.Option("--intervals", help="Also write a low and a high end for every cell.")
+]
+Level = Annotated[
+    float,
+    typer.Option(metavar="P", callback=_level, help="How likely such an interval holds its cell."),
 ]
 Lam = Annotated[
     float | None,

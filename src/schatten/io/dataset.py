@@ -103,6 +103,7 @@ class Dataset:
     vector_shape: tuple[int, ...] | None = None  # the file's own shape, if it became a column
     notes: list[str] = field(default_factory=list)  # what was decided in reading it
     pandas_metadata: dict[str, Any] | None = None
+    below: NDArray | None = None  # True where `values` holds a detection limit, if it does at all
 
     @property
     def has_header(self) -> bool:

@@ -29,26 +29,35 @@ def _warn_if_uneven(dataset: Dataset, period: int) -> None:
             when = column.cells[int(uneven.argmax()) + period + 1]
             warnings.warn(
                 f"The times in {column.place} are not evenly spaced near {when}, and --period "
-                "counts rows. Give each series its own column, and each absent time an empty row.",
+                "N counts rows. --period auto goes by the times.",
                 stacklevel=2,
             )
         return
 
 
-def fold(dataset: Dataset, period: int, fitting: bool = True) -> NDArray:
+def check_dense(dataset: Dataset) -> None:
     if hasattr(dataset.values, "tocoo"):
         raise ValueError("--period needs a column for each series, not a list of entries.")
-    length, n_series = dataset.values.shape
+
+
+def fold(dataset: Dataset, period: int, fitting: bool = True) -> NDArray:
+    check_dense(dataset)
+    length = len(dataset.values)
     if fitting and length < 2 * period:
         raise ValueError(
             f"--period {period} needs two cycles, which is {2 * period:,} rows, and there are "
             f"{length:,}. Time must run down the rows."
         )
     _warn_if_uneven(dataset, period)
-    dtype = np.float32 if dataset.values.dtype == np.float32 else np.float64
-    folded = np.full((-(-length // period) * period, n_series), np.nan, dtype)
-    folded[:length] = dataset.values
-    return folded.reshape(-1, period * n_series)
+    return folded(dataset.values, period)
+
+
+def folded(values: NDArray, period: int) -> NDArray:
+    length, n_series = values.shape
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    padded = np.full((-(-length // period) * period, n_series), np.nan, dtype)
+    padded[:length] = values
+    return padded.reshape(-1, period * n_series)
 
 
 def folded_names(series: Sequence[str], period: int) -> list[str]:

@@ -4,27 +4,28 @@ import math
 import re
 import shutil
 import tempfile
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from schatten.errors import format_bytes, import_extra
-from schatten.io import formats
+from schatten.io import formats, lists
 from schatten.io.arrays.writers import array_writer, save_whole
-from schatten.io.dataset import Column, Dataset, Dialect, Keys, distinct
+from schatten.io.dataset import Column, Dataset, Dialect
 from schatten.io.ranking import Ranking
 from schatten.io.tables.writers import fits_in_sheet, table_writer
-from schatten.io.tiles import Tile, Tiles
+from schatten.io.tiles import Tile, Tiles, WholeTiles
 from schatten.io.workbooks.sheets import MOST_CELLS
 from schatten.result import Decomposition, details_of
+
+if TYPE_CHECKING:
+    from schatten.series import SeriesDecomposition
 
 Advance = Callable[[int], None]  # told of the entries that have been written
 Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns and values
@@ -32,18 +33,12 @@ Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns and values
 _LIBRARIES = {"xlsx": "openpyxl", "h5": "h5py", "mat73": "h5py", "zarr": "zarr"}
 _ENTRY_FORMATS = (*formats.TABLES, "mtx", "npz", "mat", "mat73")
 _DELIMITERS = {"csv": ",", "tsv": "\t", "txt": " "}
-_MEASURES = "value", "expected", "score"
-_BATCH = 2**17
+INTERVALS = {"low": "interval_low", "high": "interval_high"}  # parts, and their files
 
 
 def in_plain_dialect(dataset: Dataset, kind: str) -> Dataset:
     """The dataset, to be written in a format that was asked for rather than as it was read."""
     return replace(dataset, dialect=Dialect(_DELIMITERS.get(kind, ","), bom=dataset.dialect.bom))
-
-
-def list_format(kind: str) -> str:
-    """The format of the lists that go with results in the format `kind`."""
-    return kind if kind in formats.TABLES else "csv"
 
 
 def lists_entries(dataset: Dataset, kind: str) -> bool:
@@ -112,20 +107,24 @@ def _array_output(
         yield put
 
 
+def _tiles(fit: Decomposition, kind: str, dataset: Dataset) -> Tiles:
+    return Tiles(
+        fit, dataset.values.shape, any_order=not (kind in formats.TABLES or dataset.fitted)
+    )
+
+
 def _write_matrices(
-    paths: dict[str, Path], kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
+    paths: dict[str, Path], kind: str, dataset: Dataset, tiles: Tiles | WholeTiles, advance: Advance
 ) -> Iterator[Tile]:
     """Write parts in full, in one pass. Yields each tile, for the caller's own use of it."""
-    as_table = kind in formats.TABLES
-    tiles = Tiles(fit, dataset.values.shape, any_order=not (as_table or dataset.fitted))
     with ExitStack() as stack:
         writers = {}
         for part, path in paths.items():
-            name = _array_name(path, part, dataset, kind)
+            name = _array_name(path, INTERVALS.get(part, part), dataset, kind)
             writers[part] = stack.enter_context(
                 _table_output(path, kind, dataset)
-                if as_table
-                else _array_output(path, kind, name, dataset, fit.U.dtype, tiles.chunks)
+                if kind in formats.TABLES
+                else _array_output(path, kind, name, dataset, tiles.dtype, tiles.chunks)
             )
         for tile in tiles:
             for part, write in writers.items():
@@ -148,58 +147,20 @@ def _write_entries(
     titles = [*(column.title for column in labels), *keys.titles[1:]]
     with table_writer(path, kind, titles, dataset) as write:
         for rows, columns, values in batches:
-            for top in range(0, max(len(rows), 1), _BATCH):
-                some = slice(top, top + _BATCH)
+            for top in range(0, max(len(rows), 1), lists.BATCH):
+                some = slice(top, top + lists.BATCH)
                 where = [column.cells.take(rows[some]) for column in labels]
                 write([*where, keys.columns.take(columns[some]), values[some, None]])
 
 
-def _write_outliers(path: Path, kind: str, dataset: Dataset, ranking: Ranking) -> None:
-    if kind == "xlsx" and not fits_in_sheet(ranking.count, len(dataset.labels) + 5):
-        warnings.warn("The outliers are too many for XLSX, and are in outliers.csv.", stacklevel=2)
-        path, kind = path.with_suffix(".csv"), "csv"
-    labels = [column.cells for column in dataset.labels]
-    titles = [column.title or f"label_{column.position}" for column in dataset.labels]
-    keys = dataset.keys or Keys(None, None)
-    row_labels, column_keys = keys.row_labels, keys.columns
-    if dataset.has_header:
-        column_keys = pa.array(dataset.column_names)
-    elif dataset.fitted:
-        column_keys = pa.array([column.position for column in dataset.fitted])
-    # Our own titles come first here, so that a label of the same name is the one to give way.
-    own = [*_MEASURES, *(column.name for column in row_labels), keys.titles[1]]
-    titles = distinct([*own, *titles])
-    titles = [*titles[len(own) :], *titles[3 : len(own)], *_MEASURES]
-    with table_writer(path, kind, titles, dataset) as write:
-        for batch in ranking.batches():
-            for top in range(0, max(len(batch), 1), _BATCH):
-                records = batch[top : top + _BATCH]
-                rows, columns = pa.array(records["row"]), pa.array(records["column"])
-                where = [
-                    *(rows if c.cells is None else c.cells.take(rows) for c in row_labels),
-                    columns if column_keys is None else column_keys.take(columns),
-                ]
-                numbers = np.column_stack([records[name] for name in _MEASURES])
-                write([*(cells.take(rows) for cells in labels), *where, numbers])
-
-
-def _write_factors(folder: Path, kind: str, dataset: Dataset, fit: Decomposition) -> None:
-    assert dataset.keys
-    columns = [Column(dataset.keys.titles[1], 0, dataset.keys.columns)]
-    for side, factor, labels in ("row", fit.U, dataset.keys.row_labels), ("column", fit.V, columns):
-        titles = [*(c.title for c in labels), *(f"factor_{k + 1}" for k in range(factor.shape[1]))]
-        with table_writer(folder / f"{side}_factors.{kind}", kind, titles, dataset) as write:
-            for top in range(0, len(factor), _BATCH):
-                some = slice(top, top + _BATCH)
-                write([*(c.cells[some] for c in labels), *[factor[some]] * bool(factor.size)])
-
-
-def result_names(kind: str) -> list[str]:
-    """The files that `write_decomposition` may write."""
-    lists = [
-        f"{name}.{list_format(kind)}" for name in ("outliers", "row_factors", "column_factors")
+def result_names(kind: str) -> tuple[list[str], list[str]]:
+    """What may be written: under names that are ours, and under ones that a user may have too."""
+    parts = [
+        part + formats.suffix_of(kind) for part in ("low_rank", "cleaned", *INTERVALS.values())
     ]
-    return [*(part + formats.suffix_of(kind) for part in ("low_rank", "cleaned")), *lists]
+    listed = ("outliers", "row_factors", "column_factors"), ("rows", "events")
+    own, common = ([f"{name}.{lists.list_format(kind)}" for name in names] for names in listed)
+    return [*parts, *own], common
 
 
 def count_entries(dataset: Dataset, kind: str) -> int:
@@ -207,13 +168,33 @@ def count_entries(dataset: Dataset, kind: str) -> int:
     return dataset.values.nnz if lists_entries(dataset, kind) else math.prod(dataset.values.shape)
 
 
+def _paths(folder: Path, kind: str, intervals: bool = False) -> dict[str, Path]:
+    names = {"low_rank": "low_rank", "cleaned": "cleaned"} | (INTERVALS if intervals else {})
+    return {part: folder / (name + formats.suffix_of(kind)) for part, name in names.items()}
+
+
+@contextmanager
+def _outlier_list(folder: Path, kind: str, dataset: Dataset, dtype: np.dtype) -> Iterator[Ranking]:
+    with tempfile.TemporaryFile(dir=folder) as spill:
+        yield (ranking := Ranking(dtype, spill))
+        lists.write_outliers(folder, kind, dataset, ranking)
+
+
+def _rank_outliers(tiles: Iterable[Tile], ranking: Ranking) -> None:
+    for tile in tiles:
+        hits = np.flatnonzero(tile.get("outliers"))
+        rows, columns = np.divmod(hits, tile.columns.stop - tile.columns.start)
+        data, fitted, score = (tile.get(p).take(hits) for p in ("data", "low_rank", "score"))
+        rows, columns = rows + tile.rows.start, columns + tile.columns.start
+        ranking.add(rows, columns, data, fitted, np.abs(score))
+
+
 def write_decomposition(
     folder: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
 ) -> int:
-    """Write low_rank, cleaned and outliers, and return the number of outliers."""
-    paths = {part: folder / (part + formats.suffix_of(kind)) for part in ("low_rank", "cleaned")}
-    with tempfile.TemporaryFile(dir=folder) as spill:
-        ranking = Ranking(fit.U.dtype, spill)
+    """Write low_rank, cleaned, outliers and any intervals, and return the number of outliers."""
+    paths = _paths(folder, kind, intervals=details_of(fit).rule.reach is not None)
+    with _outlier_list(folder, kind, dataset, fit.U.dtype) as ranking:
         if lists_entries(dataset, kind):
             rows, columns, parts = details_of(fit).observations()
             for part, path in paths.items():
@@ -222,36 +203,47 @@ def write_decomposition(
             fields = rows, columns, parts.data, parts.low_rank, np.abs(parts.score)
             ranking.add(*(field[parts.outliers] for field in fields))
         else:
-            for tile in _write_matrices(paths, kind, dataset, fit, advance):
-                hits = np.flatnonzero(tile.get("outliers"))
-                rows, columns = np.divmod(hits, tile.columns.stop - tile.columns.start)
-                data, fitted, score = (
-                    tile.get(p).take(hits) for p in ("data", "low_rank", "score")
-                )
-                rows, columns = rows + tile.rows.start, columns + tile.columns.start
-                ranking.add(rows, columns, data, fitted, np.abs(score))
-        listed = list_format(kind)
-        _write_outliers(folder / f"outliers.{listed}", listed, dataset, ranking)
+            tiles = _tiles(fit, kind, dataset)
+            _rank_outliers(_write_matrices(paths, kind, dataset, tiles, advance), ranking)
     if dataset.keys:
-        _write_factors(folder, listed, dataset, fit)
+        lists.write_factors(folder, kind, dataset, fit)
     return ranking.count
 
 
-def write_completion(
-    path: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
-) -> None:
-    """Write the whole matrix, with its gaps filled."""
+def write_series(
+    folder: Path, kind: str, dataset: Dataset, fit: "SeriesDecomposition", advance: Advance
+) -> int:
+    """As `write_decomposition`, with the expected values as low_rank."""
+    tiles, paths = WholeTiles(fit), _paths(folder, kind)
+    with _outlier_list(folder, kind, dataset, tiles.dtype) as ranking:
+        _rank_outliers(_write_matrices(paths, kind, dataset, tiles, advance), ranking)
+    return ranking.count
 
-    def every_entry() -> Iterator[Entries]:
+
+def write_filled_series(
+    path: Path, kind: str, dataset: Dataset, fit: "SeriesDecomposition", advance: Advance
+) -> None:
+    for _ in _write_matrices({"cleaned": path}, kind, dataset, WholeTiles(fit), advance):
+        pass
+
+
+def write_completion(
+    paths: dict[str, Path], kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
+) -> None:
+    """Write the whole matrix with its gaps filled, which is the part "cleaned", and any others."""
+
+    def every_entry(part: str) -> Iterator[Entries]:
         for tile in Tiles(fit, fit.shape, any_order=False):
-            values = tile.get("cleaned")
+            values = tile.get(part)
             rows, columns = np.indices(values.shape).reshape(2, -1)
             yield rows + tile.rows.start, columns, values.ravel()
-            advance(values.size)
+            advance(values.size // len(paths))
 
     if dataset.keys and kind in formats.TABLES:
-        return _write_entries(path, "cleaned", kind, dataset, every_entry())
-    for _ in _write_matrices({"cleaned": path}, kind, dataset, fit, advance):
+        for part, path in paths.items():
+            _write_entries(path, part, kind, dataset, every_entry(part))
+        return
+    for _ in _write_matrices(paths, kind, dataset, _tiles(fit, kind, dataset), advance):
         pass
 
 
@@ -264,4 +256,6 @@ def write_chosen(
     stored = dataset.values
     observed = type(stored)((np.ones(stored.nnz, bool), stored.indices, stored.indptr), fit.shape)
     values = np.where(observed[rows, columns], stored[rows, columns], fit.predict(rows, columns))
+    if (bounds := details_of(fit).rule.bounds) is not None:
+        values = np.clip(values, *bounds[:, columns].astype(values.dtype))
     _write_entries(path, "cleaned", kind, dataset, [(rows, columns, values)])

@@ -2,11 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
 
 from numpy.typing import NDArray
 
 from schatten.model.rule import Parts
 from schatten.result import Decomposition, details_of
+
+if TYPE_CHECKING:
+    from schatten.series import SeriesDecomposition
 
 _ENTRIES = 2**19
 
@@ -15,7 +20,7 @@ _ENTRIES = 2**19
 class Tile:
     rows: slice
     columns: slice
-    parts: Parts
+    parts: Parts | SimpleNamespace
 
     def get(self, part: str) -> NDArray:
         """A part, such as "low_rank". Reshaping and cutting it unfolds time series."""
@@ -28,7 +33,7 @@ class Tiles:
 
     def __init__(self, fit: Decomposition, shape: tuple[int, int], any_order: bool) -> None:
         self._details, self._shape = details_of(fit), shape
-        m, n = fit.shape
+        (m, n), self.dtype = fit.shape, fit.U.dtype
         self._period = n // shape[1]
         plain = self._period == 1 and not self._details.data.sparse_type
         self._across = any_order and plain and n > 4 * m
@@ -55,3 +60,21 @@ class Tiles:
             for top in range(0, len(values), step):
                 some = values[top : top + step]
                 yield self._tile(slice(first + top, first + top + len(some)), some)
+
+
+class WholeTiles:
+    """The same of time series, whose parts are in memory already."""
+
+    def __init__(self, fit: "SeriesDecomposition") -> None:
+        parts = {"data": fit.observed, "low_rank": fit.expected, "cleaned": fit.cleaned}
+        parts |= {"outliers": fit.outliers, "score": fit.scores}
+        self._parts = {name: part.to_numpy() for name, part in parts.items()}
+        (self._height, n), self.dtype = fit.observed.shape, self._parts["data"].dtype
+        self.chunks = min(max(_ENTRIES // n, 1), self._height), n
+
+    def __iter__(self) -> Iterator[Tile]:
+        step, n = self.chunks
+        for top in range(0, self._height, step):
+            rows = slice(top, min(top + step, self._height))
+            parts = SimpleNamespace(**{name: part[rows] for name, part in self._parts.items()})
+            yield Tile(rows, slice(0, n), parts)

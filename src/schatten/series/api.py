@@ -12,8 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from schatten.errors import Message, Places
-from schatten.inputs import check_data, is_sparse
+from schatten.inputs import Data, check_data, is_sparse
 from schatten.labels import is_instance
+from schatten.limits import check_bounds
 from schatten.sentinels import warn_of_sentinels
 from schatten.series.bridging import bridge_together
 from schatten.series.events import event_table
@@ -25,7 +26,9 @@ from schatten.series.timeline import Timeline, timeline_of
 Period = Literal["auto"] | float | Sequence[float] | None
 
 
-def decompose_series(y: Any, period: Period = "auto", *, times: Any = None) -> SeriesDecomposition:
+def decompose_series(
+    y: Any, period: Period = "auto", *, times: Any = None, bounds: tuple[Any, Any] | None = None
+) -> SeriesDecomposition:
     """Find the cycles, the outliers and the events of time series, and fill their gaps.
 
     Each series is its level, plus a pattern for each cycle, plus noise that may be smooth. A
@@ -41,33 +44,34 @@ def decompose_series(y: Any, period: Period = "auto", *, times: Any = None) -> S
         fits no cycle.
     times : sequence, optional
         The time of each row, in place of an index.
+    bounds : (low, high), optional
+        What the values cannot pass, as for `decompose`. A value outside them is an outlier.
 
     Returns
     -------
     SeriesDecomposition
     """
-    return fit_all(y, period, times, robust=True)
+    return fit_all(y, period, times, bounds, robust=True)
 
 
-def _unpacked(y: Any) -> tuple[NDArray, Any, Any, Callable[[NDArray], Any]]:
-    """A matrix, the labels of its rows and its columns, and a function back to the form of y."""
+def _unpacked(y: Any) -> tuple[Data, Any, Callable[[NDArray], Any]]:
+    """A matrix, the labels of its rows, and a function back to the form of y."""
     if isinstance(y, pd.Series) or is_instance(y, "polars", "Series"):
-        values, index, names, like = _unpacked(y.to_frame())
+        data, index, like = _unpacked(y.to_frame())
         if index is None:
-            return values, None, names, lambda part: like(part).to_series()
-        return values, index, names, lambda part: like(part).iloc[:, 0].rename(y.name)
+            return data, None, lambda part: like(part).to_series()
+        return data, index, lambda part: like(part).iloc[:, 0].rename(y.name)
     if is_sparse(y) or np.ndim(y) not in (1, 2):
         raise ValueError("y must be one series, or a dense table with a column for each series.")
     if np.ndim(y) == 1:
-        values = _unpacked(np.ma.asarray(y)[:, None])[0]
+        data = check_data(np.ma.asarray(y)[:, None], None)
         if is_instance(y, "xarray", "DataArray"):
-            return values, y.indexes.get(y.dims[0]), None, lambda part: y.copy(data=part[:, 0])
-        return values, None, None, lambda part: part[:, 0]
+            return data, y.indexes.get(y.dims[0]), lambda part: y.copy(data=part[:, 0])
+        return data, None, lambda part: part[:, 0]
     data = check_data(y, None)
-    values = np.array(data.source.read(0, data.shape[0]), data.dtype)
-    if not (labels := data.labels):
-        return values, None, None, lambda part: part
-    return values, labels.index, labels.columns, labels.attach
+    return (
+        (data, data.labels.index, data.labels.attach) if data.labels else (data, None, np.asarray)
+    )
 
 
 def _check_values(values: NDArray, names: Any) -> None:
@@ -138,9 +142,12 @@ def _expectations(fits: list[SeriesFit], values: NDArray, steps: NDArray) -> NDA
     return found
 
 
-def fit_all(y: Any, period: Period, times: Any, robust: bool) -> SeriesDecomposition:
+def fit_all(y: Any, period: Period, times: Any, bounds: Any, robust: bool) -> SeriesDecomposition:
     """`decompose_series`, which without `robust` trusts every value."""
-    observed, index, names, like = _unpacked(y)
+    data, index, like = _unpacked(y)
+    observed = np.array(data.source.read(0, data.shape[0]), data.dtype)
+    names = data.labels.columns if data.labels else None
+    least, most = check_bounds((None, None) if bounds is None else bounds, data)
     _check_values(observed, names)
     index = index if times is None else pd.Index(times)
     index = pd.RangeIndex(len(observed)) if index is None else index
@@ -150,10 +157,12 @@ def fit_all(y: Any, period: Period, times: Any, robust: bool) -> SeriesDecomposi
     values = observed[timeline.order].astype(float)
     fits = _fit_each(values, timeline, period, robust)
 
-    expected, low, high = _expectations(fits, values, timeline.steps)
+    expected, low, high = np.clip(_expectations(fits, values, timeline.steps), least, most)
     scores = np.column_stack([fit.scores for fit in fits])
     outliers = np.column_stack([fit.outliers for fit in fits])
-    cleaned = np.where(outliers | np.isnan(values), expected, values)
+    # A value that fits, but for being just out of bounds, need only move to the bound.
+    cleaned = np.clip(np.where(outliers | np.isnan(values), expected, values), least, most)
+    outliers |= (values < least) | (values > most)
     shifts = [fit.shifts if robust else {} for fit in fits]
     events = event_table(scores, outliers, shifts, timeline.steps, index[timeline.order], names)
 

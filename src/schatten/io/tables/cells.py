@@ -181,4 +181,5 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
         dialect=dialect_of(grid),
         notes=grid.notes,
         pandas_metadata=grid.pandas_metadata,
+        below=numbers.below(fitted),
     )

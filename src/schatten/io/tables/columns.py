@@ -16,6 +16,7 @@ from schatten.io.dataset import (
     listing,
 )
 from schatten.io.tables.numbers import (
+    BELOW,
     Readings,
     as_mask,
     decimal_mark,
@@ -28,6 +29,7 @@ _CELLS_AT_ONCE = 2**20
 _NOTES = {
     "percent": "Read {cell} as {value:g}: the results have fractions for percentages in {names}.",
     "flagged": "Read {cell!r} as {value:g}: the results lack the flags after numbers in {names}.",
+    "below": "Read {cell} as a value under the detection limit {value:g}, in {names}.",
     "absent": "Took marks such as {cells} for gaps, in {names}.",
 }
 
@@ -48,6 +50,7 @@ class Numbers:
         self._grid, self._options = grid, options
         self._read: dict[int, Readings] = {}
         self._changed: dict[str, list[tuple[str, float, str]]] = {}
+        self._below: dict[int, NDArray] = {}
         self.height = len(grid.columns[0].cells)
         texts = [column for column in columns if column.is_text]
         size = max(_CELLS_AT_ONCE // self.height, 1)
@@ -135,7 +138,15 @@ class Numbers:
         """Keep, for the notes, the cells that are not read as they are written."""
         percent = as_mask(pc.match_substring(column.cells, "%")) & ~read.gap
         flagged, absent = read.marked & ~read.gap, read.marked & read.gap
-        for kind, cells in ("percent", percent), ("flagged", flagged), ("absent", absent):
+        below = (
+            flagged & as_mask(pc.match_substring_regex(column.cells, BELOW))
+            if flagged.any()
+            else flagged
+        )
+        if below.any():
+            self._below[column.position] = below
+        kinds = {"percent": percent, "flagged": flagged & ~below, "absent": absent, "below": below}
+        for kind, cells in kinds.items():
             if cells.any():
                 row = int(cells.argmax())
                 example = column.cells[row].as_py(), values[row], column.title or column.place
@@ -152,6 +163,13 @@ class Numbers:
             cells, values, names = zip(*examples, strict=True)
             facts = {"cell": cells[0], "value": values[0], "names": listing(names)}
             yield _NOTES[kind].format(cells=listing([*map(repr, dict.fromkeys(cells))]), **facts)
+
+    def below(self, columns: Sequence[Column]) -> NDArray | None:
+        """Which cells of their `matrix` hold a detection limit; None if none does."""
+        if not self._below:
+            return None
+        none = np.zeros(self.height, bool)
+        return np.column_stack([self._below.get(column.position, none) for column in columns])
 
     def matrix(self, columns: Sequence[Column]) -> NDArray:
         """The columns side by side, with NaN for gaps. Their cells are freed on the way."""

@@ -28,6 +28,7 @@ _ACCOUNTING_ZERO = r"^(\p{Sc}\pZ*[-\x{2013}]|[-\x{2013}]\pZ*\p{Sc})$"
 _NO_VALUE = r"^(:( @?[a-zA-Z]{1,3})?|\.{2,4}|\x{2026}|\*+|/|x|\((D|NA|S|X)\)|\[[cuwxz]\]|n\.p\.)$"
 # Eurostat's letters come in this order, as those of few units do. k and m may be multipliers.
 _FLAG = r"(\pZ+(b?d?e?f?p?r?u?|[cnsz])|\pZ*(\[[a-jln-z]\]|\([a-jln-z]\)|\*{1,3}))$"
+BELOW = r"^(<=?|\x{2264}|\x{FF1C})\pZ*"  # before a detection limit
 _STRAY_SHARE = 0.1  # fewer telling cells than this, beside ambiguous ones, may be typing errors
 
 
@@ -37,7 +38,7 @@ class Readings(NamedTuple):
     point: NDArray
     comma: NDArray
     gap: NDArray
-    marked: NDArray  # the gaps and numbers that are so only by a statistical office's marks
+    marked: NDArray  # the gaps and numbers that are so only by an office's marks, or a `<`
 
     @property
     def number(self) -> NDArray:
@@ -137,16 +138,16 @@ def _read_marks(cells: Any, read: Readings) -> None:
     words = cells.take(places)
     absent = places[as_mask(pc.match_substring_regex(words, _NO_VALUE))]
     read.gap[absent] = read.marked[absent] = True
-    flagged = as_mask(pc.match_substring_regex(words, r"[\d%]" + _FLAG))
+    flagged = as_mask(pc.match_substring_regex(words, rf"[\d%]{_FLAG}|{BELOW}"))
     if flagged.any():
-        bare = read_cells(pc.replace_substring_regex(words.filter(flagged), _FLAG, ""))
+        bare = read_cells(pc.replace_substring_regex(words.filter(flagged), f"{_FLAG}|{BELOW}", ""))
         places = places[flagged]
         read.point[places], read.comma[places] = bare.point, bare.comma
         read.marked[places] = bare.number
 
 
 def read_cells(cells: Any, na_values: Sequence[str] = (), marks: bool = False) -> Readings:
-    """Read an Arrow array of trimmed text; with `marks`, also `:` as a gap and `3 p` as 3."""
+    """Read an Arrow array of trimmed text; with `marks`, `:` is a gap, and `3 p` and `<3` are 3."""
     text, lowered = cells, pc.utf8_lower(cells)
     gap = as_mask(pc.is_in(lowered, pa.array([word.lower() for word in (*GAPS, *na_values)])))
     odd = pa.array(~(as_mask(pc.match_substring_regex(cells, _PLAIN)) | gap))

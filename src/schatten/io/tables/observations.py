@@ -86,7 +86,13 @@ def long_table(grid: Grid, layout: Layout, options: ReadOptions) -> Dataset:
         (first, *more), lost = _row_labels(layout, rows)
         row_labels = first.cells
         grid.notes += [f"Left out {listing(lost)}, which the entries do not need."] * bool(lost)
-    values = Numbers(grid, [layout.value], options).matrix([layout.value])[:, 0]
+    numbers = Numbers(grid, [layout.value], options)
+    values = numbers.matrix([layout.value])[:, 0]
+    if (below := numbers.below([layout.value])) is not None:
+        raise ValueError(
+            f"{grid.locate(int(below.argmax())).capitalize()} holds a detection limit, which a "
+            "list of entries cannot. Give each variable a column, or name it in --na-values."
+        )
     for key in placing:
         key.cells = None
     pa.default_memory_pool().release_unused()

@@ -67,6 +67,11 @@ def is_named_as_time(column: Column) -> bool:
     return not _TIME_WORDS.isdisjoint(_words(column.title))
 
 
+def is_named_as_order(column: Column) -> bool:
+    """Whether its numbers may be times."""
+    return is_named_as_time(column) or _words(column.title) in (["t"], ["datetime"], ["epoch"])
+
+
 def may_be_label(column: Column, first_cells: Sequence[str]) -> bool:
     """Whether a column of numbers must be kept as it was written, in case it is a label."""
     if is_named_as_id(column) or _is_timelike(column) or is_written_as_id(first_cells):

@@ -1,0 +1,58 @@
+"""`--min` and `--max`: one number for all columns, or NAME=NUMBER for some."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.io.dataset import Dataset, listing
+from schatten.io.tables.roles import match_names
+
+
+def _items(text: str, names: Sequence[str]) -> list[str]:
+    name, _, number = text.rpartition("=")
+    return (
+        [text] if name in names and "," not in number else text.split(",")
+    )  # a name may hold commas
+
+
+def _side(option: str, given: Sequence[str], default: float, names: Sequence[str]) -> NDArray:
+    named: dict[int, float] = {}
+    for item in (item for text in given for item in _items(text, names)):
+        name, _, number = item.rpartition("=")
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if math.isnan(value):
+            raise ValueError(f"{option} takes a number, or NAME=NUMBER, not {item!r}.")
+        (place,) = match_names([name], names) if name else (-1,)
+        if place is None:
+            raise ValueError(
+                f"{option} names {name!r}, but the fitted columns are: {listing(names)}."
+            )
+        if place in named:
+            what = repr(name) if name else "all columns"
+            raise ValueError(f"{option} gives two values for {what}. Write decimals with a point.")
+        named[place] = value
+    values = np.full(len(names), named.pop(-1, default))
+    values[list(named)] = list(named.values())
+    return values
+
+
+def read_bounds(
+    least: Sequence[str] | None, most: Sequence[str] | None, dataset: Dataset
+) -> tuple[NDArray, NDArray] | None:
+    """A low and a high bound for each column."""
+    if not (least or most):
+        return None
+    names = dataset.column_names or [str(k) for k in range(dataset.values.shape[1])]
+    low, high = (
+        _side("--min", least or (), -np.inf, names),
+        _side("--max", most or (), np.inf, names),
+    )
+    if len(wrong := np.flatnonzero(low > high)):
+        k = wrong[0]
+        raise ValueError(f"--min {low[k]:g} is over --max {high[k]:g} for {names[k]!r}. Swap them.")
+    return low, high
