@@ -145,7 +145,7 @@ def _captions(photos: list[NDArray]) -> Iterator[list[object]]:
 
 
 def _without_low_rank(problem: Lettered) -> tuple[NDArray, NDArray]:
-    with mock.patch("schatten.vision.text.api._clean_fit", return_value=None):
+    with mock.patch("schatten.vision.text.api.find_backdrop", return_value=None):
         return _ours()(problem)
 
 

@@ -1,6 +1,5 @@
 """`remove_text`: find text that was laid over an image, and fill in what it hid."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -12,23 +11,19 @@ from numpy.typing import NDArray
 from skimage.filters import threshold_otsu
 
 from schatten.api import SolverName
-from schatten.errors import ConvergenceWarning
 from schatten.penalties import PenaltyName
 from schatten.vision.inpainting.api import paper_fit
-from schatten.vision.inpainting.filling import Filler, low_rank_plane
+from schatten.vision.inpainting.filling import Filler
 from schatten.vision.lowrank import decompose
 from schatten.vision.pixels import Picture, check_options, check_picture
+from schatten.vision.text.backdrop import CLEAN, FAINTEST, find_backdrop, misfit_of
 from schatten.vision.text.ink import grown, parts_with
 from schatten.vision.text.reading import find_lines, scales
 from schatten.vision.text.search import find_text
 from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK, _PAPER_TOL = 20, 1e-4
-_RANK, _PASSES, _REFITS = 40, 60, 3
-_SCREEN = 256  # rows and columns that suffice to tell whether an image has low rank
-_CLEAN = 0.004  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
-_NOISY = 0.03  # the same, if the noise is Gaussian
-_FAINTEST = 2e-4
+_RANK = 40
 
 Window = tuple[slice, slice]
 
@@ -124,17 +119,13 @@ def _placed(mask: NDArray, window: Window, shape: tuple[int, ...]) -> NDArray:
     return whole
 
 
-def _misfit(picture: Picture, low_rank: NDArray) -> NDArray:
-    return np.where(picture.gaps, 0, np.abs(picture.planes - low_rank)).max(axis=0)
-
-
 def _as_published(
     picture: Picture, rank: int, report: Report, options: dict[str, Any]
 ) -> tuple[NDArray, NDArray | None]:
     low_rank = paper_fit(picture, decompose, rank, report, tol=_PAPER_TOL, **options)
-    misfit = _misfit(picture, low_rank)
+    misfit = misfit_of(picture.planes, picture.gaps, low_rank)
     # S also takes up the fit's own error, so its support is no mask. The paper gives no threshold.
-    return misfit > max(threshold_otsu(misfit) / 2, 5 * _CLEAN), low_rank
+    return misfit > max(threshold_otsu(misfit) / 2, 5 * CLEAN), low_rank
 
 
 def _separate(
@@ -149,49 +140,23 @@ def _separate(
     planes, gaps, part = picture.planes, picture.gaps, (slice(None), *window)
     found = find_text(planes[part], gaps[part], threads, lambda done: report("finding text", done))
     text, crisp = (_placed(mask, window, planes.shape[1:]) for mask in found)
-    least, most = (pick(planes[~gaps]) for pick in (np.min, np.max))
-    # Clipping breaks low rank just as text does, so the fit sees neither.
-    unseen = gaps | text | (planes == least) | (planes == most)
-    strides = [length // _SCREEN or 1 for length in text.shape]
-    sample = np.s_[:, :: strides[0], :: strides[1]]
-    fit = _clean_fit(planes[sample], unseen[sample], rank, options)
-    if fit and strides != [1, 1]:
-        fit = _clean_fit(planes, unseen, rank, options)
+    fit = find_backdrop(planes, gaps, text, rank, options)
     if fit is None:
         return text, None
-    unknown, cutoff = gaps.min(axis=0), max(4 * fit[1], _FAINTEST)
-
-    def misfit_of(fit: tuple[NDArray, float]) -> NDArray:
-        return _misfit(picture, fit[0].clip(least, most))
-
-    for _ in range(_REFITS):
-        # Text that the fit saw has bent it. Hide that too, with a margin, and fit again.
-        misfit = misfit_of(fit)
-        strong = misfit > max(3 * cutoff, threshold_otsu(misfit) / 2)
-        fresh = (strong & ~unseen.any(axis=0)).any()
-        if not fresh or not _lettering(strong, unknown, threads).any():
-            break
-        unseen = unseen | grown(strong)
-        refit = _clean_fit(planes, unseen, rank, options)
-        # Hiding more can leave too little to decide the fit, which then misses more, not less.
-        if not refit or np.sum(misfit_of(refit) > cutoff) >= np.sum(misfit > cutoff):
-            break
-        fit, cutoff = refit, max(4 * refit[1], _FAINTEST)
-
-    misfit = misfit_of(fit)
+    unknown, misfit, cutoff = gaps.min(axis=0), fit.misfit, fit.cutoff
     outliers = _placed(_outliers(misfit, cutoff, text)[window], window, text.shape)
     others = outliers & ~text
     # Text stands far clear of the noise, and can be read. A photo's own detail trails off into it.
-    exact = cutoff == _FAINTEST
+    exact = cutoff == FAINTEST
     clear = others.any() and (exact or np.percentile(misfit[others], 20) > 2 * cutoff)
     # Crisp text is known to the pixel, so what lies beside it must be text in its own right.
     if clear and (words := _lettering(outliers & ~crisp, unknown, threads)).any():
-        return words | (outliers & text) | crisp, fit[0]
+        return words | (outliers & text) | crisp, fit.planes
     # A plain backdrop has low rank whatever stands before it, so the fit must hold at the text.
     border = grown(text, 2) & ~text
     if not border.any() or outliers[border].mean() > 0.1:
         return text, None
-    return (outliers & text) | crisp, fit[0]
+    return (outliers & text) | crisp, fit.planes
 
 
 def _outliers(misfit: NDArray, cutoff: float, text: NDArray) -> NDArray:
@@ -202,26 +167,6 @@ def _outliers(misfit: NDArray, cutoff: float, text: NDArray) -> NDArray:
     faint = outliers & (misfit < 0.1 * np.quantile(misfit[outliers], 0.75))
     # A letter's soft edge is faint too, but keeps to the letter.
     return outliers & ~parts_with(faint, ~grown(outliers & ~faint), 0.1)
-
-
-def _clean_fit(
-    planes: NDArray, unseen: NDArray, rank: int, options: dict[str, Any]
-) -> tuple[NDArray, float] | None:
-    """The robust low-rank fit and its noise; None if the fit leaves more than noise."""
-    rank = min(rank, min(planes.shape[1:]) // 4)
-    if not rank or unseen.mean(axis=(1, 2)).max() > 0.7:
-        return None
-    fits, noise = np.empty_like(planes), 0.0
-    for plane, gaps, fit in zip(planes, unseen, fits, strict=True):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
-            fit[:] = low_rank_plane(plane, gaps, rank, decompose, max_iter=_PASSES, **options)
-        middle, high = np.percentile(np.abs(plane - fit)[~gaps], [50, 80])
-        noise = max(noise, 1.4826 * float(middle))
-        # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
-        if noise > (_NOISY if high < 2 * middle else _CLEAN):
-            return None
-    return fits, noise
 
 
 def _lettering(outliers: NDArray, unknown: NDArray, threads: int) -> NDArray:

@@ -1,0 +1,99 @@
+"""The low-rank image behind text, if there is one."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from skimage.filters import threshold_otsu
+
+from schatten.errors import ConvergenceWarning
+from schatten.result import Decomposition
+from schatten.vision.inpainting.filling import low_rank_plane
+from schatten.vision.lowrank import complete, decompose
+from schatten.vision.text.ink import grown
+
+CLEAN = 0.004  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
+_NOISY = 0.03  # the same, if the noise is Gaussian
+FAINTEST = 2e-4  # the least misfit that is more than single precision's own
+_PASSES = 60  # an image of low rank needs about half as many
+_SCREEN = 256  # rows and columns that suffice to tell whether an image has low rank
+
+
+@dataclass(frozen=True)
+class Backdrop:
+    planes: NDArray
+    misfit: NDArray  # (H, W), and 0 in the gaps
+    cutoff: float  # the misfit from which a pixel is an outlier
+    n_parameters: int  # of the factors, for each channel
+
+    def cost(self, cutoff: float) -> int:
+        """The numbers that it takes to give the image: the factors, and each outlier."""
+        return self.n_parameters + int(np.count_nonzero(self.misfit > cutoff))
+
+
+def misfit_of(planes: NDArray, gaps: NDArray, fit: NDArray) -> NDArray:
+    return np.where(gaps, 0, np.abs(planes - fit)).max(axis=0)
+
+
+def find_backdrop(
+    planes: NDArray, gaps: NDArray, text: NDArray, rank: int, options: dict[str, Any]
+) -> Backdrop | None:
+    """The cheapest fit that leaves only noise and outliers. `text` is where reading found some."""
+    strides = [length // _SCREEN or 1 for length in text.shape]
+    sample = np.s_[..., :: strides[0], :: strides[1]]
+    if strides != [1, 1] and not _fit(planes[sample], gaps[sample], text[sample], rank, options):
+        return None
+    best = _fit(planes, gaps, text, rank, options)
+    if best is None or not text.any():
+        return best
+
+    def cheaper(best: Backdrop, hidden: NDArray, solve: Any) -> Backdrop:
+        other = _fit(planes, gaps, hidden, rank, options, solve)
+        return other if other and other.cost(best.cutoff) < best.cost(best.cutoff) else best
+
+    # Reading hides whole boxes, which can leave too little to decide the fit.
+    best = cheaper(best, np.zeros_like(text), decompose)
+    # If reading missed nothing, robustness can only lose the image's small features.
+    best = cheaper(best, text, complete)
+    # If it missed some, that has bent the fit, which still shows where the strong ink is.
+    return cheaper(best, grown(best.misfit > threshold_otsu(best.misfit) / 2), decompose)
+
+
+def _fit(
+    planes: NDArray,
+    gaps: NDArray,
+    hidden: NDArray,
+    rank: int,
+    options: dict[str, Any],
+    solve: Any = decompose,
+) -> Backdrop | None:
+    """None if the fit leaves more than noise."""
+    rank, ranks = min(rank, min(hidden.shape) // 4), []
+    if not rank or gaps.all():
+        return None
+    least, most = (pick(planes[~gaps]) for pick in (np.min, np.max))
+    # Clipping breaks low rank just as text does, so the fit sees neither.
+    unseen = gaps | hidden | (planes == least) | (planes == most)
+    if unseen.mean(axis=(1, 2)).max() > 0.7:
+        return None
+
+    def counted(matrix: NDArray, **settings: Any) -> Decomposition:
+        found = solve(matrix, **settings)
+        ranks.append(found.rank)
+        return found
+
+    fits, noise = np.empty_like(planes), 0.0
+    for plane, unknown, fit in zip(planes, unseen, fits, strict=True):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
+            fit[:] = low_rank_plane(plane, unknown, rank, counted, max_iter=_PASSES, **options)
+        middle, high = np.percentile(np.abs(plane - fit)[~unknown], [50, 80])
+        noise = max(noise, 1.4826 * float(middle))
+        # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
+        if noise > (_NOISY if high < 2 * middle else CLEAN):
+            return None
+    misfit = misfit_of(planes, gaps, fits.clip(least, most))
+    n_parameters = sum(ranks) * sum(hidden.shape) // len(planes)
+    return Backdrop(fits, misfit, max(4 * noise, FAINTEST), n_parameters)
