@@ -1,9 +1,10 @@
-"""Outlying rows: labelled tables, a plant's faults, false alarms, and wrong groups."""
+"""Outlying rows, on planted and on labelled data; and cells under a detection limit."""
 
 import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.linalg import subspace_angles
 from sklearn.covariance import EmpiricalCovariance
@@ -17,6 +18,7 @@ from schatten import LowRankDetector, RobustPCA
 Scorer = Callable[[NDArray], NDArray]
 
 FAULT_START, N_FAULTS = 160, 21
+MEASUREMENTS = "airquality", "wine_red", "glass", "chemproc", "concrete", "abalone", "sonar"
 # Rows, columns, rank and the share of gaps.
 CLEAN = (
     (50, 5, 1, 0), (300, 2, 1, 0), (100, 30, 10, 0), (500, 10, 0, 0), (1000, 20, 1, 0),
@@ -89,6 +91,19 @@ def wrong_together(m: int, n: int, kind: str) -> list[float]:
     return np.max(found, axis=0).round(1).tolist()
 
 
+def detection_limits(name: str) -> list[float]:
+    """With each column's lowest quarter censored, in units of the columns' deviations."""
+    X = pd.read_csv(SHARED_DATA / "tables" / "science" / f"{name}.csv").to_numpy(float)[:1000]
+    limits = np.broadcast_to(np.nanquantile(X, 0.25, axis=0), X.shape)
+    below = limits > X
+    fit = schatten.decompose(np.where(below, limits, X), below=below)
+    unit, (low, high) = np.broadcast_to(np.nanstd(X, axis=0), X.shape)[below], fit.interval(0.9)
+    own, *others = (
+        np.linalg.norm((Y - X)[below] / unit) for Y in (fit.cleaned, limits / 2, limits)
+    )
+    return [*(own / np.array(others)), 100 * np.mean(((low <= X) & (high >= X))[below])]
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     print_table(
@@ -104,13 +119,18 @@ def main() -> None:
         ([shape, kind, *wrong_together(*shape, kind)] for shape in shapes for kind in kinds),
     )
     if not SHARED_DATA.is_dir():
-        print(f"\nSkipped the labelled rows: there is no {SHARED_DATA}.")
+        print(f"\nSkipped the real data: there is no {SHARED_DATA}.")
         return
     faults = plant_faults()
     print_table(
         "Labelled rows",
         ("Method", "ROC-AUC", "Average precision", "Tennessee Eastman"),
         ([name, *figures, faults[name]] for name, figures in labelled_tables().items()),
+    )
+    print_table(
+        "A quarter of the cells under a detection limit",
+        ("Table", "Error / half the limit's", "Error / the limit's", "% in the 90% interval"),
+        ([name, *detection_limits(name)] for name in MEASUREMENTS),
     )
 
 

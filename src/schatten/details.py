@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from schatten.inputs import Data
 
 _PART_ENTRIES = 2**19
+_OF_WHOLE_ROWS = "score", "misfits", "predicted", "deviation", "forecast"
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,11 @@ class Details:
         parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
         if self.rule.posterior:
             whole = [
-                [part[p.data == p.data] for part in (p.score, p.misfits, p.predicted)]
+                [getattr(p, name)[p.data == p.data] for name in _OF_WHOLE_ROWS]
                 for _, p in self.blocks()
             ]
-            joined = map(np.concatenate, zip(*whole, strict=True))
-            parts.score, parts.misfits, parts.predicted = joined
+            for name, pieces in zip(_OF_WHOLE_ROWS, zip(*whole, strict=True), strict=True):
+                setattr(parts, name, np.concatenate(pieces))
         return rows, columns, parts
 
 

@@ -40,7 +40,12 @@ class RowVerdicts(NamedTuple):
 def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
     """U and V without what came from neighbouring rows, and the columns' noise."""
     rule = details.rule
-    U, V = (np.asarray(factor[:, : rule.n_judging], float) for factor in (details.U, details.V))
+    if (posterior := rule.posterior) and rule.n_judging is not None:  # U may have been mixed
+        U = np.concatenate([parts.coefficients for _, parts in details.blocks()])
+        U = np.column_stack([U, np.ones(len(U))])
+        V = np.column_stack([posterior.loadings * posterior.noise[:, None], posterior.centre])
+    else:
+        U, V = (np.asarray(each[:, : rule.n_judging], float) for each in (details.U, details.V))
     noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
     used = V.any(axis=0)
     return U[:, used], V[:, used], np.maximum(noise, np.finfo(float).tiny)
@@ -81,7 +86,7 @@ def verdicts(details: Details) -> RowVerdicts:
         squares[rows] = _squares(values - fitted, noise[columns]).sum(axis=1)
         counts[rows] = np.count_nonzero(values == values, axis=1)
     typical = details.typical() if details.typical else None
-    d = typical.points.shape[1] if typical else U.shape[1]
+    d = typical.points.shape[1] if typical else np.count_nonzero(np.ptp(U, axis=0))
     freedom = np.maximum(counts - d, 0) + _PRIOR_CELLS
     misfit = (squares + _PRIOR_CELLS) / freedom
     if typical is None:

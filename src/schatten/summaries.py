@@ -19,6 +19,7 @@ _SAMPLE_CELLS, _FEWEST_ROWS, _STRETCHES = 2**18, 64, 16
 _GAUSSIAN_CELLS = 100  # what a Gaussian's quantile counts for, beside a column's own
 _GLANCE = 256  # rows or columns of the factors, that show whether anything is predicted
 _FEWEST_TO_WARN = 4  # rows
+_OVERFITTING = 1.5  # more than the loadings' 1, since the noise and the rank were fitted too
 _LEAST_UNFITTED = 0.3
 _NEXT_TO_NOTHING = 0.1  # of the variance of the column that is best predicted
 
@@ -53,7 +54,7 @@ class Sample(NamedTuple):
     columns: NDArray
     values: NDArray
     errors: NDArray  # of their predictions
-    scores: NDArray
+    scores: NDArray  # of the fills that they would get, in standard deviations
     counts: NDArray  # by column
     unfitted: NDArray  # by column: the share of a new cell's error that a fitted one shows
 
@@ -64,7 +65,9 @@ class Sample(NamedTuple):
         for rows, columns, p in _sampled_pieces(details):
             kept, n_rows = ~(np.isnan(p.data) | p.outliers | p.censored), n_rows + len(rows)
             kept &= True if wanted is None else wanted[columns]
-            found.append(_where(kept, columns, p.data, p.data - p.predicted, p.score))
+            with np.errstate(over="ignore"):
+                misses = (p.data - p.forecast) / p.deviation
+            found.append(_where(kept, columns, p.data, p.data - p.predicted, misses))
         columns, values, errors, scores = map(np.concatenate, zip(*found, strict=True))
         counts, rule = np.bincount(columns, minlength=n), details.rule
         # Each column's own loadings were fitted to these very cells.
@@ -101,7 +104,7 @@ class Sample(NamedTuple):
         ordered = np.append(sizes[np.lexsort((sizes, self.columns))], 0)
         own = ordered[np.cumsum(self.counts) - self.counts + (level * self.counts).astype(int)]
         trust = self.counts / (self.counts + _GAUSSIAN_CELLS)
-        return (trust * own + (1 - trust) * gaussian) / self.unfitted
+        return (trust * own + (1 - trust) * gaussian) / self.unfitted**_OVERFITTING
 
 
 def modelled_shares(details: Details) -> NDArray:

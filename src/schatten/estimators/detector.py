@@ -1,5 +1,6 @@
 """`LowRankDetector`."""
 
+import math
 from numbers import Real
 from typing import Any, Literal, Self
 
@@ -8,16 +9,17 @@ from numpy.typing import NDArray
 from sklearn.base import OutlierMixin
 
 from schatten import sampling
-from schatten.api import Seed, SolverName
+from schatten.api import Seed, SolverName, check_count
 from schatten.estimators.base import LowRankEstimator
 from schatten.inputs import Data
-from schatten.model.typical import LIMIT
+from schatten.model.typical import CORE, LIMIT
 from schatten.penalties import PenaltyName
 
 _MOST_REFITS = 3
 _MANY_ROWS = 250  # of which one should pass the limit
 _ROWS_A_COMPONENT = 100  # with fewer, new rows score higher than fitted ones
 _MARGIN = 1e-3  # so that rounding does not decide the verdict on the highest score
+_UNCOVERED = 0.02  # of the rows: more than chance makes outlying, once a group has gone
 _SETTLED = 0.01  # of the rows: fewer changes of verdict are not worth another fit
 
 
@@ -67,6 +69,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn what most rows of X are like. It may have NaN and outliers. `y` is ignored."""
         share = self.contamination
+        check_count("n_components", self.n_components)
         if share != "auto" and not (isinstance(share, Real) and 0 < share <= 0.5):
             raise ValueError(
                 f'contamination must be "auto", or a share above 0 and up to 0.5, not {share!r}.'
@@ -88,17 +91,20 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
     def _fit_majority(self, data: Data) -> NDArray:
         """Returns the scores of all the rows."""
         # The components that a minority adds must show, for it to be told from the others.
-        count, kept = None, np.ones(data.shape[0], bool)
+        count, kept, m = None, np.ones(data.shape[0], bool), data.shape[0]
         for refits in range(_MOST_REFITS + 1):
             majority = data if kept.all() else sampling.only(data, kept)
-            self._adopt(self._fit_subspace(majority, count), majority)
-            scores = self._row_scores(data)
-            changes = np.count_nonzero(kept != (scores <= LIMIT))
-            if count == self.n_components and changes <= _SETTLED * len(kept) * (refits > 0):
+            subspace = self._fit_subspace(majority, count)
+            scores = self._adopt(subspace, majority)._row_scores(data)
+            if refits and np.count_nonzero(scores[kept] > LIMIT) > _UNCOVERED * m:
+                # What was dropped is the end of a long tail, which is part of what is typical.
+                scores = self._adopt(subspace, data)._row_scores(data)
+            fewest = max(math.ceil(CORE * m), self.n_components or 1)
+            last, kept = kept, scores <= max(LIMIT, np.sort(scores)[:fewest][-1])
+            changes = np.count_nonzero(kept != last)
+            if count == self.n_components and changes <= _SETTLED * m * (refits > 0):
                 break
-            count, kept = self.n_components, scores <= LIMIT
-            if np.count_nonzero(kept) < (count or 1):
-                kept[:] = True
+            count = self.n_components
         return scores
 
     def score_samples(self, X: Any) -> NDArray:

@@ -82,6 +82,25 @@ class Parts:
         return self.low_rank if self.judged_by is None else self.judged_by
 
     @cached_property
+    def coefficients(self) -> NDArray:
+        """Of short rows: their expected u."""
+        assert self.rule.posterior
+        return self.rule.posterior.coefficients(self._rows.completed)
+
+    @cached_property
+    def forecast(self) -> NDArray:
+        """What each cell would be filled with: `predicted`, and what neighbouring rows add."""
+        forecast, posterior = self.predicted, self.rule.posterior
+        if self.rule.n_judging is not None:
+            own = self.predicted
+            if posterior:
+                own = posterior.centre + posterior.noise * (
+                    self.coefficients @ posterior.loadings.T
+                )
+            forecast = forecast + (self.low_rank - own)
+        return np.where(np.isnan(self.data), self.low_rank, forecast)
+
+    @cached_property
     def deviation(self) -> NDArray:
         """The standard deviation of a cell about that. It may need broadcasting."""
         rule = self.rule
@@ -101,8 +120,7 @@ class Parts:
 
     def bound(self, side: int) -> NDArray:
         """The lower end of each cell's interval for -1, and the upper for 1."""
-        middle = np.where(np.isnan(self.data), self.low_rank, self.predicted)
-        end = (middle + side * self.rule.reach * self.deviation).astype(self.low_rank.dtype)
+        end = (self.forecast + side * self.rule.reach * self.deviation).astype(self.low_rank.dtype)
         end = self.rule.columns.bounded(end) if self.rule.columns else end
         if self.rule.censored:
             share = (1 + side * self.rule.level) / 2

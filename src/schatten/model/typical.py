@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_CORE = 0.75  # of the rows: the others may go wrong together
+CORE = 0.75  # of the rows: the others may go wrong together
 _MOST_STEPS = 12
 _LEAST_VARIANCE = 0.01  # of a direction that counts, in units of the noise
 _READMITTED = 3.1  # standard deviations: 99.9% of Gaussian rows
@@ -21,6 +21,7 @@ _PAIRS = 2**18  # of rows and points at a time
 _ONE_SIGMA, _MAD_Z = 0.841, 0.6745  # a Gaussian's share below +1, and its median deviation
 _SIMULATED, _FAR, _FAR_Z = 2048, 0.995, 2.576  # rows; and a Gaussian's share below that value
 _FEW_ROWS = 15  # with so many, a width must double to allow for its own error, as Student's t says
+_DRIFT = 1.25  # normal running wanders along its patterns further than a sample of it shows
 _STRAY = 4.0  # standard deviations, past which a row does not count towards the spread
 _LEAST_SPREAD = 0.1  # of log squared distances: 5% further than usual is never remarkable
 _TYPICAL_SURPRISE = 1.678  # the median of a sum of two exponentials
@@ -64,7 +65,7 @@ class Typical(NamedTuple):
         points = coordinates[kept][:_POINTS]
         logs = np.log([_nearness(coordinates, points), misfit])
         levels, widths = np.transpose([_level_and_width(each) for each in logs])
-        widths[0] = max(widths[0], _gaussian_width(points))
+        widths[0] = max(_DRIFT * widths[0], _gaussian_width(points))
         widths *= 1 + _FEW_ROWS / len(U)
         return cls(V @ middle, spread, whitening, points, levels, widths, np.median(freedom))
 
@@ -120,7 +121,7 @@ def _first_guesses(rows: NDArray) -> list[NDArray]:
 def _majority(rows: NDArray) -> NDArray:
     """Which rows belong with most: by the minimum covariance determinant, then reweighted."""
     (m, d), found = rows.shape, []
-    size = max(math.ceil(_CORE * m), (m + d + 1) // 2)
+    size = max(math.ceil(CORE * m), (m + d + 1) // 2)
     if size >= m or not d:
         return np.ones(m, bool)
     for squares in _first_guesses(rows):
