@@ -10,11 +10,11 @@ from benchmarks.common import planted
 
 
 @pytest.mark.parametrize(
-    ("shape", "rank", "gaps"), [((800, 20), 1, 0), ((800, 20), 3, 0.3), ((60, 300), 3, 0)]
+    ("shape", "rank", "gaps"), [((800, 20), 1, 0), ((800, 20), 3, 0.3), ((50, 120), 3, 0)]
 )
 def test_clean_rows_are_left_alone(shape, rank, gaps):
     m, n = shape
-    X = planted(m + 1000, n, rank, noise=0.3, missing=gaps).data
+    X = planted(m + 600, n, rank, noise=0.3, missing=gaps).data
     fit = schatten.decompose(X[:m])
     assert fit.outlying_rows.sum() <= max(0.01 * m, 1)
     assert np.median(fit.row_scores) == pytest.approx(1, abs=0.15)
@@ -35,6 +35,18 @@ def test_given_components_are_not_spent_on_the_wrong_rows():
     X, axes, _ = contaminated(400, 30, "shifted far", 0.2)
     components = schatten.LowRankDetector(3).fit(X).components_
     assert np.degrees(subspace_angles(components.T, axes.T).max()) < 5
+
+
+def test_the_detector_does_not_eat_into_a_long_tail():
+    rng = np.random.default_rng(0)
+    X = planted(500, 20, 3, noise=0.3).data * rng.lognormal(0, 0.3, (500, 1)) ** rng.exponential(
+        1.5, (500, 1)
+    )
+    found = [
+        model.fit(X).decompose(X).outlying_rows.mean()
+        for model in (schatten.RobustPCA(), schatten.LowRankDetector())
+    ]
+    assert found[1] < found[0] + 0.04
 
 
 def two_odd_rows():

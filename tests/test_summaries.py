@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from scipy.sparse import coo_array
 
 import schatten
@@ -32,6 +33,16 @@ def test_intervals_cover_their_share_of_the_gaps(shape, job, level):
     truth, hidden, X = with_gaps(shape)
     low, high = job(X).interval(level)
     assert np.mean(((low < truth) & (truth < high))[hidden]) == pytest.approx(level, abs=0.025)
+
+
+def test_intervals_and_rows_allow_for_fills_from_neighbours():
+    rng = np.random.default_rng(0)
+    drifts = lfilter([0.3], [1, -0.97], rng.normal(size=(1500, 8)), axis=0)
+    truth, hidden = planted(1500, 8, 2).data + drifts, rng.random(drifts.shape) < 0.2
+    fit = schatten.decompose(np.where(hidden, np.nan, truth))
+    low, high = fit.interval()
+    assert np.mean(((low < truth) & (truth < high))[hidden]) == pytest.approx(0.9, abs=0.03)
+    assert fit.outlying_rows.mean() < 0.01
 
 
 @pytest.mark.parametrize("level", [0, 1, 90, "high"])

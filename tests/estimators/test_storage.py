@@ -16,6 +16,7 @@ from benchmarks.common import planted
 VERSION_1 = Path(__file__).with_name("model-v1.npz")
 PICKLES_1 = Path(__file__).with_name("objects-v1.pickle")
 VERSION_2 = Path(__file__).with_name("model-v2.npz")  # with a sixth column, 1 where t > 3
+VERSION_3 = Path(__file__).with_name("model-v3.npz")  # a detector, for t of 3 give or take 2
 
 
 @pytest.mark.parametrize("model", [schatten.RobustPCA(np.int64(2)), schatten.LowRankImputer()])
@@ -96,6 +97,21 @@ def test_a_file_of_version_2_still_opens():
     fit = model.decompose(pd.DataFrame([[7, 24, 99, np.nan, 8, np.nan]], columns=list("abcdef")))
     np.testing.assert_allclose(fit.cleaned, [[7, 24, -2, 21, 8, 1]], atol=0.02)
     assert fit.outliers.to_numpy().tolist() == [[False, False, True, False, False, False]]
+
+
+def test_a_file_of_version_3_still_opens(tmp_path):
+    rows = [[2, 14, 3, 6, 3], [2, 14, 4, 6, 3], [30, 70, -25, 90, 31]]
+    frame = pd.DataFrame(rows, columns=list("abcde"))
+    assert schatten.load(VERSION_3).predict(frame).tolist() == [1, -1, -1]
+    np.savez(tmp_path / "bad.npz", **dict(np.load(VERSION_3)) | {"typical_widths": np.zeros(2)})
+    with pytest.raises(ValueError, match="damaged"):
+        schatten.load(tmp_path / "bad.npz")
+
+
+def test_an_old_model_still_scores_by_its_distance():
+    frame = pd.DataFrame([[2, 14, 3, 6, 3], [2, 14, 4, 6, 3]], columns=list("abcde"))
+    near, far = -schatten.load(VERSION_1).score_samples(frame)
+    assert near < 1 and far == pytest.approx(1 / 0.01 / 5**0.5, rel=0.2)
 
 
 def test_pickles_of_version_1_still_work():
