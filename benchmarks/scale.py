@@ -9,15 +9,17 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
 import schatten
-from benchmarks.common import planted, print_table, timed
+from benchmarks.common import SHARED_DATA, planted, print_table, timed
 
 MB = 1e6
 
@@ -80,15 +82,27 @@ def warm_up() -> None:
     schatten.decompose(planted(600, 400, 3, outliers=0.05, noise=0.1).data.astype(np.float32))
 
 
-def fit_in_memory(m: int, n: int, rank: int) -> list[object]:
-    warm_up()
-    X = Tall(m, n, rank).fill()
+def fit_planted(m: int, n: int, rank: int) -> list[object]:
+    return fit_in_memory(f"{m} x {n}, rank {rank}", Tall(m, n, rank).fill())
+
+
+def fit_resampled(name: str, m: int) -> list[object]:
+    """Rows of a real table, drawn with replacement, and jittered unless their column is discrete."""
+    table = pd.read_csv(SHARED_DATA / "tables" / name).select_dtypes("number")
+    rng, jitter = np.random.default_rng(0), 0.02 * table.std() * (table.nunique() > 10)
+    X = table.to_numpy(float)[rng.integers(len(table), size=m)]
+    X += rng.standard_normal(X.shape) * jitter.to_numpy()
+    return fit_in_memory(f"{Path(name).stem}, {m} x {X.shape[1]}", X)
+
+
+def fit_in_memory(name: str, X: NDArray) -> list[object]:
+    schatten.decompose(X[: 2**18 // X.shape[1]])  # loads its kernels
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status("VmRSS")
     passes = schatten.decompose(X).n_iter
     extra = status("VmHWM") - before
-    seconds = timed(lambda: schatten.decompose(X), 3)
-    return [f"{m} x {n}, rank {rank}", seconds, passes, extra / MB, extra / X.nbytes]
+    seconds = timed(lambda: schatten.decompose(X), 2)
+    return [name, seconds, passes, extra / MB, extra / X.nbytes]
 
 
 def saved(path: Path, problem: Tall) -> NDArray:
@@ -107,15 +121,20 @@ def opened(path: Path) -> Any:
     return zarr.open_array(path, mode="r")
 
 
-def fit_under_cap(path: Path, problem: Tall, cap: int | None) -> tuple[float, float]:
-    """With no cap, read the whole array first. The cap is on the process's private memory."""
+def fit_under_cap(path: Path, problem: Tall, cap: int | None) -> tuple[float, float, float]:
+    """The seconds, those of reading the data once for each pass, and the RSE.
+
+    With no cap, read the whole array first. The cap is on the process's private memory.
+    """
     X = opened(path) if cap else np.array(opened(path))
     if cap:
         resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
     warm_up()
     fits = []
     seconds = min(timed(lambda: fits.append(schatten.decompose(X))) for _ in range(2))
-    return seconds, factor_rse(fits[0], problem.P, problem.Q)
+    tops = range(0, problem.shape[0], 10_000)
+    once = timed(lambda: [np.asarray(X[top : top + 10_000]).size for top in tops], 2)
+    return seconds, once * (fits[0].n_iter + 1), factor_rse(fits[0], problem.P, problem.Q)
 
 
 def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
@@ -123,7 +142,7 @@ def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
     import zarr
 
     X = saved(folder / "x.npy", problem)
-    base, error = in_new_process(fit_under_cap, folder / "x.npy", problem, None)
+    base, _, error = in_new_process(fit_under_cap, folder / "x.npy", problem, None)
     yield ["in memory", base, 1.0, error]
     layout = {"shape": X.shape, "dtype": X.dtype, "chunks": (1000, X.shape[1])}
     for name in "x.npy", "x.h5", "plain.zarr", "zstd.zarr":
@@ -134,8 +153,14 @@ def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
             codec = "auto" if name == "zstd.zarr" else None
             zarr.create_array(folder / name, compressors=codec, **layout)[:] = X
         os.sync()
-        seconds, error = in_new_process(fit_under_cap, folder / name, problem, X.nbytes // 4)
-        yield [name, seconds, seconds / base, error]
+        cap = int(800 * MB)
+        seconds, reading, error = in_new_process(fit_under_cap, folder / name, problem, cap)
+        yield [
+            f"{name} (reading alone: {reading:.1f})",
+            seconds,
+            seconds / max(base, reading),
+            error,
+        ]
 
 
 def read_rows(path: Path, top: int, height: int) -> NDArray:
@@ -150,7 +175,7 @@ def on_dask(folder: Path, problem: Tall) -> Iterator[list[object]]:
     (m, n), path, height = problem.shape, folder / "x.npy", 20_000
     saved(path, problem)
     os.sync()
-    base, error = in_new_process(fit_under_cap, path, problem, None)
+    base, _, error = in_new_process(fit_under_cap, path, problem, None)
     yield ["two threads", base, 1.0, error]
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
@@ -203,7 +228,10 @@ def main() -> None:
     warm_up()
     header = "Matrix", "Seconds", "Passes", "MB beside the data", "Share of the data"
     shapes = (40_000, 1000, 10), (400_000, 1000, 10), (40_000, 1000, 20)
-    print_table("Growth, float32", header, (in_new_process(fit_in_memory, *s) for s in shapes))
+    print_table("Growth, float32", header, (in_new_process(fit_planted, *s) for s in shapes))
+    if SHARED_DATA.is_dir():
+        tables = product(("hangzhou_metro.csv", "science/college.csv"), (100_000, 1_000_000))
+        print_table("Growth, real", header, (in_new_process(fit_resampled, *t) for t in tables))
     header = "Size", "Solver", "Seconds", "Rank", "RSE", "Paper's best RSE"
     print_table("Rank 50, 20% outliers, noise 0.5, float32", header, papers_sizes())
     header = "Seconds", "Passes", "Rank", "RSE", "Peak MB of the process"

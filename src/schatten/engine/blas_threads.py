@@ -1,6 +1,7 @@
 """Holds BLAS to one thread while our own threads use the cores, and leaves it as it was found."""
 
 import os
+import sys
 import threading
 from functools import cache
 from typing import Any
@@ -14,11 +15,14 @@ def _limits_each_thread(library: Any) -> bool:
     return library.internal_api == "mkl" or (openmp and os.name != "nt")
 
 
-@cache
 def _libraries() -> tuple[ThreadpoolController, list[Any]]:
     """Those with one limit for the process, and those with one for each thread."""
-    import scipy.linalg  # noqa: F401 (its LAPACK has a BLAS of its own, so it must be found too)
+    return _search("scipy.linalg" in sys.modules)
 
+
+@cache
+def _search(with_scipy: bool) -> tuple[ThreadpoolController, list[Any]]:
+    """Slow, so it is repeated only once SciPy has brought a BLAS of its own."""
     blas = ThreadpoolController().select(user_api="blas")
     own = list(filter(_limits_each_thread, blas.lib_controllers))
     shared = [library.filepath for library in blas.lib_controllers if library not in own]
@@ -33,7 +37,7 @@ def limit_worker() -> None:
 
 class _Earlier(threading.local):
     def __init__(self) -> None:
-        self.counts: list[list[int]] = []  # for each open `serial_blas` of this thread
+        self.counts: list[list[tuple[Any, int]]] = []  # for each open `serial_blas` of this thread
 
 
 class _SerialBlas:
@@ -51,11 +55,11 @@ class _SerialBlas:
                 with shared.limit(limits=None):
                     pass
             self._users += 1
-        self._earlier.counts.append([library.get_num_threads() for library in own])
+        self._earlier.counts.append([(library, library.get_num_threads()) for library in own])
         limit_worker()
 
     def __exit__(self, *error: object) -> None:
-        for library, count in zip(_libraries()[1], self._earlier.counts.pop(), strict=True):
+        for library, count in self._earlier.counts.pop():
             library.set_num_threads(count)
         with self._lock:
             self._users -= 1

@@ -1,8 +1,10 @@
 """Where rows come from: arrays in memory or on disk, and sparse observations."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -69,6 +71,8 @@ class ArraySource:
     def tiles(
         self, start: int, stop: int, scratch: Scratch, long: bool
     ) -> Iterator[tuple[int, DenseTile]]:
+        if start == stop:
+            return
         n = self.shape[1]
         height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
@@ -81,9 +85,8 @@ class ArraySource:
                 min(2 * height, _MOST_TILE_ENTRIES // n, few_rows),
                 height,
             )
-        for first in range(start - start % slab_height, stop, slab_height):
-            top = max(first, start)
-            values, missing = self._slab(top, min(first + slab_height, stop))
+        edges = [start, *range(start - start % slab_height + slab_height, stop, slab_height), stop]
+        for top, (values, missing) in zip(edges, self._slabs(edges), strict=False):
             even_height = -(-len(values) // -(-len(values) // height))
             for row in range(0, len(values), even_height):
                 rows = slice(row, row + even_height)
@@ -104,6 +107,18 @@ class ArraySource:
         chunk = max(chunk) if isinstance(chunk, tuple) else chunk
         height = max(_SLAB_BYTES // row_bytes // chunk, 1) * chunk
         return max(min(height, _MOST_SLAB_BYTES // row_bytes), least)
+
+    def _slabs(self, edges: list[int]) -> Iterator[tuple[NDArray, NDArray | None]]:
+        """While one is worked on, a store reads the next."""
+        if len(edges) == 2:
+            yield self._slab(*edges)
+            return
+        with ThreadPoolExecutor(1, "schatten-reader") as reader:
+            coming = reader.submit(self._slab, *edges[:2])
+            for start, stop in pairwise(edges[1:]):
+                slab, coming = coming.result(), reader.submit(self._slab, start, stop)
+                yield slab
+            yield coming.result()
 
     def _slab(self, start: int, stop: int) -> tuple[NDArray, NDArray | None]:
         def cut(array: Any) -> NDArray:

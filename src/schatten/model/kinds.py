@@ -71,13 +71,16 @@ def _read_plainly(ordered: NDArray, facts: NDArray) -> None:
 @inline
 def _deviation(values, low, high, median, share):  # type: ignore[no-untyped-def]
     """A quantile of the distances from the median of `values[: low + 1]` and `values[high:]`."""
-    distance = 0.0
-    for _ in range(int(share * (low + len(values) - high)) + 1):
-        if high == len(values) or (low >= 0 and median - values[low] < values[high] - median):
-            distance, low = median - values[low], low - 1
+    count = int(share * (low + len(values) - high)) + 1
+    fewest, most = max(count - (len(values) - high), 0), min(count, low + 1)
+    while fewest < most:  # how many of the nearest `count` lie below
+        below = (fewest + most) // 2
+        if median - values[low - below] < values[high + count - below - 1] - median:
+            fewest = below + 1
         else:
-            distance, high = values[high] - median, high + 1
-    return distance
+            most = below
+    under = median - values[low - fewest + 1] if fewest else 0.0
+    return max(under, values[high + count - fewest - 1] - median if fewest < count else 0.0)
 
 
 @inline
@@ -106,10 +109,11 @@ def _moments(values, mode, ties):  # type: ignore[no-untyped-def]
         narrow, bulk, _ = _deviations(values, mode)
     unit = min(bulk, _GROSS * narrow)
     kept = total = squares = 0.0
-    for value in values:
-        z = (value - median) / unit
-        if abs(z) <= _GROSS:
-            kept, total, squares = kept + 1, total + z, squares + z * z
+    for k in range(count):
+        z = (values[k] - median) / unit
+        near = abs(z) <= _GROSS
+        z = z if near else 0.0
+        kept, total, squares = kept + near, total + z, squares + z * z
     mean = total / kept
     return median, narrow, median + unit * mean, unit * math.sqrt(max(squares / kept - mean**2, 0))
 

@@ -1,13 +1,13 @@
 """Small dense algebra on factors that are known through their Gram matrices.
 
-LAPACK is called directly: at these sizes NumPy's wrappers cost more than the arithmetic.
+Only NumPy's LAPACK is used: importing SciPy's takes longer than most fits.
 """
 
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from schatten.engine import kernels
 
@@ -23,15 +23,18 @@ def eigen(gram: NDArray) -> tuple[NDArray, NDArray]:
     """Of a symmetric matrix, from the least eigenvalue up."""
     if not gram.size:
         return np.zeros(0), gram
-    values, vectors, failed = lapack.dsyevd(gram)
-    return np.linalg.eigh(gram) if failed else (values, vectors)
+    return np.linalg.eigh(gram.astype(float, copy=False), "U")
 
 
 def solve_positive(gram: NDArray, sides: NDArray) -> NDArray:
     if not sides.size:
         return sides
-    _, solution, failed = lapack.dposv(gram, sides)
-    return np.linalg.lstsq(gram, sides)[0] if failed else solution
+    # Pivoting goes by size, so the equations are first brought to one scale.
+    gain = np.maximum(gram.diagonal(), 1e-300)[:, None] ** -0.5
+    try:
+        return gain * np.linalg.solve(gain * gram * gain.T, gain * sides)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(gram, sides)[0]
 
 
 def inverse_diagonal(gram: NDArray) -> NDArray:
@@ -43,9 +46,8 @@ def inverse_diagonal(gram: NDArray) -> NDArray:
 
 def root(gram: NDArray) -> NDArray:
     """R with `R @ R.T == gram`, whatever the scales of the columns, and even if it is singular."""
-    lower, failed = lapack.dpotrf(gram, lower=True) if gram.size else (gram, False)
-    if not failed:
-        return lower
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(gram.astype(float, copy=False))
     norms = np.sqrt(np.maximum(gram.diagonal(), 1e-100 * np.abs(gram).max() + 1e-300))
     squares, vectors = eigen(gram / norms / norms[:, None])
     return norms[:, None] * vectors * np.sqrt(np.maximum(squares, 0))
@@ -60,9 +62,7 @@ def balanced_svd(left_root: NDArray, right_root: NDArray) -> tuple[NDArray, NDAr
     if not len(left_root):
         return left_root, np.zeros(0), right_root
     core = left_root.T @ right_root
-    left, values, right, failed = lapack.dgesdd(core, full_matrices=False)
-    if failed:
-        left, values, right = np.linalg.svd(core, full_matrices=False)
+    left, values, right = np.linalg.svd(core, full_matrices=False)
     d = np.count_nonzero(values > 1e-15 * values[0])
     scale = values[:d] ** -0.5
     return right_root @ right[:d].T * scale, values[:d], left_root @ left[:, :d] * scale
