@@ -87,7 +87,7 @@ def fit_planted(m: int, n: int, rank: int) -> list[object]:
 
 
 def fit_resampled(name: str, m: int) -> list[object]:
-    """Rows of a real table, drawn with replacement, and jittered unless their column is discrete."""
+    """Rows of a real table, drawn with replacement. All but discrete columns are jittered."""
     table = pd.read_csv(SHARED_DATA / "tables" / name).select_dtypes("number")
     rng, jitter = np.random.default_rng(0), 0.02 * table.std() * (table.nunique() > 10)
     X = table.to_numpy(float)[rng.integers(len(table), size=m)]

@@ -65,6 +65,9 @@ class Blocks(Protocol):
     def gather(self, name: str) -> Any:
         """An array in the blocks' states, joined over the rows."""
 
+    def reserve(self, name: str, width: int) -> None:
+        """Give the states an empty array, whose leading columns can be gathered without a copy."""
+
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         """Refuse state that would not fit where the blocks live."""
 
@@ -130,6 +133,7 @@ class ThreadedBlocks:
         count = max(min(count_threads(n_jobs), worthwhile, m // 16), 1)
         edges = [m * k // count for k in range(count + 1)]
         self._blocks = [Block(source, start, stop) for start, stop in pairwise(edges)]
+        self._reserved: NDArray | None = None
         self._threads = [
             ThreadPoolExecutor(1, "schatten", _start_worker, (index, count))
             for index in range(count if count > 1 else 0)
@@ -143,7 +147,15 @@ class ThreadedBlocks:
         return reduce(add_sums, map(_result, running))
 
     def gather(self, name: str) -> Any:
-        return np.concatenate([getattr(block.state, name) for block in self._blocks])
+        parts = [getattr(block.state, name) for block in self._blocks]
+        if self._reserved is not None and all(part.base is self._reserved for part in parts):
+            return self._reserved[:, : parts[0].shape[1]]
+        return np.concatenate(parts)
+
+    def reserve(self, name: str, width: int) -> None:
+        self._reserved = np.empty((self.shape[0], width))
+        for block in self._blocks:
+            setattr(block.state, name, self._reserved[block.start : block.stop])
 
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         errors.require_memory(n_bytes, what, cure)

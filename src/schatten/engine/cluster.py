@@ -34,6 +34,10 @@ def _run_task(call: tuple, values: NDArray, state: Any, first_row: int) -> tuple
     return block.state, sums
 
 
+def _reserve(block: Block, name: str, width: int) -> None:
+    setattr(block.state, name, np.empty((block.shape[0], width)))
+
+
 def _add_all(*sums: Any) -> Any:
     return reduce(add_sums, sums)
 
@@ -108,6 +112,9 @@ class DaskBlocks:
         pieces = zip(parts, heights, strict=True)
         arrays = [da.from_delayed(part, (height, *rest), meta=like) for part, height in pieces]
         return da.concatenate(arrays).persist()
+
+    def reserve(self, name: str, width: int) -> None:
+        self.run(_reserve, name, width)
 
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         if not (client := _client()):

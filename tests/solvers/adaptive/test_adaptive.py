@@ -170,3 +170,19 @@ def test_dense_errors_do_not_pass_for_noise(share, noise, most):
     fit = schatten.decompose(problem.data)
     assert rse(fit.low_rank, problem.low_rank) < most
     assert fit.noise == pytest.approx(noise, rel=0.15)
+
+
+def test_a_very_tall_table_starts_from_its_sample_and_is_not_copied():
+    problem = planted(180_000, 12, 2, outliers=0.02, noise=0.1)
+    schatten.decompose(problem.data[:12_000])  # loads the kernels
+    tracemalloc.start()
+    fit = schatten.decompose(problem.data, n_jobs=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (fit.rank, fit.history[-1].start) == (2, 1) and fit.n_iter <= 6
+    assert rse(fit.low_rank, problem.low_rank) < 0.045
+    assert peak < 0.8 * problem.data.nbytes
+
+
+def test_very_many_rows_do_not_inflate_the_rank():
+    assert schatten.decompose(planted(40_000, 20, 6, outliers=0.02, noise=0.1).data).rank == 6

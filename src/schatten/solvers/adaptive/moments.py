@@ -4,6 +4,7 @@ Each row's posterior is exact, so columns may be sums or copies of each other. N
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,9 @@ _LEAST_NOISE = 1e-6  # of the spread: squared, it is near the rounding of the su
 _LEAST_RELATIVE_NOISE = 1e-3  # beside the noisiest column: more precision only costs passes
 _NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change next to nothing
 _SLOWEST = 0.9
+_ROWS_AT_ONCE = 2048
 _ROUNDS = 4  # of the factor analysis between passes
+_ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
 _FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
 _NEGLIGIBLE_A_CELL = 2e-4  # nats: a fiftieth of a percent of the error in the gaps
@@ -98,22 +101,26 @@ def _gather(block: Block, step: _Pass) -> _Sums:
 
 
 def _start(block: Block) -> None:
-    block.state.levels = None
+    vars(block.state).update(levels=None, basis=None, measured=None, before=None, noise=None)
 
 
 def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArray:
     """Leave `U` as [1, U], and return its Gram."""
     state = block.state
-    state.U = np.ones((block.shape[0], len(posterior.sizes) + 1))
+    U = state.U = block.writable(state.U)
     for some, tile in block.tiles():
         rows = posterior.solve(tile.dense(), columns, state.levels[some], block.scratch)
-        state.U[some, 1:] = posterior.coefficients(rows.completed)
-    return state.U.T @ state.U
+        U[some, 0], U[some, 1:] = 1, posterior.coefficients(rows.completed)
+    return U.T @ U
 
 
 def _finish(block: Block, to_U: NDArray) -> None:
-    state = block.state
-    state.U, state.row_scale = state.U @ to_U, np.ones(block.shape[0], np.float32)
+    """In place, since U can be as large as the data."""
+    state, d = block.state, to_U.shape[1]
+    U = block.writable(state.U)
+    for top in range(0, len(U), _ROWS_AT_ONCE):
+        U[top : top + _ROWS_AT_ONCE, :d] = U[top : top + _ROWS_AT_ONCE] @ to_U
+    state.U, state.row_scale = U[:, :d], np.ones(block.shape[0], np.float32)
 
 
 def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
@@ -145,13 +152,18 @@ def analyse(
     It starts from `variances` or else from what the other columns leave unpredicted, which is
     the most that the noise can be.
     """
+    prior = problem.prior
+    stages = [prior] * rounds
     if variances is None:
         variances = np.maximum(1 / inverse_diagonal(covariance + np.diag(least)), least)
-    for remaining in range(rounds - 1, -1, -1):
+        # With very many rows, the error of that guess would itself pass for components.
+        while stages[0].m > _ROWS_AT_FIRST * prior.n:
+            stages.insert(0, replace(prior, m=stages[0].m / 2))
+    for remaining, stage in zip(reversed(range(len(stages))), stages, strict=True):
         gain = variances**-0.5
         eigenvalues, axes = eigen(covariance * gain * gain[:, None])
         eigenvalues, axes = np.maximum(eigenvalues[::-1], 0), axes[:, ::-1]
-        sizes = problem.prior.best_sizes(eigenvalues, problem.most)
+        sizes = stage.best_sizes(eigenvalues, problem.most)
         if remaining:
             fitted, squares = np.pad(sizes, (0, len(axes) - len(sizes))), axes * axes
             left = squares @ ((eigenvalues - fitted) / (1 + fitted))
@@ -169,7 +181,10 @@ class _State(NamedTuple):
 class Moments:
     """Implements `Steps`."""
 
-    def __init__(self, problem: Problem, start: tuple[Posterior, Columns] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, start: tuple[Posterior, Columns] | None = None, sharp: bool = True
+    ) -> None:
+        """`sharp` says that the `start` has shown the noise to be Gaussian."""
         self._problem, (_, n), columns = problem, problem.blocks.shape, problem.columns
         # With its few other values set aside, a mostly tied column would have no noise left.
         at_risk = (columns.tied > 0.5) & ~columns.exempt
@@ -191,7 +206,7 @@ class Moments:
         self._cost, self._n_steps, self._safe, self.change = 0.0, 0, False, 1.0
         self._settled = self._steady = False
         self._anderson, self._gains = Anderson(), [math.inf]
-        self._sharp = start is not None  # which has shown the noise to be Gaussian
+        self.sharp = sharp and start is not None
         problem.blocks.run(_start)
 
     @property
@@ -230,7 +245,7 @@ class Moments:
         self._settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
         if tally := self._sums.tally:
             floor = tails.floor_of(tally, problem.seen.n_observed)
-            gaussian = self._sharp and floor.fits()
+            gaussian = self.sharp and floor.fits()
             columns = tails.remeasured(
                 columns, tally, posterior.deviations, floor if gaussian else None
             )
@@ -328,9 +343,13 @@ class Moments:
         centre = self._problem.median + mixed[:, 1] * unit
         return Posterior.of_loadings(centre, noise, self._loadings / noise[:, None])
 
+    def estimate(self) -> tuple[Posterior, Columns]:
+        return self._now.posterior, self._now.columns
+
     def solution(self, converged: bool) -> Solution:
         problem, (posterior, columns, eigenvalues) = self._problem, self._now
         blocks, noise, sizes = problem.blocks, posterior.noise, posterior.sizes
+        blocks.reserve("U", len(sizes) + 1)
         gram = blocks.run(_coefficients, posterior, columns)
         V = np.column_stack([posterior.centre / noise, posterior.loadings])
         folded = centres.fold(gram, V, problem.seen.share, False, problem.settings.rank)

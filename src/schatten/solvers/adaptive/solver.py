@@ -4,16 +4,19 @@
 raised it is undone.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from schatten.engine.blocks import Blocks
+from schatten.engine.blocks import Blocks, threaded
+from schatten.engine.sources import ArraySource
 from schatten.solvers.adaptive import neighbours
 from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
 from schatten.solvers.adaptive.factors.steps import Factors
 from schatten.solvers.adaptive.moments import Moments
 from schatten.solvers.adaptive.start import Problem, Steps
 from schatten.solvers.common import Iteration, Settings, Solution
-from schatten.solvers.survey import Survey
+from schatten.solvers.survey import Survey, survey
 
 MAX_ITER = 500
 _TINY_ROW, _SHORT_ROW, _LONGEST_EXACT_ROW = 4, 32, 256
@@ -23,6 +26,7 @@ _HIGH_LEVERAGE, _OWN_PREDICTOR = 0.5, 0.8  # a column's share in its own fit
 _UNEVEN_ROWS = 4.0  # the variance of their log variances: deviations a factor of e apart
 _LEVELLED = 0.05  # a fall of the log noise in one pass that no longer opens a gap in the spectrum
 _MANY_COMPONENTS = 1 / 8  # of the columns
+_PILOT_ROWS, _PILOT_SHARE = 4, 1 / 16  # of a sample worth fitting: for each column, and of all rows
 
 
 def sampling(n_rows: int) -> dict[str, int]:
@@ -63,17 +67,40 @@ def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
     return Moments(problem, sharp.estimate()) if polish else None
 
 
-def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    problem = Problem.of(blocks, seen, settings)
+def _pilot(problem: Problem) -> Steps | None:
+    """Moment steps that start from a fit of the sample, if that ends with such steps.
+
+    A very tall table is then spared most passes, and the factor steps' state for every row.
+    """
+    sample, (m, n) = problem.seen.sample, problem.blocks.shape
+    if problem.blocks.density < 1 or not _PILOT_ROWS * n <= len(sample) <= _PILOT_SHARE * m:
+        return None
+    settings = replace(problem.settings, tol=None, max_iter=None, report=lambda _: None)
+    with threaded(ArraySource(sample), 1) as blocks:
+        seen = survey(blocks, settings.rng, **sampling(len(sample)))
+        if not seen.counts.all():
+            return None
+        prior = replace(problem.prior, m=len(sample) - seen.n_empty_rows)
+        small = replace(problem, blocks=blocks, seen=seen, settings=settings, prior=prior)
+        steps, _ = _descend(small, _first_steps(small))
+    if not isinstance(steps, Moments):
+        return None
+    return Moments(problem, steps.estimate(), steps.sharp)
+
+
+def _first_steps(problem: Problem) -> Steps:
     if not _can_be_exact(problem):
-        seen.forget_sample()
+        problem.seen.forget_sample()
+        return Factors(problem)
     tied = np.mean(problem.columns.tied > 0) > _FEW_TIED
-    gentle = _can_be_exact(problem) and (
-        tied or (not settings.robust and problem.prior.n <= _SHORT_ROW)
-    )
-    steps: Steps = Moments(problem) if gentle else Factors(problem)
+    gentle = tied or (not problem.settings.robust and problem.prior.n <= _SHORT_ROW)
+    return _pilot(problem) or (Moments(problem) if gentle else Factors(problem))
+
+
+def _descend(problem: Problem, steps: Steps) -> tuple[Steps, bool]:
+    """Returns the steps that the fit ended with, and whether it converged."""
     start, objective, lowest, converged = 1, 0.0, np.inf, False
-    max_iter = settings.max_iter or MAX_ITER
+    max_iter = problem.settings.max_iter or MAX_ITER
     for iteration in range(1, max_iter + 1):
         rise = steps.measure()
         reached = objective + rise
@@ -83,12 +110,18 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
             objective, converged = reached, steps.advance(-rise)
         accepted, lowest = objective == reached <= lowest, min(objective, lowest)
         facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, start
-        settings.report(Iteration(iteration, *facts))
+        problem.settings.report(Iteration(iteration, *facts))
         successor = _successor(problem, steps, iteration) if isinstance(steps, Factors) else None
         if successor and iteration < max_iter:
             steps, start, objective, lowest = successor, start + 1, 0.0, np.inf
         elif converged:
             break
+    return steps, converged
+
+
+def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
+    problem = Problem.of(blocks, seen, settings)
+    steps, converged = _descend(problem, _first_steps(problem))
     solution = steps.solution(converged)
     if settings.ordered and not solution.exact:
         return neighbours.refine(blocks, seen, solution, settings)
