@@ -10,7 +10,7 @@ from scipy import sparse
 import schatten
 from benchmarks.common import planted
 from schatten import result
-from schatten.report.digest import LISTED, MAP_SHAPE, _largest, _one_from_each, digest
+from schatten.report.table.digest import LISTED, MAP_SHAPE, _largest, _one_from_each, digest
 
 
 @given(st.lists(st.integers(0, 20), max_size=60))
@@ -42,7 +42,7 @@ def test_one_sweep_agrees_with_the_whole_result(kind, tmp_path, monkeypatch):
         "unstored": stored_entries(X),
     }.get(kind, X)
     fit = schatten.decompose(given, missing="unstored" if kind == "unstored" else None)
-    found = digest(fit)
+    found = digest(result.details_of(fit))
     outliers = fit.outliers.toarray() if kind == "unstored" else np.asarray(fit.outliers)
     scores = result.details_of(fit).parts(0, len(X)).score
 
@@ -51,9 +51,11 @@ def test_one_sweep_agrees_with_the_whole_result(kind, tmp_path, monkeypatch):
     assert abs(found.cells["score"]) == pytest.approx(np.sort(abs(scores[outliers]))[::-1][:LISTED])
     for lines, axis in (found.rows, 1), (found.columns, 0):
         counts = outliers.sum(axis)
-        assert lines["flagged"].tolist() == np.sort(counts)[::-1][:LISTED].tolist()
         assert (lines["flagged"] == counts[lines["position"]]).all()
         assert (lines["gaps"] == np.isnan(X).sum(axis)[lines["position"]]).all()
+    assert found.rows["flagged"].tolist() == np.sort(outliers.sum(1))[::-1][:LISTED].tolist()
+    peaks = np.where(outliers, abs(scores), 0).max(axis=0)
+    assert abs(found.column_peaks["score"]) == pytest.approx(peaks)
     where = found.shown["row"], found.shown["column"]
     np.testing.assert_array_equal(found.shown["value"], X[where])
     np.testing.assert_allclose(found.shown["expected"], np.asarray(fit.low_rank)[where], atol=1e-9)
@@ -65,7 +67,7 @@ def test_one_outlier_in_many_rows_shows_in_the_maps_and_memory_stays_small(monke
     fit = schatten.decompose(X)
     monkeypatch.setattr("schatten.details._PART_ENTRIES", 2**16)
     tracemalloc.start()
-    found = digest(fit)
+    found = digest(result.details_of(fit))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     pixel = 123_457 * MAP_SHAPE[0] // len(X), 7
@@ -78,6 +80,6 @@ def test_stored_entries_are_never_made_dense(monkeypatch):
     X = stored_entries(planted(300, 300, 1, noise=0.01, missing=0.9).data)
     fit = schatten.complete(X, missing="unstored")
     monkeypatch.delattr(result.Details, "parts")
-    found = digest(fit)
+    found = digest(result.details_of(fit))
     assert found.rows["gaps"][0] == 300 - np.diff(X.indptr).min()
     assert np.isfinite(found.shown["value"]).mean() > 0.15

@@ -4,40 +4,46 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from schatten.report.digest import digest
+from schatten.engine.blocks import serial_blas_for
 from schatten.report.names import Names
-from schatten.report.page import write_page
+from schatten.report.table.digest import digest
+from schatten.report.table.sections import table_page
+from schatten.result import Decomposition, details_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.figure import Figure
 
-    from schatten.result import Decomposition
+    from schatten.series import SeriesDecomposition
 
 __all__ = ["plot", "render"]
 
 
 def render(
-    fit: Decomposition,
+    fit: Decomposition | SeriesDecomposition,
     *,
     title: str,
     row_names: Sequence | None = None,
     column_names: Sequence | None = None,
     notes: Sequence[str] = (),
 ) -> str:
-    """The report on a fit, as an HTML page that runs no script and requests nothing.
+    """The report on a fit of a table or of time series, as an HTML page that requests nothing.
 
-    The data is read once, a block at a time, and the page's size does not grow with it. Names
-    default to the labels of the frame that was fitted, or else to positions counted from 0. `notes`
-    say how the data was read.
+    A table is read a block at a time, and the page's size does not grow with it. Names default to
+    the labels of what was fitted, or else to positions counted from 0. `notes` say how the data was
+    read; those that start with "Warning: " go to the top of the page.
     """
-    rows, columns = Names.of(fit, row_names, column_names)
-    return write_page(fit, digest(fit), title, rows, columns, notes)
+    if not isinstance(fit, Decomposition):
+        from schatten.report.series.sections import series_page
+
+        return series_page(fit, title, row_names, column_names, notes)
+    with serial_blas_for(fit.shape):  # its threads would spin for longer than the page takes
+        return table_page(fit, title, *Names.of(fit, row_names, column_names), notes)
 
 
 def plot(fit: Decomposition) -> Figure:
     """Maps and spectrum as one figure. It shows itself in a notebook; elsewhere, call `savefig`."""
     from schatten.report.figure import draw
 
-    return draw(fit, digest(fit), *Names.of(fit))
+    return draw(fit, digest(details_of(fit)), *Names.of(fit))

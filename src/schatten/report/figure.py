@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from schatten.report import maps
-from schatten.report.digest import Digest
 from schatten.report.names import Names
+from schatten.report.table import maps
+from schatten.report.table.digest import Digest
+from schatten.report.words import plain
 from schatten.result import Decomposition, details_of
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "#8a8f98"
@@ -65,7 +66,7 @@ def _log_axes(axes: Axes, xlabel: str, ylabel: str, count: int) -> None:
     axes.set_xlabel(xlabel, fontsize=9)
     axes.set_ylabel(ylabel, fontsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.set_major_formatter(FuncFormatter(maps.plain))
+    axes.yaxis.set_major_formatter(FuncFormatter(plain))
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.tick_params(labelsize=8)
     axes.spines[["top", "right"]].set_visible(False)

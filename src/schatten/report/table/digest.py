@@ -7,16 +7,17 @@ from numpy.typing import NDArray
 
 from schatten.details import Details
 from schatten.model.rule import Parts
-from schatten.result import Decomposition, details_of
 
 MAP_SHAPE = 240, 200  # no finer than the screen, so that no pixel is lost in drawing
-LISTED = 15
+LISTED = 50
 SUSPECT = 5.0  # where nothing counts as an outlier, residuals past this are still pointed out
 _FEW_PIXELS = 0.05
 _LARGEST_SCORE = 1e30
 
 CELL = np.dtype(
-    [("row", "i8"), ("column", "i8"), ("value", "f8"), ("expected", "f8"), ("score", "f8")]
+    [("row", "i8"), ("column", "i8")]
+    # The score is from what the row predicts. What is expected may draw on nearby rows too.
+    + [(name, "f8") for name in ("value", "expected", "predicted", "score")]
 )
 LINE = np.dtype([("position", "i8"), ("flagged", "i8"), ("gaps", "i8"), ("worst", "f8")])
 
@@ -32,9 +33,10 @@ class Digest:
     spread: NDArray
     cutoff: float
     cells: NDArray  # of CELL, worst first
+    spared: NDArray  # the same of the suspect cells, if no cell is flagged
     rows: NDArray  # of LINE, worst first
-    columns: NDArray
-    all_columns: NDArray  # of LINE, in their order
+    columns: NDArray  # of LINE, in their order
+    column_peaks: NDArray  # of CELL: each column's worst, with a score of 0 if it has none
 
     @property
     def n_flagged(self) -> int:
@@ -46,6 +48,11 @@ def _largest(sizes: NDArray) -> NDArray:
     bar = np.partition(sizes, -LISTED)[-LISTED] if len(sizes) > LISTED else -np.inf
     kept = np.concatenate([np.flatnonzero(sizes > bar), np.flatnonzero(sizes == bar)[:LISTED]])
     return kept[np.argsort(-sizes[kept], kind="stable")][:LISTED]
+
+
+def _worst_cells(so_far: NDArray, more: NDArray) -> NDArray:
+    candidates = np.concatenate([so_far, more[_largest(np.abs(more["score"]))]])
+    return candidates[_largest(np.abs(candidates["score"]))]
 
 
 def _one_from_each(length: int, bins: int) -> NDArray:
@@ -76,6 +83,8 @@ class _Sweep:
         self.cells, self.rows = np.zeros(0, CELL), np.zeros(0, LINE)
         self.columns = np.zeros(self.shape[1], LINE)
         self.columns["position"] = np.arange(self.shape[1])
+        self.spared = np.zeros(0, CELL)
+        self.column_peaks = np.zeros(self.shape[1], CELL)
 
     def _listed(self, parts: Parts) -> NDArray:
         robust = self.details.robust
@@ -88,6 +97,10 @@ class _Sweep:
         self.shown["score"][here] = parts.score[picked]
         where = np.divmod(self._listed(parts), self.shape[1])
         cells = self._cells(where[0] + rows.start, where[1], parts, where)
+        if not (len(cells) or len(self.cells)):
+            far = np.nonzero(np.abs(parts.score) > SUSPECT)
+            suspects = self._cells(far[0] + rows.start, far[1], parts, far)
+            self.spared = _worst_cells(self.spared, suspects)
         gaps = np.isnan(parts.data)
         self._add(cells, rows.start, gaps.sum(axis=1), gaps.sum(axis=0))
 
@@ -105,8 +118,8 @@ class _Sweep:
     @staticmethod
     def _cells(rows: NDArray, columns: NDArray, parts: Parts, where: NDArray | tuple) -> NDArray:
         scores = np.clip(parts.score[where], -_LARGEST_SCORE, _LARGEST_SCORE)
-        fields = [rows, columns, parts.data[where], parts.low_rank[where], scores]
-        return np.rec.fromarrays(fields, dtype=CELL)
+        fields = [rows, columns, parts.data[where], parts.low_rank[where]]
+        return np.rec.fromarrays([*fields, parts.predicted[where], scores], dtype=CELL)
 
     def _pixels(self, rows: NDArray, columns: NDArray) -> NDArray:
         (m, n), (height, width) = self.shape, self.grid
@@ -120,12 +133,13 @@ class _Sweep:
         best = sizes == record[pixels]
         self.peaks.ravel()[pixels[best]] = cells[best]
 
-        candidates = np.concatenate([self.cells, cells[_largest(sizes)]])
-        self.cells = candidates[_largest(np.abs(candidates["score"]))]
+        self.cells = _worst_cells(self.cells, cells)
         rows = _lines(first, len(row_gaps), cells["row"], sizes, row_gaps)
         self.rows = self._worst(np.concatenate([self.rows, self._worst(rows)]))
         np.add.at(self.columns["flagged"], cells["column"], 1)
         np.maximum.at(self.columns["worst"], cells["column"], sizes)
+        best = sizes == self.columns["worst"][cells["column"]]
+        self.column_peaks[cells["column"][best]] = cells[best]
         self.columns["gaps"] += column_gaps
 
     def _worst(self, lines: NDArray) -> NDArray:
@@ -157,14 +171,14 @@ class _Sweep:
             *self._column_levels(),
             self.cutoff,
             self.cells,
+            self.spared[: 0 if len(self.cells) else None],
             self.rows,
-            self._worst(self.columns),
             self.columns,
+            self.column_peaks,
         )
 
 
-def digest(fit: Decomposition) -> Digest:
-    details = details_of(fit)
+def digest(details: Details) -> Digest:
     sweep = _Sweep(details)
     if details.data.unstored:
         sweep.add_observations(*details.observations())

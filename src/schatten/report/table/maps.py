@@ -1,11 +1,15 @@
 """The three heat maps, as numbers from 0 to 1 with their legends, for any way of drawing them."""
 
+import struct
+import zlib
+from base64 import b64encode
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.report.digest import Digest
+from schatten.report.table.digest import Digest
+from schatten.report.words import plain
 from schatten.result import Decomposition, details_of
 
 GAP = "#d9d9d9"
@@ -41,10 +45,6 @@ def is_crowded(digest: Digest) -> bool:
     return bool((digest.counts > 0).mean() > _CROWDED and digest.counts.max() > 1)
 
 
-def plain(value: float, _: object = None) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
-
-
 def _between(title: str, values: NDArray, low: float, high: float, *legend: Any) -> Map:
     colours, label = legend
     marks = plain(low), plain((low + high) / 2), plain(high)
@@ -75,16 +75,37 @@ def _outliers(digest: Digest) -> Map:
     top = np.nanmax(sizes, initial=2 * cutoff)
     levels = np.sign(digest.peaks) * np.interp(np.log(sizes), np.log([cutoff, top]), [_MILDEST, 1])
     marks = f"-{plain(top)}", f"±{cutoff:.1f}", f"+{plain(top)}"
-    label = "noise levels below or above the expected value"
+    label = "standard deviations from the expected value"
     return Map(title, (1 + levels) / 2, _SIGNED, marks, label, "#ffffff")
 
 
 def heat_maps(fit: Decomposition, digest: Digest) -> list[Map]:
     if details_of(fit).robust:
         return [*_values(digest, fit.rank), _outliers(digest)]
-    legend, limit = (_SIGNED, "noise levels from the expected value"), digest.cutoff
+    legend, limit = (_SIGNED, "standard deviations from the expected value"), digest.cutoff
     residual = _between("Residual", digest.shown["score"], -limit, limit, *legend)
     return [*_values(digest, fit.rank), residual]
+
+
+def _chunk(kind: bytes, data: bytes) -> bytes:
+    return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+
+def picture(heat: Map) -> str:
+    """As the data URL of a PNG with a palette. Loading Pillow would cost a fifth of the page."""
+    *colours, blank = (list(bytes.fromhex(c[1:])) for c in (*heat.colours, heat.blank))
+    stops = np.linspace(0, 1, len(colours))
+    shades = [np.interp(np.linspace(0, 1, 255), stops, each) for each in np.transpose(colours)]
+    palette = np.vstack([np.transpose(shades), blank]).astype(np.uint8)
+    pixels = np.nan_to_num(heat.levels * 254, nan=255).round().astype(np.uint8)
+    chunks = {
+        b"IHDR": struct.pack(">II5B", *pixels.shape[::-1], 8, 3, 0, 0, 0),
+        b"PLTE": palette.tobytes(),
+        b"IDAT": zlib.compress(np.pad(pixels, ((0, 0), (1, 0))).tobytes()),  # 0 is "no filter"
+        b"IEND": b"",
+    }
+    png = b"\x89PNG\r\n\x1a\n" + b"".join(_chunk(*chunk) for chunk in chunks.items())
+    return "data:image/png;base64," + b64encode(png).decode()
 
 
 def spectrum(fit: Decomposition) -> tuple[NDArray, NDArray, NDArray]:

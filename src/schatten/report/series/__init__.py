@@ -1,0 +1,1 @@
+"""The report on time series. Importing this loads pandas."""
