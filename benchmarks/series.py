@@ -1,6 +1,7 @@
 """Time series: labelled events (NAB: Lavin and Ahmad, 2015), planted ones, and filled gaps."""
 
 import json
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 import schatten
-from benchmarks.common import SHARED_DATA, print_table, timed
+from benchmarks.common import SHARED_DATA, print_table
 
 FOLDER = SHARED_DATA / "series"
 SEEDS = 10
@@ -147,13 +148,15 @@ def speed_rows() -> Iterator[list[object]]:
     for n in 10**4, 10**5, 10**6:
         values = np.sin(2 * np.pi * np.arange(n) / 1440) + np.random.default_rng(0).normal(size=n)
         y = pd.Series(values, pd.date_range("2020", periods=n, freq="min"))
-        yield [n, timed(lambda y=y: schatten.decompose_series(y))]
+        start = time.process_time()
+        schatten.decompose_series(y)
+        yield [n, round(time.process_time() - start, 2)]
 
 
 def main() -> None:
     header = ["Series", "Periods right", "Clean rows flagged", "Spikes found", "Rows of runs found"]
     print_table("Made series, %", header, made_rows())
-    print_table("Speed", ["Rows", "Seconds"], speed_rows())
+    print_table("Speed", ["Rows", "Seconds of one core"], speed_rows())
     if not FOLDER.exists():
         print(f"\nSkipped the real series: {FOLDER} is absent.")
         return

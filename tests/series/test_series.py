@@ -109,6 +109,29 @@ def test_noise_may_grow_with_the_level():
     assert np.flatnonzero(decompose_series(y).outliers).tolist() == [60]
 
 
+def test_a_staircase_has_no_spikes():
+    rng = np.random.default_rng(0)
+    meter = np.cumsum((rng.random(1500) < 0.1) * rng.exponential(size=1500))
+    meter[700] += 20
+    assert np.flatnonzero(decompose_series(meter).outliers).tolist() == [700]
+
+
+def test_an_outlier_does_not_hide_the_period_of_a_short_series():
+    y = 10 * (np.arange(70) % 7 > 4) + np.random.default_rng(0).normal(50, 1, 70)
+    y[30] = 90
+    assert decompose_series(y).period == 7
+
+
+def test_common_dips_are_a_habit_and_a_deep_one_an_event():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=6000)
+    for start in range(100, 5900, 290):
+        y[start + rng.integers(150) :][:20] -= rng.uniform(3, 6)
+    y[3000:3020] -= 30
+    outliers = decompose_series(y, None).outliers
+    assert outliers[3000:3020].all() and outliers.mean() < 0.03
+
+
 def test_bounds_limit_the_values_and_the_fills():
     y = hourly().mask(np.arange(720) % 50 == 6)
     fit = decompose_series(y, bounds=(None, 24))

@@ -9,14 +9,20 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from schatten.series.noise import LEAST_CUTOFF, limits_of
-from schatten.series.robust import medians_beside, running_median, spans_up_to, spread
+from schatten.series.robust import (
+    NEIGHBOURS,
+    lesser,
+    medians_beside,
+    running_median,
+    spans_up_to,
+    spread,
+)
 
 _EDGE = 0.5  # of its limit: a run goes on while it stays this far out
 _MEDIAN_ERROR = 1.25  # of independent normal values, over that of their mean
 _FAINTEST = 2.0  # standard deviations of a single row: a fainter run is not worth replacing
 _FEW_RUNS, _COMMON = 3, 0.025  # runs are common past this number, and this share of the rows
-_PLAIN = 2.5  # times the limit: this far out is an event however common
-_NEIGHBOURS = 3  # on each side, so that one bad one is outvoted
+_WIDENINGS = 1.0, 1.15, 1.3, 1.6, 2.0, 2.5  # of the limits; past the last, all runs are events
 _SPIKE_MARGIN = 1.2  # differences from medians have longer tails than the noise itself
 _SMOOTH = 0.7  # neighbours are consulted if they cut the error to this share
 
@@ -40,20 +46,13 @@ def _greater(a: NDArray, b: NDArray) -> NDArray:
 
 def _together(a: NDArray, b: NDArray) -> NDArray:
     """The greater score, raised by what the other has beyond the cut-off: evidence adds up."""
-    beyond = np.maximum(_lesser(a, b) ** 2 - LEAST_CUTOFF**2, 0)
+    beyond = np.maximum(lesser(a, b) ** 2 - LEAST_CUTOFF**2, 0)
     return np.copysign(np.sqrt((greater := _greater(a, b)) ** 2 + beyond), greater)
 
 
-def _lesser(a: NDArray, b: NDArray) -> NDArray:
-    """The one nearer to zero, or zero if they differ in sign."""
-    return np.clip(a, np.minimum(b, 0), np.maximum(b, 0))
-
-
-def _spikes(
-    residual: NDArray, before: NDArray, after: NDArray, steps: NDArray, floor: float
-) -> NDArray:
+def _spikes(residual: NDArray, protrusion: NDArray, steps: NDArray, floor: float) -> NDArray:
     """The excess over the rows on both sides, which smooth noise moves too."""
-    apart = (before + after) / 2
+    apart = residual - np.mean(medians_beside(residual, NEIGHBOURS), axis=0)
     if spread(apart) > _SMOOTH * spread(residual):
         return np.zeros(len(residual))
     # Smooth noise moves further across a gap.
@@ -61,8 +60,7 @@ def _spikes(
     slack = np.sqrt(np.maximum(reach / max(np.median(reach), 1), 1))
     slack[[0, -1]] *= 2  # these have one side only
     limits = limits_of(apart / slack, floor)
-    # A row at the edge of a step agrees with one side.
-    return limits.excess(_lesser(apart, 2 * _lesser(before, after)) / slack) / _SPIKE_MARGIN
+    return limits.excess(lesser(apart, 2 * protrusion) / slack) / _SPIKE_MARGIN
 
 
 def _stretches(excess: NDArray, residual: NDArray) -> NDArray:
@@ -81,49 +79,53 @@ def _stretches(excess: NDArray, residual: NDArray) -> NDArray:
     return marked
 
 
-def _habits(marked: NDArray, excess: NDArray) -> NDArray:
-    """Where runs are many and fill much of a series, the weaker ones are its way, and no events."""
-    starts, stops = runs(marked)
-    habits = np.zeros(len(marked), bool)
-    if len(starts) > _FEW_RUNS:
-        peaks = np.maximum.reduceat(excess * marked, starts)
-        order = np.argsort(-peaks)
-        common = np.cumsum((stops - starts)[order]) > _COMMON * len(marked)
-        for k in order[_FEW_RUNS:][common[_FEW_RUNS:]]:
-            habits[starts[k] : stops[k]] = peaks[k] < _PLAIN
-    return habits
+def _find_runs(excesses: list[NDArray], residual: NDArray) -> tuple[NDArray, NDArray]:
+    """The rows of runs; and by how much the limit of each row is widened.
+
+    Where runs are many and fill much of a series, the weaker ones are its way, and no events.
+    """
+    candidates = np.zeros(len(residual), bool)
+    for widening in _WIDENINGS:
+        marked = np.zeros(len(residual), bool)
+        for excess in excesses:
+            marked |= _stretches(excess / widening, residual)
+        candidates |= marked
+        if marked.mean() <= _COMMON or len(runs(marked)[0]) <= _FEW_RUNS:
+            break
+    return marked, np.where(candidates, widening, 1)
 
 
 def judge(
-    residual: NDArray, off_median: NDArray, steps: NDArray, window: int, floor: float
+    residual: NDArray,
+    off_median: NDArray,
+    protrusion: NDArray,
+    steps: NDArray,
+    window: int,
+    floor: float,
 ) -> Verdict:
     """Weigh each row alone, against its neighbours, and pooled with ever more of them.
 
     `off_median` is the residual from a running median, which follows a bend in the level that
-    the smooth level cuts. A departure must show in both.
+    the smooth level cuts. A departure must show in both, or else as a `protrusion`.
     """
     residual = residual - (centre := np.median(residual))
-    departure = _lesser(residual, 2 * off_median)
-    before, after = (residual - side for side in medians_beside(residual, _NEIGHBOURS))
-    alone = _greater(departure, _lesser(residual, _lesser(before, after)))
-    scores, worst = np.zeros((2, len(residual)))
-    outliers, noise = np.zeros(len(residual), bool), spread(residual)
+    departure = lesser(residual, 2 * off_median)
+    alone = _greater(departure, lesser(residual, protrusion))
+    scores, noise, excesses = np.zeros(len(residual)), spread(residual), []
     for span in spans_up_to(window / 3)[1:]:
         least = max(floor, noise * _MEDIAN_ERROR / np.sqrt(span))
         limits = limits_of(running_median(residual, span), least)
         pooled = running_median(departure, span)
-        excess = _lesser(limits.excess(pooled), pooled / (_FAINTEST * noise))
-        outliers |= (marked := _stretches(excess, residual))
-        worst = np.maximum(worst, np.abs(excess))
+        excesses.append(lesser(limits.excess(pooled), pooled / (_FAINTEST * noise)))
         # A median is flat across a run; its mean peaks where the run is surest.
-        pooled = _lesser(pooled, uniform_filter1d(pooled, span))
+        pooled = lesser(pooled, uniform_filter1d(pooled, span))
         # An ordinary row takes no high score from an event beside it.
-        own = marked | (pooled * residual > pooled**2 / 2)
+        own = _stretches(excesses[-1], residual) | (pooled * residual > pooled**2 / 2)
         scores = _together(scores, pooled * own / limits.noise)
-    outliers &= ~(habits := _habits(outliers, worst))
+    outliers, widening = _find_runs(excesses, residual)
     limits = limits_of(residual[~outliers], floor)  # or runs would pass for the tail of the noise
-    spikes = _spikes(residual, before, after, steps, floor)
-    outliers |= np.abs(_greater(limits.excess(alone), spikes)) > np.where(habits, _PLAIN, 1)
+    spikes = _spikes(residual, protrusion, steps, floor)
+    outliers |= np.abs(_greater(limits.excess(alone), spikes)) > widening
     # However sure a spike in smooth noise is, it ranks by its size beside the other events.
     most = np.hypot(LEAST_CUTOFF, alone / limits.noise)
     single = _greater(alone / limits.noise, np.clip(LEAST_CUTOFF * spikes, -most, most))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.series.robust import medians_beside, running_median, spread
+from schatten.series.robust import NEIGHBOURS, lesser, medians_beside, running_median, spread
 
 _KNOTS = 16  # in a window
 _SHIFT = 5.0  # standard deviations, of the difference between one stretch and the next
@@ -29,6 +29,12 @@ def sloping_median(x: NDArray, steps: NDArray, window: int) -> NDArray:
     """A running median about the overall slope, of values with no gaps."""
     line = _slope(x, steps, window // 2) * steps
     return running_median(x - line, window) + line
+
+
+def protrusion(x: NDArray, window: int) -> NDArray:
+    """How far each value stands out from the rows on both sides; 0 on a slope, or at a step."""
+    flat = x - np.append(0, np.cumsum(running_median(np.diff(x), window)))
+    return lesser(*(flat - side for side in medians_beside(flat, NEIGHBOURS)))
 
 
 def median_level(x: NDArray, steps: NDArray, window: int) -> NDArray:

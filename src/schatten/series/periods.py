@@ -27,6 +27,7 @@ _REPEATED = 0.85  # of the highest autocorrelation
 _LOW_HARMONICS = 4
 _SLIP = 0.25  # steps over the whole series, by which a whole period may be out unnoticed
 _CLEARLY = 0.9  # of the squared error
+_FEW = 4
 _PADDING = 8  # of the periodogram, to place a peak within its bin
 _PEAK = 5.0  # over the log of the number of frequencies: noise passes once in 150 series
 
@@ -71,8 +72,10 @@ def _try(rest: NDArray, cycle: Cycle) -> Trial:
     found = pattern(rest, weights_of(rest - median_pattern(rest, cycle)), cycle, drifting=False)
     before, after = rest[seen], (rest - found)[seen]
     cap = (_CAP * spread(before)) ** 2
-    before = before - before[before**2 <= cap].mean()  # a constant is no cycle
-    before, after = np.minimum(before**2, cap), np.minimum(after**2, cap)
+    # What is an outlier with the cycle and without it says nothing of the cycle.
+    telling = np.minimum(np.abs(before), np.abs(after)) <= _CLIP * spread(before)
+    before = before - before[telling & (before**2 <= cap)].mean()  # a constant is no cycle
+    before, after = (np.minimum(each**2, cap) * telling for each in (before, after))
     # Smooth noise makes neighbouring gains alike, so they are summed: over each cycle, since a
     # pattern may lie in one part of it, and over stretches, since cycles may be few.
     gains, count = before - after, min(_BLOCKS, len(before))
@@ -95,7 +98,9 @@ def spectral_periods(rest: NDArray, steps: NDArray) -> list[float]:
     values, at = rest[seen][some], steps[seen][some]
     if not values.any() or (span := int(at[-1] - at[0]) + 1) < 4 * _SEARCHED.repeats:
         return []
-    limit = max(_CLIP * spread(values), np.quantile(np.abs(values), 0.995))
+    # What is high only a few times is an outlier, and would flood the spectrum.
+    recurring = np.sort(np.abs(values))[-min(max(len(values) // 200, _FEW), len(values))]
+    limit = max(_CLIP * spread(values), recurring)
     values = np.clip(values, -limit, limit)
     size = 2 * fft.next_fast_len(_PADDING * span // 2, real=True)
     grid = np.bincount(at - at[0], values - values.mean()).astype(np.float32)

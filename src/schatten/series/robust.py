@@ -6,6 +6,7 @@ from scipy.ndimage import median_filter
 
 _WITHIN, _DEVIATIONS = 0.8, 1.2816  # a normal distribution has this share within so many
 _HALF_WEIGHT = 3.5  # standard deviations
+NEIGHBOURS = 3  # on each side of a row, so that one bad one is outvoted
 TINY = 1e-9  # of a series' own spread: less is the rounding of our sums
 
 
@@ -19,13 +20,18 @@ def weights_of(residual: NDArray) -> NDArray:
     return np.nan_to_num(1 / (1 + (residual / (_HALF_WEIGHT * spread(residual))) ** 4))
 
 
+def lesser(a: NDArray, b: NDArray) -> NDArray:
+    """The one nearer to zero, or zero if they differ in sign."""
+    return np.clip(a, np.minimum(b, 0), np.maximum(b, 0))
+
+
 def spans_up_to(most: float) -> list[int]:
     """The widths to try: odd, and near enough that one is within a factor of 2 of any."""
     return [3**k for k in range(int(np.log(max(most, 1)) / np.log(3) + TINY) + 1)]
 
 
 def running_median(x: NDArray, window: int) -> NDArray:
-    return median_filter(x, min(window, len(x) - 1) | 1, mode="reflect")
+    return median_filter(x, min(window, len(x) - 1) | 1, mode="mirror")
 
 
 def medians_beside(x: NDArray, window: int) -> tuple[NDArray, NDArray]:

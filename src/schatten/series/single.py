@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from schatten.series.baseline import fit_baseline
 from schatten.series.events import judge
 from schatten.series.folding import Cycle
-from schatten.series.level import sloping_median
+from schatten.series.level import protrusion, sloping_median
 from schatten.series.noise import Power, find_power, is_usual, loudness, resolution_of
 from schatten.series.periods import find_cycles
 from schatten.series.timeline import Timeline
@@ -64,7 +64,8 @@ def fit_series(
     y: NDArray, timeline: Timeline, given: Sequence[Cycle], search: bool, robust: bool = True
 ) -> SeriesFit:
     """With `search`, the `given` cycles are only candidates."""
-    seen, steps = ~np.isnan(y), timeline.steps
+    # No slope is carried further than the series is long, as it would be to a stray date.
+    seen, steps = ~np.isnan(y), np.cumsum(np.minimum(np.diff(timeline.steps, prepend=0), len(y)))
     if seen.sum() < LEAST_ROWS:
         return _too_short(y)
     x, centre, unit = _normalised(y)
@@ -91,7 +92,8 @@ def fit_series(
         sloping_median(plain, steps[seen], 2 * base.window) + base.seasonal[seen]
     ) * unit + centre
     off_median = (y[seen] - power.undo(median)) * gain[seen]
-    verdict = judge(departure / factor, off_median / factor, steps[seen], base.window, floor)
+    sharp = protrusion(plain, base.window) / factor
+    verdict = judge(departure / factor, off_median / factor, sharp, steps[seen], base.window, floor)
 
     scores, outliers = np.full(len(y), np.nan), np.zeros(len(y), bool)
     scores[seen] = verdict.scores
