@@ -69,7 +69,9 @@ def _chance(gains: NDArray) -> float:
 
 def _try(rest: NDArray, cycle: Cycle) -> Trial:
     seen = ~np.isnan(rest)
-    found = pattern(rest, weights_of(rest - median_pattern(rest, cycle)), cycle, drifting=False)
+    # Weekends are no outliers of the day, though they depart from its median.
+    weight = np.maximum(weights_of(rest), weights_of(rest - median_pattern(rest, cycle)))
+    found = pattern(rest, weight, cycle, drifting=False)
     before, after = rest[seen], (rest - found)[seen]
     cap = (_CAP * spread(before)) ** 2
     # What is an outlier with the cycle and without it says nothing of the cycle.
