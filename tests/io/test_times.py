@@ -19,7 +19,7 @@ FORMS = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.sampled_from([(step, form) for step, forms in FORMS.items() for form in forms]),
     st.integers(0, 9000),

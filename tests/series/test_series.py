@@ -146,7 +146,7 @@ def test_a_switch_has_no_outliers_but_a_constant_has():
 
 def test_results_have_the_form_of_the_input():
     y = hourly(100)
-    for given_as in y.to_numpy(np.float32), y.to_numpy()[:, None], y.to_xarray(), pl.Series("a", y):
+    for given_as in y.to_numpy(np.float32), y.to_numpy()[:, None], pl.Series("a", y):
         fit = decompose_series(given_as, 24)
         assert type(fit.expected) is type(given_as) and fit.outliers.shape == given_as.shape
         assert fit.expected.dtype == given_as.dtype

@@ -27,7 +27,7 @@ _REPEATED = 0.85  # of the highest autocorrelation
 _LOW_HARMONICS = 4
 _SLIP = 0.25  # steps over the whole series, by which a whole period may be out unnoticed
 _CLEARLY = 0.9  # of the squared error
-_FEW = 4
+_FEW, _MANY = 4, 0.05  # a count of rows, and a share
 _PADDING = 8  # of the periodogram, to place a peak within its bin
 _PEAK = 5.0  # over the log of the number of frequencies: noise passes once in 150 series
 
@@ -69,8 +69,11 @@ def _chance(gains: NDArray) -> float:
 
 def _try(rest: NDArray, cycle: Cycle) -> Trial:
     seen = ~np.isnan(rest)
-    # Weekends are no outliers of the day, though they depart from its median.
-    weight = np.maximum(weights_of(rest), weights_of(rest - median_pattern(rest, cycle)))
+    weight = weights_of(rest - median_pattern(rest, cycle))
+    # So many rows that depart only from the median are no outliers: they are weekends, say.
+    lenient = np.maximum(weight, weights_of(rest))
+    if np.mean((lenient - weight)[seen] > 0.5) > _MANY:
+        weight = lenient
     found = pattern(rest, weight, cycle, drifting=False)
     before, after = rest[seen], (rest - found)[seen]
     cap = (_CAP * spread(before)) ** 2
