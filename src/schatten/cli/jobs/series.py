@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import schatten
 from schatten.cli.common import progress_bar, say
 from schatten.cli.jobs.table import Job, write_summary
 from schatten.io import folding, lists, results
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     from schatten.series import SeriesDecomposition
 
 _DEFAULTS = {"penalty": "1/2", "solver": "adaptive"}
-_EVENTS_IN_REPORT = 10
 
 
 def _in_words(step: Any) -> str:
@@ -94,29 +92,9 @@ class SeriesJob:
         steps = f"steps of {_in_words(fit.step)}" if self.times else "rows"
         return f"Period{'s' * (len(fit.periods) > 1)} {lengths} ({steps})"
 
-    def _report(self, fit: "SeriesDecomposition") -> str:
-        """On the series folded into a table, under a list of their events."""
+    def write_folder(self, folder: Path, kind: str) -> None:
         from schatten import report
 
-        job, period = self.job, round(fit.period or 1)
-        period = period if 2 * period <= len(job.data.values) else 1
-        events = [
-            f"{event.series}: a {event.kind} {event.direction} from {event.start} to {event.end}, "
-            f"score {event.score:.3g}."
-            for event in fit.events.head(_EVENTS_IN_REPORT).itertuples()
-        ]
-        caveat = "The rest of this page fits the series as a table, and so may flag other values."
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            table = schatten.decompose(folding.folded(job.data.values, period))
-        return report.render(
-            table,
-            title=job.file.name,
-            notes=[*job.notes, f"{self.outcome(fit)}.", *events, caveat],
-            row_names=job.row_names and job.row_names[::period],
-            column_names=folding.folded_names([*map(str, fit.observed.columns)], period),
-        )
-
-    def write_folder(self, folder: Path, kind: str) -> None:
         job, data = self.job, self.job.data
         fit = self.fit(robust=True)
         with progress_bar("Writing", data.values.size, job.quiet) as advance:
@@ -124,7 +102,8 @@ class SeriesJob:
             columns = self.times.columns if self.times else ()
             lists.write_events(folder, kind, data, fit, columns[0] if len(columns) == 1 else None)
         with progress_bar("Drawing", None, job.quiet):
-            (folder / "report.html").write_text(self._report(fit), "utf-8")
+            page = report.render(fit, title=job.file.name, notes=job.notes)
+            (folder / "report.html").write_text(page, "utf-8")
         n_missing = int(fit.observed.isna().sum(axis=None))
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {
