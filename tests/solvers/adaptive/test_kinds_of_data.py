@@ -171,10 +171,10 @@ def test_the_abalone_that_is_too_high(shared_data):
 
 
 def test_the_war_years(shared_data):
-    outliers = schatten.decompose(
-        pd.read_csv(shared_data / "tables/science/mortality.csv")
-    ).outliers
-    years = {1816 + row for row in np.flatnonzero(outliers.any(axis=1))}
+    fit = schatten.decompose(pd.read_csv(shared_data / "tables/science/mortality.csv"))
+    wars = {1871, *range(1914, 1919), 1940, 1943, 1944}
+    assert wars <= (odd := set(1816 + np.flatnonzero(fit.outlying_rows))) and len(odd) < 16
+    years = {1816 + row for row in np.flatnonzero(fit.outliers.any(axis=1))}
     assert {1914, 1915, 1916} <= years <= {1871, *range(1914, 1920), *range(1940, 1946)}
 
 

@@ -26,6 +26,7 @@ from schatten.solvers.linalg import (
 
 _UNEVEN = 1.25  # the density of the fuller lines over the mean one
 _VANISHING = 0.2  # of the noise's edge
+_EVEN_ODDS = 0.75  # of `lam`. At 1 / log(4), the strongest component of noise would break even
 _CLEAR_GAP = 10.0  # times the noise's edge. The spectrum of real data runs on down to it
 
 
@@ -42,6 +43,11 @@ class Layout:
         self.prior, self.counts = replace(problem.prior, m=rows, n=columns), seen.counts
         self.density = min(seen.n_observed / (rows * columns), 1.0)
         self.uneven = self.density > _UNEVEN * seen.share
+        self._even_odds = replace(self.prior, lam=_EVEN_ODDS * self.prior.lam)
+
+    def expect_more_components(self) -> None:
+        """Where the spectrum runs down to the noise, the penalty needs no margin of safety."""
+        self.prior = self._even_odds
 
 
 class Entering(NamedTuple):
@@ -111,6 +117,12 @@ class Loadings:
         """Whether the weakest component stands far above the noise."""
         sizes = self.seen_sizes
         return bool(len(sizes) and sizes[-1] > _CLEAR_GAP * self.layout.prior.edge(len(sizes)))
+
+    @property
+    def runs_down(self) -> bool:
+        """Whether the components fall from far above the noise to near it, as real data's do."""
+        sizes = self.seen_sizes
+        return bool(len(sizes) and sizes[0] > _CLEAR_GAP * sizes[-1] and not self.clear_gap)
 
     def leverage(self, kept: float, weights: NDArray) -> tuple[NDArray, NDArray]:
         """A cell's pull on its own fit: through its row's coefficients, and through its column's.

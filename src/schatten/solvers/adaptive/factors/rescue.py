@@ -23,6 +23,7 @@ from schatten.solvers.adaptive.factors.sweep import products
 
 _MOST_OF_IT = 0.6
 _CELLS_AT_ONCE = 2**15
+_EXAMINED = 2**19  # cells: of a larger matrix, the suspects and an even sample of the other rows
 _FAR = 3.0  # standard deviations
 _WORTHWHILE = 5.0  # nats: less than the price of one outlier is no other minimum
 
@@ -32,10 +33,12 @@ class Rescued(NamedTuple):
     n_better: int  # rows
     column_pulls: NDArray  # U times the signs of the large residuals
     n_far: NDArray  # their number in each column
+    n_examined: int  # rows
 
-    def stuck_columns(self, m: int) -> NDArray:
+    def stuck_columns(self) -> NDArray:
         """Those whose large residuals are most of the rows that decide one of their loadings."""
-        explained = np.einsum("aj,aj->j", self.column_pulls, self.column_pulls) / m
+        explained = np.einsum("aj,aj->j", self.column_pulls, self.column_pulls)
+        explained /= max(self.n_examined, 1)
         return explained > _MOST_OF_IT * self.n_far + len(self.column_pulls)
 
 
@@ -50,7 +53,8 @@ def count_suspects(block: Block, usual_loss: float, n_rows: int, spread: float) 
     state = block.state
     chance = by_chance(usual_loss * state.counts, n_rows)
     noisy = state.noise[:, GAIN] < _noisy_gain(spread)
-    return int(np.count_nonzero((state.noise[:, LOST] > chance) | noisy))
+    state.suspects = (state.noise[:, LOST] > chance) | noisy
+    return int(np.count_nonzero(state.suspects))
 
 
 def _costs(residual: NDArray, u: NDArray, log_variance: NDArray, model: Components) -> NDArray:
@@ -61,13 +65,14 @@ def _costs(residual: NDArray, u: NDArray, log_variance: NDArray, model: Componen
     return np.nansum(cells, axis=1) + np.einsum("ij,ij->i", u, u) * np.exp(-log_variance)
 
 
-def _few_rows(block: Block) -> Iterator[tuple[slice, NDArray]]:
+def _few_rows(block: Block, examined: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
     """Parts of the tiles, since each is copied several times."""
     height = max(_CELLS_AT_ONCE // block.shape[1], 1)
     for rows, tile in block.tiles():
-        for top in range(0, tile.shape[0], height):
-            values = tile.dense()[top : top + height]
-            yield slice(rows.start + top, rows.start + top + len(values)), values
+        chosen = np.flatnonzero(examined[rows])
+        for top in range(0, len(chosen), height):
+            some = chosen[top : top + height]
+            yield rows.start + some, tile.dense()[some]
 
 
 @np.errstate(over="ignore")
@@ -78,7 +83,9 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
     U, state.noise = state.basis @ rotation.astype(gain.dtype), block.writable(state.noise)
     axes = (Vt.T / np.sqrt(model.sizes)).astype(np.float32)
     column_pulls, n_far = np.zeros(Vt.shape), np.zeros(Vt.shape[1])
-    for rows, values in _few_rows(block):
+    examined, stride = state.suspects.copy(), -(-state.n_rows * block.shape[1] // _EXAMINED)
+    examined[-block.first_row % stride :: stride] = True
+    for rows, values in _few_rows(block, examined):
         old = U[rows] / gain[rows, None]
         residual = np.multiply(values - model.centre, model.gain, dtype=gain.dtype)
         residual -= np.dot(old, Vt.astype(gain.dtype))
@@ -100,11 +107,12 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
         costs = _costs(before, old[chosen], log_variance, model)
         better = _costs(after, new, stats[:, 0], model) < costs - 2 * _WORTHWHILE
         better &= stats[:, 0] < usual_log_variance(model.row_spread)  # or it only trims garbage
-        chosen, n_better = chosen[better] + rows.start, n_better + int(better.sum())
+        chosen, n_better = rows[chosen[better]], n_better + int(better.sum())
         gain[chosen] = state.noise[chosen, GAIN] = np.exp(-stats[better, 0] / 2).astype(np.float32)
         U[chosen], state.noise[chosen, MEASURED] = (
             new[better] * gain[chosen, None],
             stats[better, 0],
         )
     state.basis = np.column_stack([gain, U])
-    return Rescued(products(state.basis, state.basis), n_better, column_pulls, n_far)
+    gram = products(state.basis, state.basis)
+    return Rescued(gram, n_better, column_pulls, n_far, int(examined.sum()))

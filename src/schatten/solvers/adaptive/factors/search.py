@@ -85,7 +85,8 @@ class RankSearch:
     def __init__(self, problem: Problem) -> None:
         self._problem, (m, n) = problem, problem.blocks.shape
         # A small matrix can afford a probe for every direction, and then nothing is left to chance.
-        self._thorough = is_small((m, n)) and min(m, n) <= _MOST
+        # A tall one goes on to moment steps if it has weak components, and they draw no lots.
+        self._thorough = is_small((m, n)) and (m <= _MOST or (n <= _MOST and m < 2 * n))
         self._count = _MOST if self._thorough else min(max(min(m, n) // 8, 12), 32)
         self._probes = np.zeros((0, n))
         self._n_dropped, self._n_waning, self._top, self._weakest = 0, 0, 0.0, np.zeros(2)

@@ -158,6 +158,8 @@ class Factors:
         noise.starting &= not (progress.idle(2) or (pressed_enough and len(progress.promised) > 1))
         cutoffs.update(sums, noise, old_scale, fit.clear_gap or fit.rank == fit.n_offsets > 0)
         fit.move(sums, step, new, old_scale, noise.scale)
+        if fit.runs_down and not noise.starting:
+            layout.expect_more_components()
         search.prune(fit, not noise.starting)
         progress.promised += (moved / 2,)
         size = layout.m * (float(fit.sizes.sum()) + layout.n)
@@ -242,7 +244,7 @@ class Factors:
         )
         found = blocks.run(rescue.solve_again, fit.rotation, model)
         fit.rebase()
-        self._gram, stuck = found.gram, found.stuck_columns(self._layout.m)
+        self._gram, stuck = found.gram, found.stuck_columns()
         if stuck.any():
             fit.rescale(noise.scale / noise.let_in(stuck))
             self._search.n_steady = 0
