@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test docs pictures bench
 
 demo: $(VENV)/.has-vision
 	$(BIN)/schatten demo --force
@@ -12,6 +12,13 @@ test: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+docs: $(VENV)/.has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open build/site/index.html"
+
+pictures: $(VENV)/.has-all
+	$(BIN)/python -m manual.pictures
 
 bench: $(VENV)/.has-benchmarks
 	$(BIN)/python -m benchmarks

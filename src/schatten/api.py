@@ -51,6 +51,9 @@ def decompose(
 ) -> Decomposition:
     """Split X into a low-rank part, sparse outliers and noise.
 
+    Each cell is predicted from the rest of its row, and is an outlier if it is far from that.
+    Rows are samples and columns variables, in any units. No option is needed.
+
     The default minimises minus the log-likelihood of the cells that it keeps, plus a price for
     each outlier, plus a Schatten-p prior on the components; `docs/method.md` writes it out.
     `solver="admm"` minimises `lam * |U V^T|_{S_p}^p + |S|_p^p` with `U V^T + S = X`.
@@ -88,7 +91,7 @@ def decompose(
         ADMM's first penalty parameter, and its growth in each iteration. Given `mu`, ADMM runs on
         the data as it is; otherwise on a normalised copy.
     random_state : int or Generator, optional
-        Seeds the probe vectors. None means 0: the same call always gives the same answer.
+        Seeds the solver's random choices. None means 0: the same call always gives the same answer.
     n_jobs : int, optional
         Threads; by default all cores. Dask arrays run on the active scheduler instead.
     progress : bool
@@ -99,6 +102,7 @@ def decompose(
     Returns
     -------
     Decomposition
+        Start with its `outlier_table()`, `row_table()` and `cleaned`.
 
     Warns
     -----

@@ -46,13 +46,19 @@ class Decomposition:
     U, V : arrays of shape (m, d) and (n, d)
         `low_rank == U @ V.T`. With `rank=k`, d is k, and the columns past `rank` are zero.
     rank : int
+        The number of components. The columns' averages can count as one.
     noise : float
         The standard deviation of the noise in a typical entry, in the data's units.
     shape : tuple of int
+        That of X.
     n_missing : int
+        The number of gaps.
     n_iter : int
+        The number of passes over the data.
     converged : bool
+        False if the solver stopped because `max_iter` ran out.
     history : list of Iteration
+        One for each pass.
     """
 
     _draw: ClassVar[Callable[[Decomposition], Figure]]  # the package supplies the report's
@@ -91,7 +97,7 @@ class Decomposition:
     def cleaned(self) -> Any:
         """X with its gaps and outliers replaced by `low_rank`, and all else as it was.
 
-        A replacement keeps to its column's sign, and to its range if that is a short scale.
+        A column with no negative value gets none, and one on a short scale (1 to 5) stays on it.
         Cells that are `below` a limit are filled under it, and all keep within `bounds`.
         """
         return self._form("cleaned")
@@ -164,7 +170,7 @@ class Decomposition:
 
     @cached_property
     def n_outliers(self) -> int:
-        """Counted without forming a dense `outliers`."""
+        """The number of outliers, counted without forming a dense `outliers`."""
         details = self._details
         if not details.robust and details.rule.bounds is None:
             return 0

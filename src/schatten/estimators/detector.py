@@ -27,7 +27,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
     """Finds rows that do not belong, among those it was fitted to or among new ones.
 
     It scores rows as `RobustPCA.score_samples` does, but fits again without the outlying ones. So
-    up to a fifth of the rows may go wrong together, and not turn the components.
+    up to a fifth of the rows may go wrong together without changing what it takes for typical.
 
     Parameters
     ----------

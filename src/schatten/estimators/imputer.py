@@ -26,7 +26,8 @@ class LowRankImputer(OneToOneFeatureMixin, LowRankTransformer):
 
     Attributes
     ----------
-    The same as for `RobustPCA`.
+    components_, mean_, explained_variance_, noise_, n_components_, n_samples_seen_, n_iter_
+        As for `RobustPCA`.
     """
 
     _stored_name = "LowRankImputer"

@@ -33,9 +33,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
     mean_ : array of shape (n_features,)
         The mean of the low-rank part, which outliers do not move.
     explained_variance_ : array of shape (n_components_,)
+        The variance of the low-rank part along each component.
     noise_ : array of shape (n_features,)
         The standard deviation of the noise in each feature.
     n_components_, n_samples_seen_, n_iter_, n_features_in_, feature_names_in_
+        As in scikit-learn's `PCA` and `IncrementalPCA`. `n_iter_` counts passes over the data.
     """
 
     _stored_name = "RobustPCA"

@@ -24,8 +24,8 @@ class SeriesDecomposition:
         `observed` with its gaps and outliers replaced by `expected`, and all else as it was.
     scores
         The signed departure in standard deviations: the largest of the row alone, against its
-        neighbours, and pooled with them. Past 4 these add up, so what lasts outranks a spike of
-        its height. NaN in the gaps.
+        neighbours, and pooled with them. Past 4 these add up, so a departure that lasts scores
+        higher than a spike of the same height. NaN in the gaps.
     outliers
         True for each row of a spike or a run.
     band : (low, high)

@@ -1,0 +1,1 @@
+"""The tools that build the manual as a site, run its examples and draw its pictures."""
