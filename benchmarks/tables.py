@@ -6,7 +6,6 @@ Each table is fitted as it is, with a fifth of its cells hidden, and with spikes
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -90,9 +89,23 @@ def measure(X: NDArray) -> dict[str, float]:
     return found
 
 
-def summarise(folder: Path) -> dict[str, float]:
-    paths = sorted(folder.glob("*.csv"))
-    each = pd.DataFrame(measure(pd.read_csv(path).to_numpy(float)) for path in paths)
+def tables_in(folder: str) -> Iterator[NDArray]:
+    for path in sorted((SHARED_DATA / "tables" / folder).glob("*.csv")):
+        yield pd.read_csv(path).to_numpy(float)
+
+
+def squarish_tables() -> Iterator[NDArray]:
+    """The tables of 50 to 200 columns, cut to half again as many rows, which suits factor steps."""
+    rows = (np.load(path)["X"] for path in sorted((SHARED_DATA / "rows").glob("*.npz")))
+    metro = pd.read_csv(SHARED_DATA / "tables/hangzhou_metro.csv", index_col=0).to_numpy()
+    for X in *tables_in("science"), *rows, metro:
+        if 50 <= (n := X.shape[1]) <= 200:
+            X = np.random.default_rng(0).permutation(X)[: 3 * n // 2].astype(float)
+            yield X[:, np.nanstd(X, axis=0) > 0]
+
+
+def summarise(tables: Iterator[NDArray]) -> dict[str, float]:
+    each = pd.DataFrame(map(measure, tables))
     errors = np.exp(np.log(each[["complete", "decompose", "spiked"]]).mean())
     return {
         "Untouched: median % of cells flagged": 100 * each.flagged.median(),
@@ -117,8 +130,9 @@ def main() -> None:
         print(f"\nSkipped the tables: there is no {SHARED_DATA}.")
         return
     warnings.simplefilter("ignore")
-    table = pd.DataFrame({name: summarise(SHARED_DATA / "tables" / name) for name in FOLDERS})
-    print_table("Real tables", ("Measure", *FOLDERS), table.itertuples(name=None))
+    kinds = {name: tables_in(name) for name in FOLDERS} | {"squarish": squarish_tables()}
+    table = pd.DataFrame({name: summarise(tables) for name, tables in kinds.items()})
+    print_table("Real tables", ("Measure", *kinds), table.itertuples(name=None))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from schatten.sentinels import warn_of_sentinels
 from schatten.solvers.adaptive import solver as adaptive
 from schatten.solvers.admm import rank
 from schatten.solvers.admm import solver as admm
-from schatten.solvers.common import Iteration, Settings
+from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey, survey
 
 _SENTINEL_ROWS = 128
@@ -68,7 +68,7 @@ def checked_survey(
             Message("{X} has nothing observed: every entry is NaN, masked or marked missing.")
         )
     rows = data.source.read(0, _SENTINEL_ROWS) if transposed else seen.sample
-    warn_of_sentinels(rows, names["column"], stacklevel=6)
+    warn_of_sentinels(rows, names["column"], stacklevel=7)
     unseen = np.flatnonzero(seen.counts == 0).tolist()
     empty = (along, seen.empty_rows, seen.n_empty_rows), (across, unseen, len(unseen))
     for kind, positions, count in empty:
@@ -80,7 +80,7 @@ def checked_survey(
                 where=where,
                 value=value,
             )
-            warnings.warn(message, UserWarning, stacklevel=6)
+            warnings.warn(message, UserWarning, stacklevel=7)
     return seen
 
 
@@ -95,55 +95,77 @@ def _padded(factor: Any, width: int, dtype: np.dtype) -> Any:
     return factor.astype(dtype, copy=False)
 
 
+class _Solved(NamedTuple):
+    """A solver's answer, the way round that the user's matrix is."""
+
+    U: Any
+    V: Any
+    solution: Solution  # its rule has the scales of both rows and columns
+    n_observed: int
+    held: Any  # lazy data, cut as the workers hold it
+
+
+def _collect(blocks: Blocks, seen: Survey, solution: Solution, flipped: bool) -> _Solved:
+    """Lines with nothing observed become the average row, or a column of zeros."""
+    U, V, observed_columns = blocks.gather("U"), solution.V, seen.counts > 0
+    observed_rows = blocks.gather("counts") > 0 if seen.n_empty_rows else None
+    row_scale, column_scale = blocks.gather("row_scale"), solution.rule.column_scale
+    held = getattr(blocks, "array", None)
+    if flipped:
+        U, V, row_scale, column_scale = V, U, column_scale, row_scale
+        observed_rows, observed_columns = observed_columns, observed_rows
+        held = None if held is None else held.T
+    if observed_rows is not None:
+        U = _with_average_rows(U, observed_rows)
+    if observed_columns is not None:
+        V = V * observed_columns[:, None]
+    rule = solution.rule._replace(row_scale=row_scale, column_scale=column_scale)
+    return _Solved(U, V, solution._replace(rule=rule), seen.n_observed, held)
+
+
+def _by_admm(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
+    transposed, (m, n) = is_transposed(data, "admm"), data.shape
+    with open_blocks(data, transposed, n_jobs, settings.pictures) as blocks:
+        entry = (3 if settings.robust else 1) * admm.working_type(blocks.dtype, settings).itemsize
+        cure = Message("Use {adaptive}, which keeps nothing of size m x n.")
+        blocks.require_memory(m * n * entry, "ADMM's state", cure)
+        seen = checked_survey(blocks, data, transposed, settings.rng)
+        return _collect(blocks, seen, _scaled(admm.solve(blocks, seen, settings), data), transposed)
+
+
+def _adaptively(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
+    with open_blocks(data, False, n_jobs, settings.pictures) as blocks:
+        seen = checked_survey(blocks, data, False, settings.rng, **adaptive.sampling(data.shape[0]))
+        return _collect(blocks, seen, _scaled(adaptive.solve(blocks, seen, settings), data), False)
+
+
+def _scaled(solution: Solution, data: Data) -> Solution:
+    """With scales that the data's own type can divide by."""
+    scale = np.maximum(solution.rule.column_scale.astype(data.dtype), np.finfo(data.dtype).tiny)
+    return solution._replace(rule=solution.rule._replace(column_scale=scale))
+
+
 def fit(
     data: Data, solver: str, settings: Settings, history: list[Iteration], n_jobs: int | None
 ) -> Decomposition:
-    transposed, (m, n) = is_transposed(data, solver), data.shape
-    with open_blocks(data, transposed, n_jobs, settings.pictures) as blocks:
-        if solver == "admm":
-            size = (
-                (3 if settings.robust else 1)
-                * m
-                * n
-                * admm.working_type(blocks.dtype, settings).itemsize
-            )
-            cure = Message("Use {adaptive}, which keeps nothing of size m x n.")
-            blocks.require_memory(size, "ADMM's state", cure)
-            seen = checked_survey(blocks, data, transposed, settings.rng)
-            solution = admm.solve(blocks, seen, settings)
-        else:
-            seen = checked_survey(blocks, data, False, settings.rng, **adaptive.sampling(m))
-            solution = adaptive.solve(blocks, seen, settings)
-        U, row_scale = blocks.gather("U"), blocks.gather("row_scale")
-        V = solution.V * (seen.counts > 0)[:, None]
-        if transposed:
-            V = _with_average_rows(V, seen.counts > 0)
-        if seen.n_empty_rows:
-            observed = blocks.gather("counts") > 0
-            U = U * observed[:, None] if transposed else _with_average_rows(U, observed)
+    solve = _by_admm if solver == "admm" else _adaptively
+    U, V, solution, n_observed, held = solve(data, settings, n_jobs)
     if not solution.converged:
         message = Message(
             "No convergence in {n} iterations. Raise {max_iter}, or loosen {tol}.", n=len(history)
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-
-    found, column_scale = V.shape[1], solution.rule.column_scale.astype(data.dtype)
-    column_scale = np.maximum(column_scale, np.finfo(data.dtype).tiny)
-    U, V = (
-        _padded(factor, settings.rank or max(found, data.lazy), data.dtype) for factor in (U, V)
-    )
-    if transposed:
-        U, V, row_scale, column_scale = V, U, column_scale, row_scale
-    if data.lazy:  # the results are cut as the workers hold the data
-        data = replace(data, source=ArraySource(blocks.array.T if transposed else blocks.array))
-    rule = solution.rule._replace(row_scale=row_scale, column_scale=column_scale)
+    found = solution.V.shape[1]
+    U, V = (_padded(each, settings.rank or max(found, data.lazy), data.dtype) for each in (U, V))
+    if data.lazy:
+        data = replace(data, source=ArraySource(held))
     options = settings.robust, solver, settings.penalty.name
-    details = Details(data, U, V, rule, solution.spectrum, *options, solution.spread)
+    details = Details(data, U, V, solution.rule, solution.spectrum, *options, solution.spread)
     return Decomposition(
         details,
         rank=found,
         noise=solution.noise,
-        n_missing=m * n - seen.n_observed,
+        n_missing=data.shape[0] * data.shape[1] - n_observed,
         converged=solution.converged,
         history=history,
     )

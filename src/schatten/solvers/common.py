@@ -78,5 +78,5 @@ class Solution(NamedTuple):
     noise: float
     converged: bool
     spectrum: Spectrum
-    exact: bool = False  # whether no noise is left
+    noiseless: bool = False
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains

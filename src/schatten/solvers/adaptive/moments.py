@@ -361,6 +361,6 @@ class Moments:
         variances = (eigenvalues[:d] * sizes / (1 + sizes) + 1) / (1 + sizes)
         spread = (posterior.loadings * np.sqrt(variances)).T * noise
         rule = Rule(None, noise, columns.typical_cutoff, None, columns, posterior)
-        exact = bool(np.all(noise < 2 * problem.least_noise(_LEAST_NOISE)))
+        noiseless = bool(np.all(noise < 2 * problem.least_noise(_LEAST_NOISE)))
         V = folded.V * noise[:, None]
-        return Solution(V, rule, self.typical_noise, converged, spectrum, exact, spread)
+        return Solution(V, rule, self.typical_noise, converged, spectrum, noiseless, spread)

@@ -19,7 +19,7 @@ from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey, survey
 
 MAX_ITER = 500
-_TINY_ROW, _SHORT_ROW, _LONGEST_EXACT_ROW = 4, 32, 256
+_TINY_ROW, _SHORT_ROW, _LONGEST_ROW = 4, 32, 256
 _LEAST_OBSERVED = 0.6  # an exact row costs the square of its gaps
 _FEW_TIED = 0.05  # of the columns
 _HIGH_LEVERAGE, _OWN_PREDICTOR = 0.5, 0.8  # a column's share in its own fit
@@ -34,13 +34,13 @@ def sampling(n_rows: int) -> dict[str, int]:
     return {"entries": 2**17, "per_column": min(max(n_rows // 5, 32), 128)}
 
 
-def _can_be_exact(problem: Problem) -> bool:
+def _can_use_moments(problem: Problem) -> bool:
     m, n, robust = problem.prior.m, problem.prior.n, problem.settings.robust
     # With few rows for each column, an outlier would bend the covariance until it fits.
     roomy = m >= 2 * n or (m >= n and n <= (_TINY_ROW if robust else _SHORT_ROW))
     if not roomy or problem.settings.pictures or problem.row_spread < 1:
         return False
-    return n <= _SHORT_ROW or (n <= _LONGEST_EXACT_ROW and problem.seen.share > _LEAST_OBSERVED)
+    return n <= _SHORT_ROW or (n <= _LONGEST_ROW and problem.seen.share > _LEAST_OBSERVED)
 
 
 def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
@@ -48,7 +48,7 @@ def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
 
     It takes the noise to be Gaussian, and no cell to have much say in its own prediction.
     """
-    if not _can_be_exact(problem):
+    if not _can_use_moments(problem):
         return None
     noise, n, gaussian = sharp.noise, problem.prior.n, sharp.cutoffs.gaussian
     leverage, short = noise.row_leverage.max(), n <= _SHORT_ROW
@@ -89,7 +89,7 @@ def _pilot(problem: Problem) -> Steps | None:
 
 
 def _first_steps(problem: Problem) -> Steps:
-    if not _can_be_exact(problem):
+    if not _can_use_moments(problem):
         problem.seen.forget_sample()
         return Factors(problem)
     tied = np.mean(problem.columns.tied > 0) > _FEW_TIED
@@ -123,6 +123,6 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     problem = Problem.of(blocks, seen, settings)
     steps, converged = _descend(problem, _first_steps(problem))
     solution = steps.solution(converged)
-    if settings.ordered and not solution.exact:
+    if settings.ordered and not solution.noiseless:
         return neighbours.refine(blocks, seen, solution, settings)
     return solution
