@@ -70,7 +70,7 @@ def furthest(
         Bar(
             names(j, 40),
             *words.value_and_expected(values[j], expected[j], 15 if sizes[j] > 3 else 5),
-            words.signed(scores[j]),
+            words.signed(math.copysign(sizes[j], scores[j])),
             # Roots, so that one gross error leaves the other bars something to show.
             round(math.copysign(50 * math.sqrt(sizes[j] / full), scores[j])),
             bool(flags[j]),

@@ -10,7 +10,7 @@ from schatten.report.page import Entry, furthest
 from schatten.report.series.view import View
 from schatten.report.words import counted, joined, number, signed, value_and_expected
 
-_LEAST_REACH, _MOST_REACH, _WIDER = 24, 150, 7  # rows on either side
+_LEAST_REACH, _MOST_REACH, _WIDER = 20, 600, 8  # rows on either side; and times as many, or cycles
 _POINTS = 400
 _STUCK = 3  # equal values in a row
 _OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary
@@ -113,9 +113,9 @@ def _stretch(event: Event, reach: int, count: int) -> slice:
 
 def entry(name: str, event: Event, view: View) -> Entry:
     (k, start, peak, end, score, kind), (m, n) = event, view.values.shape
-    cycles = int(min(1.5 * view.cycle, _MOST_REACH)) if view.cycle < np.inf else 0
-    reach = max(cycles, _LEAST_REACH, end - start)
-    close, wide = _stretch(event, reach, m), _stretch(event, _WIDER * reach, m)
+    cycles = int(min(_WIDER * view.cycle, _MOST_REACH)) if view.cycle < np.inf else 0
+    reach = max(_LEAST_REACH, end - start)
+    close, wide = _stretch(event, reach, m), _stretch(event, max(_WIDER * reach, cycles), m)
     value, expected = value_and_expected(view.values[peak, k], view.expected[peak, k])
     span = view.weekday(start) + view.name(start)
     span += f" to {view.weekday(end)}{view.name(end)}" * (end > start)

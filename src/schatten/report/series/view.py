@@ -22,6 +22,7 @@ _UNITS = (
     ("M", 2629746, (1, 2, 3, 6)),
     ("Y", 31556952, (1, 2, 5, 10, 20, 50, 100, 1000)),
 )
+_BAND_ROOM = 0.25  # of the values' range: a band that is wider still is cut off
 _MOST_TICKS = 4.5  # what a phone has room for
 
 
@@ -108,7 +109,10 @@ class View:
         x, flags = self.steps[rows], self.flags[rows, k]
         parts = self.values, self.expected, self.low, self.high
         values, expected, low, high = (part[rows, k] for part in parts)
-        y = linear(np.concatenate([values[~flags], expected, low, high]), values[flags])
+        ordinary = np.append(values[~flags], expected)
+        seen = linear(ordinary, values[flags])
+        room = _BAND_ROOM * (seen.high - seen.low)
+        y = linear(np.append(ordinary, np.clip([low, high], seen.low - room, seen.high + room)), values[flags])
         chart, pauses = Chart(title, self._time_axis(rows), y), self._pauses[rows]
         odd = x[flags], values[flags]
         if len(x) > most:

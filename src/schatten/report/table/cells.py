@@ -70,7 +70,7 @@ class _Column:
 
     def against_expected(self, cell: np.void, text: str) -> Chart:
         x, y, marks = self._scatter
-        chart = Chart("Its column, against what was expected", x, y, "expected from the row")
+        chart = Chart("Its column, against what was expected", x, y, "predicted from the row")
         chart.marks = marks
         chart.spot(cell["predicted"], cell["value"], text)
         return chart
@@ -132,8 +132,8 @@ def _pattern(
         )
     if run > 1 and (in_order or run >= _STUCK):
         return "run", (
-            f"The column is off for {run}{more} rows on end, and the other columns are not nearly "
-            "as far off. That suggests a fault or an event at this one source."
+            f"The column is off for {run}{more} rows on end, and the rest of this row is mostly as "
+            "expected. That suggests a fault or an event at this one source."
         )
     if value * expected > 0:
         decades = np.log10(abs(value)) - np.log10(abs(expected))
@@ -150,8 +150,8 @@ def _pattern(
         )
     beside = ", or above or below it," * in_order
     return "alone", (
-        f"Nothing in its row{beside} is nearly as far off. That suggests a wrong or a rare value "
-        "in this one cell."
+        f"{'Little' if others else 'Nothing'} in its row{beside} is nearly as far off. That "
+        "suggests a wrong or a rare value in this one cell."
     )
 
 
@@ -188,7 +188,7 @@ def entries(
         if in_order or word in ("run", "stuck"):
             charts.insert(0, nearby.chart(cell, value, rows))
         row = parts.data[at], parts.predicted[at], parts.score[at], flags[at]
-        bars = furthest("Its row: the cells furthest off", "Expected", columns, row, j)
+        bars = furthest("Its row: the cells furthest off", "Predicted", columns, row, j)
         fields = [
             (rows(i), i),
             (columns(j), None),

@@ -66,7 +66,7 @@ def entries(
         fitted = values, parts.predicted[at], parts.score[at], flags
         bars = [
             furthest("Furthest from the typical row", "Typical", columns, usual),
-            furthest("Furthest from what the other cells predict", "Expected", columns, fitted),
+            furthest("Furthest from what the other cells predict", "Predicted", columns, fitted),
         ]
         fields = [
             (rows(i), i),

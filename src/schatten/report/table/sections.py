@@ -18,7 +18,7 @@ from schatten.result import Decomposition, details_of, row_verdicts_of
 
 _SPREAD = 500  # columns, that stand for all of a wide table's
 _OTHER_COLUMNS, _SPARED, _LISTED_ROWS, _COUNTED_ROWS = 20, 10, 30, 10
-_MANY_ROWS = 0.05
+_MANY_ROWS = 0.1
 _LISTED_IF_SLOW, _LONG_ROW = 15, 2**14
 
 
