@@ -178,6 +178,13 @@ def test_each_cell_gets_the_word_for_its_context(held, monkeypatch):
     assert words.items() >= (expected | {(299, 6): "with its row"}).items()
 
 
+def test_a_value_that_only_breaks_a_bound_is_not_called_a_misfit():
+    X = planted(100, 10, 2, noise=0.05).data
+    html = render(schatten.decompose(X, bounds=(None, X.max() - 1e-6)), title="")
+    found = [line[:2] for line in entries(html, "cell") if line[-1] == "out of bounds"]
+    assert found == [[str(k) for k in divmod(X.argmax(), 10)]]
+
+
 def test_one_broken_column_does_not_crowd_out_the_others():
     X = planted(2000, 10, 2, noise=0.05).data
     X[::25, 3] += 50

@@ -112,7 +112,10 @@ class View:
         ordinary = np.append(values[~flags], expected)
         seen = linear(ordinary, values[flags])
         room = _BAND_ROOM * (seen.high - seen.low)
-        y = linear(np.append(ordinary, np.clip([low, high], seen.low - room, seen.high + room)), values[flags])
+        y = linear(
+            np.append(ordinary, np.clip([low, high], seen.low - room, seen.high + room)),
+            values[flags],
+        )
         chart, pauses = Chart(title, self._time_axis(rows), y), self._pauses[rows]
         odd = x[flags], values[flags]
         if len(x) > most:

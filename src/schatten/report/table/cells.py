@@ -118,7 +118,7 @@ def _pattern(
     if stuck >= _STUCK:
         text = f"The column holds this very value for {stuck}{more} rows on end"
         return "stuck", f"{text}, as a stuck sensor or a code for a gap would."
-    if abs(value - expected) < abs(value - cell["predicted"]) / 2:
+    if in_order and abs(value - expected) < abs(value - cell["predicted"]) / 2:
         return "fits nearby", (
             f"The rest of its row predicts {value_and_expected(value, cell['predicted'])[1]}, "
             "which gives the score, but the value is in line with the nearby rows. That suggests "
@@ -183,6 +183,8 @@ def entries(
         word, hint = _pattern(cell, nearby, parts.score[at], in_order, extreme[i])
         if column.is_constant and word != "stuck":
             word, hint = "rare value", _RARE.format(number(column.values[0], 6))
+        if flags[at, j] and details.robust and not parts.misfits[at, j]:
+            word, hint = "out of bounds", "It fits the pattern, but not the bounds that were given."
         value, expected = value_and_expected(cell["value"], cell["expected"])
         charts = [] if column.is_constant else [column.against_expected(cell, value)]
         if in_order or word in ("run", "stuck"):

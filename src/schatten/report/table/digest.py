@@ -100,7 +100,6 @@ class _Sweep:
         if not (len(cells) or len(self.cells)):
             far = np.nonzero(np.abs(parts.score) > SUSPECT)
             suspects = self._cells(far[0] + rows.start, far[1], parts, far)
-            suspects["expected"] = suspects["predicted"]  # the fit leans towards what it keeps
             self.spared = _worst_cells(self.spared, suspects)
         gaps = np.isnan(parts.data)
         self._add(cells, rows.start, gaps.sum(axis=1), gaps.sum(axis=0))

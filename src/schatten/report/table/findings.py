@@ -96,6 +96,12 @@ def _flagged(fit: Decomposition, digest: Digest, rows: Names, columns: Names) ->
     count, far = digest.n_flagged, f"more than {digest.cutoff:.1f} standard deviations from"
     if robust := details_of(fit).robust:  # each column has a cut-off of its own
         far = "unusually far, for {} column, from".format("their" if count > 1 else "its")
+    if not count and len(digest.spared):
+        furthest = number(abs(digest.spared["score"][0]))
+        return (
+            f"No cell is flagged. The furthest is {furthest} standard deviations from its expected "
+            "value, which is taken for its column's long tail."
+        )
     if not count:
         return f"No cell is {far} its expected value{', so there are no outliers' * robust}."
     share = percent(count, math.prod(fit.shape) - fit.n_missing)

@@ -95,7 +95,9 @@ def table_page(
 ) -> str:
     details, (m, n) = windows.held_if_small(details_of(fit)), fit.shape
     found, verdicts, robust = digest(details), row_verdicts_of(fit), details.robust
-    listed = _listed_cells(found, details)
+    listed = _listed_cells(found, details).copy()
+    if not (flagged := robust and found.n_flagged > 0):
+        listed["expected"] = listed["predicted"]  # the fit leans towards the cells that it keeps
     shown = page.shown_columns(found.columns["flagged"], found.columns["gaps"])
     sample, shares = _sample(details, np.append(shown, listed["column"]))
     outlying = whole_rows.worst(verdicts, _LISTED_IF_SLOW if _is_slow(details) else _LISTED_ROWS)
@@ -106,7 +108,6 @@ def table_page(
     headline += [("outliers", found.n_flagged, "cells" * bool(len(listed)))] * robust
     headline += [("outlying rows", n_outlying, "rows"), ("gaps", fit.n_missing, "")]
     unnamed = [k for k, names in (("Rows", rows), ("Columns", columns)) if names.labels is None]
-    flagged = robust and found.n_flagged > 0
     heat_maps = maps.heat_maps(fit, found)[: 2 if robust and not flagged else 3]
     worst = found.cells[: maps.RINGED * robust]
     return page.fill(
