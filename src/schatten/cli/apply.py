@@ -1,6 +1,5 @@
 """`schatten apply`."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -64,8 +63,7 @@ def command(
             )
         if bool(names) != job.data.names_columns:
             unnamed = file if names else model
-            message = f"{unnamed} does not name its columns, so they are matched by position."
-            warnings.warn(message, stacklevel=1)
+            job.warn(f"{unnamed} does not name its columns, so they are matched by position.")
         job.prepare_folder(folder, kind, intervals)
         data = check_data(job.matrix, "unstored" if job.data.keys else None)
         with job.in_own_words():

@@ -10,6 +10,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+_GLANCE, _MOST_LABELS = 1000, 5  # the first rows show which labels name a row
+_APART = 0.99  # of them must differ: a clock change repeats a few
+_MIDNIGHT = " 00:00:00"
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -122,25 +126,50 @@ class Dataset:
     @cached_property
     def row_names(self) -> Sequence[str] | None:
         if self.keys:
-            return _RowNames([c.cells for c in self.keys.row_labels[: self.keys.n_naming]])
-        named = [column.cells for column in self.labels if column.cells[0].as_py() != ""]
-        return _RowNames(named[:2]) if named else None
+            return _RowNames(self.keys.row_labels[: self.keys.n_naming], are_keys=True)
+        named = [column for column in self.labels if column.cells[0].as_py() != ""]
+        return _RowNames(named) if named else None
 
 
 class _RowNames(Sequence[str]):
     """Formed one by one, since a report names a few rows of millions."""
 
-    def __init__(self, columns: list[Any]) -> None:
-        self._columns = columns
+    def __init__(self, columns: Sequence[Column], are_keys: bool = False) -> None:
+        self._candidates, self._are_keys = columns, are_keys
+
+    @cached_property
+    def _first(self) -> list[list[str]]:
+        columns = self._candidates[: None if self._are_keys else _MOST_LABELS]
+        return [list(map(str, column.cells[:_GLANCE].to_pylist())) for column in columns]
+
+    @cached_property
+    def _needed(self) -> int | None:
+        """How many labels to show: two, or more until they tell the rows apart, if they ever do."""
+        if self._are_keys:
+            return len(self._candidates)
+        for count in range(2, _MOST_LABELS + 1):
+            if len({*zip(*self._first[:count], strict=True)}) >= _APART * len(self._first[0]):
+                return count
+        return None
+
+    @cached_property
+    def _has_clock(self) -> list[bool]:
+        """Then midnight is a time like any other."""
+        return [any(":" in c.removesuffix(_MIDNIGHT) for c in cells) for cells in self._first]
 
     def __len__(self) -> int:
-        return len(self._columns[0])
+        return len(self._candidates[0].cells)
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
-        cells = (column[int(index)].as_py() for column in self._columns)
-        return " ".join(str(cell).removesuffix(" 00:00:00") for cell in cells if cell is not None)
+        words = []
+        for k, column in enumerate(self._candidates[: self._needed or 2]):
+            if (cell := column.cells[int(index)].as_py()) is not None:
+                text = str(cell) if self._has_clock[k] else str(cell).removesuffix(_MIDNIGHT)
+                bare = not self._are_keys and column.title and text.isdecimal()  # says little
+                words.append(f"{column.title} {text}" if bare else text)
+        return " ".join(words) + ("" if self._needed else f" (row {index})")
 
 
 def column_of(title: str | None, position: int, values: Sequence[Any]) -> Column:

@@ -44,7 +44,7 @@ def _parsed(text: pd.Index) -> tuple[Any, Any] | None:
         return None
 
 
-def _clocks(index: pd.Index) -> tuple[Any, Any] | None:
+def clocks_of(index: pd.Index) -> tuple[Any, Any] | None:
     """Universal time and the time on the wall, if the index holds times."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -132,7 +132,7 @@ def _dated(universal: Any, wall: Any) -> Timeline:
 
 def timeline_of(index: pd.Index) -> Timeline:
     """Numbers count as times if they are in order. Other labels leave the rows as they come."""
-    if clocks := _clocks(index):
+    if clocks := clocks_of(index):
         return _dated(*clocks)
     rows = np.arange(len(index))
     ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing

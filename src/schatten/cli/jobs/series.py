@@ -1,6 +1,5 @@
 """`--period auto`, and one series with times: fitted by `decompose_series`."""
 
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,8 +65,7 @@ class SeriesJob:
         times = find_times(data)
         if asked:
             if times and times.instants.nunique() <= len(times.instants) / 2:
-                message = "Most times repeat. If rows hold different series, give each a column."
-                warnings.warn(message, stacklevel=2)
+                job.warn("Most times repeat. If rows hold different series, give each a column.")
             return cls(job, times)
         enough = data.below is None and np.count_nonzero(~np.isnan(data.values)) >= LEAST_ROWS
         if not (enough and times and times.of_one_series and not times.instants.hasnans):
@@ -93,17 +91,13 @@ class SeriesJob:
         return f"Period{'s' * (len(fit.periods) > 1)} {lengths} ({steps})"
 
     def write_folder(self, folder: Path, kind: str) -> None:
-        from schatten import report
-
         job, data = self.job, self.job.data
         fit = self.fit(robust=True)
-        with progress_bar("Writing", data.values.size, job.quiet) as advance:
+        with progress_bar("Writing", data.values.size, job.quiet) as advance, job.noting_warnings():
             n_outliers = results.write_series(folder, kind, data, fit, advance)
             columns = self.times.columns if self.times else ()
             lists.write_events(folder, kind, data, fit, columns[0] if len(columns) == 1 else None)
-        with progress_bar("Drawing", None, job.quiet):
-            page = report.render(fit, title=job.file.name, notes=job.notes)
-            (folder / "report.html").write_text(page, "utf-8")
+        job.write_report(folder, fit, None if self.times else job.row_names)
         n_missing = int(fit.observed.isna().sum(axis=None))
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {

@@ -72,12 +72,13 @@ class Job:
         if file.suffix.lower() in (".csv", ".tsv"):  # other files' nanoseconds may need it
             _spare_pandas()
         self.notes: list[str] = []  # what was said and warned of, for the report
-        with progress_bar("Reading", None, quiet), self._noting_warnings():
+        with progress_bar("Reading", None, quiet), self.noting_warnings():
             self.data: Dataset = read(file, replace(reading, series=bool(period or self.automatic)))
         if written_as:
             self.data = results.in_plain_dialect(self.data, written_as)
         self.bounds = read_bounds(*bounds, self.data)
-        self.matrix = folding.fold(self.data, period, fitting) if period else self.data.values
+        with self.noting_warnings():
+            self.matrix = folding.fold(self.data, period, fitting) if period else self.data.values
         self.row_names, self.column_names = self.data.row_names, self.data.column_names
         if period:
             series = self.column_names or [str(k) for k in range(self.data.values.shape[1])]
@@ -89,7 +90,7 @@ class Job:
         """The names that a model keeps: positions are none, but the period is kept in them."""
         return self.column_names if self.data.names_columns or self.period else None
 
-    def _describe(self) -> None:
+    def _description(self, most_names: int) -> list[str]:
         data, (m, n) = self.data, self.data.values.shape
         lines = [
             f"Read {self.file.name}: {counted(m, 'row')}, {counted(n, 'column')}.",
@@ -98,18 +99,20 @@ class Job:
         for title, columns in ("Columns used", data.fitted), ("Labels, not fitted", data.labels):
             if columns:
                 names = [column.title or column.place for column in columns]
-                lines.append(f"{title}: {listing(names, 12)}")
+                lines.append(f"{title}: {listing(names, most_names)}")
         lines += self.remarks
         if self.period:
             lines.append(f"Folded into {len(self.matrix):,} cycles of {self.period} rows.")
-        say("\n".join(lines), self.quiet)
-        self.notes[:0] = lines
+        return lines
+
+    def _describe(self) -> None:
+        say("\n".join(self._description(12)), self.quiet)
+        self.notes[:0] = self._description(40)
         if self.matrix.shape[1] == 1 and not self.automatic:
-            message = (
+            self.warn(
                 "One column has no pattern to fit. Pass --period auto for a time series, or "
                 "--layout long --columns ROW,COLUMN,VALUE for a list of entries."
             )
-            warnings.warn(message, stacklevel=2)
 
     def prepare(self, folder: Path, kind: str, n_entries: int, copies: int) -> None:
         """Make sure that the results will fit, and say what is about to be fitted."""
@@ -145,7 +148,7 @@ class Job:
         return str(message)
 
     @contextmanager
-    def _noting_warnings(self, worded: Callable[[object], str] = str) -> Iterator[None]:
+    def noting_warnings(self, worded: Callable[[object], str] = str) -> Iterator[None]:
         show = warnings.showwarning
 
         def note(message: object, *rest: Any, **more: Any) -> None:
@@ -156,9 +159,14 @@ class Job:
             warnings.showwarning = note
             yield
 
+    def warn(self, message: str) -> None:
+        """On the terminal, and in the report."""
+        with self.noting_warnings():
+            warnings.warn(message, stacklevel=2)
+
     @contextmanager
     def in_own_words(self) -> Iterator[None]:
-        with self._noting_warnings(self._named):
+        with self.noting_warnings(self._named):
             warnings.simplefilter("ignore", SentinelWarning)  # reading has dealt with them
             try:
                 yield
@@ -197,18 +205,21 @@ class Job:
             fit, replace(details, rule=details.rule._replace(bounds=np.array(bounds)))
         )
 
-    def write_folder(self, folder: Path, kind: str, fit: Decomposition) -> None:
+    def write_report(self, folder: Path, fit: Any, row_names: Sequence[str] | None) -> None:
         from schatten import report
 
-        data = self.data
-        with progress_bar("Writing", results.count_entries(data, kind), self.quiet) as advance:
+        with progress_bar("Drawing", None, self.quiet):
+            names: dict[str, Any] = {"row_names": row_names, "column_names": self.column_names}
+            page = report.render(fit, title=self.file.name, notes=self.notes, **names)
+            (folder / "report.html").write_text(page, "utf-8")
+
+    def write_folder(self, folder: Path, kind: str, fit: Decomposition) -> None:
+        data, total = self.data, results.count_entries(self.data, kind)
+        with progress_bar("Writing", total, self.quiet) as advance, self.noting_warnings():
             n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
             folded = self.column_names if self.period else None
             n_outlying = lists.write_rows(folder, kind, data, fit, folded)
-        with progress_bar("Drawing", None, self.quiet):
-            names: dict[str, Any] = {"row_names": self.row_names, "column_names": self.column_names}
-            page = report.render(fit, title=self.file.name, notes=self.notes, **names)
-            (folder / "report.html").write_text(page, "utf-8")
+        self.write_report(folder, fit, self.row_names)
         facts = {
             "rank": int(fit.rank),
             "noise": float(fit.noise),

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from schatten.report.charts import Axis, Chart, labelled, linear
 from schatten.report.names import Names
 from schatten.series import SeriesDecomposition
-from schatten.series.timeline import _clocks, timeline_of
+from schatten.series.timeline import clocks_of, timeline_of
 
 _LONG_PAUSE = 5  # usual intervals without a row, across which no line is drawn
 # Units of NumPy's calendar, their length in seconds, and the multiples that make round ticks.
@@ -79,7 +79,7 @@ class View:
     @cached_property
     def clock(self) -> NDArray | None:
         """The time on the wall, if the rows have dates."""
-        clocks = self.times.dtype.kind != "m" and _clocks(self.times)
+        clocks = self.times.dtype.kind != "m" and clocks_of(self.times)
         return np.maximum.accumulate(clocks[1].to_numpy()[self.order]) if clocks else None
 
     def weekday(self, place: int) -> str:
