@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ def _cpu_seconds(work: Callable[[], object]) -> float:
 
 def _page(fit: schatten.Decomposition | schatten.SeriesDecomposition) -> list[object]:
     page = partial(render, fit, title="Benchmark")
-    return [_cpu_seconds(page), len(page().encode()) // 1000]
+    return [median(_cpu_seconds(page) for _ in range(3)), len(page().encode()) // 1000]
 
 
 def _series(count: int) -> pd.Series:

@@ -179,7 +179,7 @@ def test_the_librarys_messages_use_the_files_names_and_the_options(run, sample, 
     sample.frame.loc[2, sample.names] = np.nan
     sample.frame.to_csv("in.csv", index=False)
     warned = run("decompose in.csv -o out").err
-    assert "Warning: Nothing is observed in row '2024-01-03 14'" in warned
+    assert "Warning: Nothing is observed in row '2024-01-03 id 14'" in warned
     sample.frame.drop(2).to_csv("in.csv", index=False)
     assert "--rank is 99" in run("decompose in.csv -o other --rank 99", 1).err
     assert not Path("other").exists()

@@ -18,7 +18,7 @@ def joined(names: Sequence[str]) -> str:
 
 def percent(part: int | np.integer, whole: int | np.integer) -> str:
     share = 100 * part / max(int(whole), 1)
-    digits = 2 if share < 10 else 3 if share < 99.9 else 6
+    digits = 2 if share < 10 else 3 if share < 99.95 else 6
     return np.format_float_positional(share, digits, fractional=False, trim="-") + "%"
 
 

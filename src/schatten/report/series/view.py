@@ -102,7 +102,7 @@ class View:
                 at = np.interp(ticks.astype(np.int64), clock.astype(np.int64), steps)
                 return labelled(steps, list(zip(at, texts, strict=True)))
         ends = rows.start, rows.stop - 1
-        return labelled(steps, [(self.steps[i], self.name(i, 22)) for i in ends])
+        return labelled(steps, [(self.steps[i], self.name(i, 19)) for i in ends])
 
     def chart(self, title: str, k: int, rows: slice, most: int) -> Chart:
         """Of series k. Past `most` rows, each of that many stretches shows its extremes."""

@@ -88,7 +88,7 @@ class _Nearby(NamedTuple):
 
     def chart(self, cell: np.void, text: str, names: Names) -> Chart:
         x, values, _, flags, low, high = self
-        ticks = [(i, names(i, 22)) for i in dict.fromkeys((x[0], x[-1]))]
+        ticks = [(i, names(i, 19)) for i in dict.fromkeys((x[0], x[-1]))]
         y = linear(np.concatenate([values[~flags], low, high]), values[flags])
         chart = Chart("Its column, in the nearby rows", labelled(x, ticks), y)
         chart.band(x, low, high)

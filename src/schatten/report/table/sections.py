@@ -132,7 +132,7 @@ def table_page(
         counted_rows=_counted_rows(found, rows, n, robust),
         maps=[(heat, maps.picture(heat)) for heat in heat_maps],
         rings=list(zip((worst["column"] + 0.5) / n, (worst["row"] + 0.5) / m, strict=True)),
-        corners=[rows(0, 24), rows(m - 1, 24), columns(0, 16), columns(n - 1, 16)],
+        corners=[rows(0), rows(m - 1), columns(0, 16), columns(n - 1, 16)],
         caption=findings.caption(fit, found),
         progress=_progress(fit),
         made=f"the {details.solver} solver and the {details.penalty} penalty",
