@@ -55,7 +55,8 @@ def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
     uneven = noise.row_prior.spread > _UNEVEN_ROWS and not short  # exact posteriors have one scale
     if gaussian is None:
         crowded = leverage > _OWN_PREDICTOR and (short or sharp.rank >= _MANY_COMPONENTS * n)
-        levelled = n_passes > 1 and noise.fall < _LEVELLED
+        slowing = noise.levelling and sharp.fit.runs_down
+        levelled = n_passes > 1 and (noise.fall < _LEVELLED or slowing)
         weak = levelled and sharp.rank and not sharp.fit.clear_gap
         unsuited = (crowded or weak) and not uneven
     else:  # without a gap there are many more weak components
