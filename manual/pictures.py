@@ -30,6 +30,7 @@ from manual.examples import ROOT, run
 
 FOLDER = ROOT / "docs" / "pictures"
 INCHES, DPI, COLOURS = 8, 110, 256
+PAGE_WIDTH = 1000
 GREY, BLUE, RED = "#9aa5ad", "#1f6fb2", "#d1402f"
 SIGNED = colormaps["RdBu_r"].with_extremes(bad="#555555")
 STYLE: Any = {
@@ -77,7 +78,7 @@ def _screenshot(page: str, height: int, start: str = "<h1") -> Image.Image:
     flags = [*CHROMIUM_FLAGS.split(), f"--user-data-dir={Path.cwd() / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")  # it does not start as root otherwise
-    flags += [f"--window-size={INCHES * DPI},{height}", "--screenshot=page.png"]
+    flags += [f"--window-size={PAGE_WIDTH},{height}", "--screenshot=page.png"]
     subprocess.run([browser, *flags, part.as_uri()], check=True, capture_output=True)
     return Image.open("page.png")
 
