@@ -51,7 +51,7 @@ def test_admm_finds_light_text_at_the_true_rank():
     assert f_measure(found.mask, problem.text) > 0.95
 
 
-@pytest.mark.parametrize(("smooth", "least"), [(False, 0.99), (True, 0.85)])
+@pytest.mark.parametrize(("smooth", "least"), [(False, 0.99), (True, 0.92)])
 def test_two_inks_on_a_photo(photos, smooth, least):
     photo, words = photos["chelsea"], lines_of_text((160, 160), smooth=smooth)
     inks = np.where(np.arange(160)[:, None, None] < 92, [255, 255, 255], [20, 40, 220])

@@ -20,7 +20,7 @@ _ALIKE = 0.12  # how far compression scatters an ink's colour
 _BODY = 0.35  # the opacity from which a pixel is part of a stroke
 _CANDIDATES = 8
 _UNUSUAL = 1.6  # times the picture's own roughness
-_VISIBLE = 0.004  # one step of 8 bits
+VISIBLE = 0.004  # one step of 8 bits
 
 
 def grown(mask: NDArray, radius: int = 1) -> NDArray:
@@ -32,11 +32,24 @@ def distance(planes: NDArray, colour: NDArray) -> NDArray:
     return np.sqrt(squares / len(colour))
 
 
+def is_vivid(colour: NDArray) -> bool:
+    return bool(np.ptp(colour[:3]) > 0.3)
+
+
 def parts_with(mask: NDArray, marks: NDArray, share: float = 0.0) -> NDArray:
     """The connected parts of `mask` in which the mean of `marks` is above `share`."""
     count, labels = cv2.connectedComponents(mask.view(np.uint8))
     sums, sizes = (np.bincount(labels[mask], w, count) for w in (marks[mask], None))
     return np.take(sums > share * sizes, np.asarray(labels, np.intp)) & mask
+
+
+def opacity_of(apart: NDArray, height: float) -> tuple[NDArray, NDArray]:
+    """From each pixel's distance to an ink: that of the picture beside it, and its opacity."""
+    # What is wider or longer than any stroke, such as a window's frame, belongs to the picture.
+    wide, long = (int(0.4 * height) | 1) + 2, int(1.3 * height) | 1
+    shapes = (wide, wide), (1, long), (long, 1)
+    beside = np.min([cv2.morphologyEx(apart, cv2.MORPH_CLOSE, np.ones(s)) for s in shapes], axis=0)
+    return beside, (beside - apart) / np.maximum(beside, _CONTRAST)
 
 
 class Patch:
@@ -89,9 +102,7 @@ class Ink:
 
     def __post_init__(self) -> None:
         self.apart = distance(self.patch.planes, self.colour)
-        size = int(0.4 * self.patch.line.height) | 1  # wider than any stroke
-        self.beside = cv2.morphologyEx(self.apart, cv2.MORPH_CLOSE, np.ones((size + 2,) * 2))
-        self.opacity = (self.beside - self.apart) / np.maximum(self.beside, _CONTRAST)
+        self.beside, self.opacity = opacity_of(self.apart, self.patch.line.height)
 
     @cached_property
     def score(self) -> float:
@@ -132,6 +143,8 @@ class Ink:
         # Where a letter meets something wide of nearly its own colour, it makes no stroke.
         merged = (self.apart <= self.scatter / 2 + SAME) & patch.box
         inside = parts_with(self.strokes, patch.box, 0.5) & patch.zone
+        # The box may end in the middle of a letter.
+        inside |= parts_with(parts_with(self.strokes, patch.box), patch.within(0.6, 0), 0.95)
         return inside | (self.strokes & patch.box) | merged
 
     @cached_property
@@ -160,20 +173,26 @@ class Ink:
         away = _away(strokes)
         radii = step * (np.arange(1, int(0.13 * patch.line.height / step) + 6) + 0.3)
         bias, doubt, rough = np.transpose([_surprise(patch, away, r) for r in radii])
-        shifted = bias > np.maximum(3 * doubt + np.median(bias[-3:]), _VISIBLE)
-        ringing = rough > _UNUSUAL * np.median(rough[-3:]) + _VISIBLE
+        shifted = bias > np.maximum(3 * doubt + np.median(bias[-3:]), VISIBLE)
+        ringing = rough > _UNUSUAL * np.median(rough[-3:]) + VISIBLE
         disturbed = np.flatnonzero((shifted | ringing)[:-3])
         return float(radii[disturbed[-1]]) if len(disturbed) else 0.0
 
     def mask(self, halo: float) -> NDArray:
         """The pixels of the patch that the text touches."""
         # Compression has blurred what it has scattered, and colour most of all.
-        least = 1.0 if self.scatter < 0.01 else 2.3 if np.ptp(self.colour[:3]) > 0.3 else 1.5
-        patch, mask = self.patch, _away(self.body) <= max(halo, least)
+        least = 1.0 if self.scatter < 0.01 else 2.3 if is_vivid(self.colour) else 1.5
         if max(halo, least) < 1.5:  # the faint side of a soft edge has no ink beyond it
-            mask = self.body | (_away(self.body & (self.opacity > 0.5)) <= 1)
-        # An outline and its letters go together. Either is met beside the other, and hardly
-        # anywhere else.
+            return self.body | (_away(self.body & (self.opacity > 0.5)) <= 1)
+        return _away(self.body) <= max(halo, least)
+
+    @cached_property
+    def partner(self) -> NDArray:
+        """The outline of these letters, or the letters of this outline.
+
+        Either is met beside the other, and hardly anywhere else.
+        """
+        patch, mask = self.patch, np.zeros_like(self.body)
         beside = grown(self.body, 1 + int(patch.line.height / 12))
         holes = ~self.body & ~parts_with(~self.body, ~patch.box)
         if holes.sum() > 0.4 * self.body.sum():  # letters enclose less than an outline does

@@ -87,7 +87,9 @@ def scales(shape: tuple[int, ...]) -> list[float]:
     return [float(np.clip(_SMALL / side, 1, _MOST_ENLARGED))]
 
 
-def find_lines(planes: NDArray, scale: float, threads: int) -> list[Line]:
+def find_lines(
+    planes: NDArray, scale: float, threads: int, heights: tuple[float, float] = (0, np.inf)
+) -> list[Line]:
     """All that looks like a line of text in planes (C, H, W) whose values span about 1."""
     if min(planes.shape[1:]) < 6:
         return []
@@ -113,7 +115,8 @@ def find_lines(planes: NDArray, scale: float, threads: int) -> list[Line]:
         margin = _UNSHRINK * width * height / (width + height)
         centre = (left + x + 0.5) / scale - 0.5, (top + y + 0.5) / scale - 0.5
         box = centre, (width + margin) / scale, (height + margin) / scale, angle
-        lines.append(Line(*box, _read(image, Line(*box), threads)))
+        if heights[0] < Line(*box).height < heights[1]:
+            lines.append(Line(*box, _read(image, Line(*box), threads)))
     return lines
 
 

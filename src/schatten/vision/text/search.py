@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
-from itertools import count
 
 import cv2
 import numpy as np
@@ -11,13 +10,18 @@ from numpy.typing import NDArray
 
 from schatten.vision.inpainting.smoothing import fill_smoothly
 from schatten.vision.pixels import around
-from schatten.vision.text.ink import SAME, Ink, Patch, distance, grown, parts_with
-from schatten.vision.text.reading import Line, find_lines, read_mask, scales
+from schatten.vision.text.ink import SAME, Ink, Patch, distance, grown, opacity_of, parts_with
+from schatten.vision.text.matte import trimmed
+from schatten.vision.text.reading import find_lines, read_mask, scales
 
 _ROUNDS = 3  # removing one ink can uncover another
-_TRIED = 3  # inks that are put to the recogniser
 _SAME_INK = 0.1
-_SEQUEL = 2.5  # how far past a line's end to look at a time, in heights
+_SMALLER, _LARGER = 0.5, 2.2  # the heights of lines that go with one another
+_PARALLEL = 15  # degrees, as the box of one or two letters often leans
+_FADING = 0.4  # the distance from an ink over which strokes of other colours fade from view
+_CLAIMED = 0.25  # a line with this much of it masked has lost its letters
+_CAPTION = 3  # lines. The margins of so few take little of the picture, and leave no ghost
+_SOFT_EDGE = 2  # pixels. A wider halo is ringing, a shadow or an outline
 
 
 def find_text(
@@ -33,7 +37,7 @@ def find_text(
     # The detector goes mostly by brightness, and an orange date stamp may differ only in colour.
     if len(planes) > 2 and np.ptp(planes[0] - planes[2]) > _SAME_INK:
         search.round(zooms[0], last=False, by_colour=True)
-    return search.found, search.crisp
+    return search.trimmed(), search.crisp
 
 
 @dataclass(frozen=True)
@@ -42,21 +46,24 @@ class _Style:
 
     colour: NDArray
     height: float
+    angle: float
     halo: float
     crisp: bool
+    outlined: bool
     n_lines: int
+    mask: NDArray  # grows as lines are taken
 
 
 class _Search:
     def __init__(self, planes: NDArray, threads: int) -> None:
         self.original = self.planes = planes  # the latter without the text found so far
         self.threads = threads
-        self.found, self.crisp = np.zeros((2, *planes.shape[1:]), bool)
+        self.found, self.crisp, self.boxes = np.zeros((3, *planes.shape[1:]), bool)
         self.styles: list[_Style] = []
 
     def round(self, scale: float, last: bool, by_colour: bool = False) -> bool:
         """Mask what can be read now. Says whether there is reason to look again."""
-        before = np.count_nonzero(self.found)
+        before = self.found.copy()
         view = 0.5 + self.planes[:1] - self.planes[2:3] if by_colour else self.planes
         lines = find_lines(view, scale, self.threads)
         patches = [Patch(self.planes, line) for line in lines if line.legible]
@@ -65,14 +72,23 @@ class _Search:
             if last or (ink := self._best_ink(patch)) is None:
                 # It has no one colour, or masking has left it legible.
                 self.found[patch.window] |= patch.box
+                self.boxes[patch.window] |= patch.box
             else:
                 inks.append(ink)
         for group in self._by_ink(inks):
-            self._take(group)
+            # What an earlier ink has claimed is read again in the next round, if it is still there.
+            new = self.found & ~before
+            group = [
+                ink for ink in group if new[ink.patch.window][ink.patch.core].mean() < _CLAIMED
+            ]
+            if group:
+                self._take(group)
+                if len(self.styles) == 1 and not self.styles[0].crisp:
+                    self._seek(self.styles[0], scale)
         for line in lines:
             if self.styles and not (line.legible or by_colour):
                 self._take_scrap(Patch(self.planes, line))
-        if np.count_nonzero(self.found) == before or self.found.all():
+        if np.array_equal(self.found, before) or self.found.all():
             return False
         rows, columns = around(self.found, 32)
         self.planes = self.original.copy()
@@ -80,6 +96,18 @@ class _Search:
             self.original[:, rows, columns], self.found[rows, columns]
         )
         return True
+
+    def trimmed(self) -> NDArray:
+        """All that was found. Until now the masks were wide, so that no ghost could be read."""
+        if sum(style.n_lines for style in self.styles) <= _CAPTION:
+            return self.found
+        found = self.crisp | self.boxes
+        for style in self.styles:
+            if style.outlined or style.halo > _SOFT_EDGE:
+                found |= style.mask
+            elif style.mask.any():
+                found |= trimmed(self.original, style.mask, self.found & ~style.mask, style.colour)
+        return found
 
     def _fidelity(self, ink: Ink) -> float:
         """How nearly the strokes of this ink alone say what the line says, from 0 to 1."""
@@ -93,18 +121,20 @@ class _Search:
 
     def _best_ink(self, patch: Patch) -> Ink | None:
         best, most = None, -1.0
-        for ink in _ranked(patch)[:_TRIED]:
-            if most < 0.85 and (own := self._fidelity(ink)) > most + 0.15:
+        for ink in _ranked(patch):
+            if most < 0.85 and (own := self._fidelity(ink)) > most + 0.1:
                 best, most = ink, own
         return best
 
     def _by_ink(self, inks: list[Ink]) -> Iterator[list[Ink]]:
         """The lines of each ink, the commonest first. It also claims lines that it spells well."""
+        known = [style.colour for style in self.styles[:1]]
         while inks:
             colours = np.transpose([ink.colour for ink in inks])
             lengths = np.array([len(ink.patch.line.characters) for ink in inks])
             votes = [lengths @ np.exp(-distance(colours, ink.colour) / 0.03) for ink in inks]
-            colour, group, rest = inks[np.argmax(votes)].colour, [], []
+            colour = known.pop(0) if known else inks[np.argmax(votes)].colour
+            group, rest = [], []
             for ink in inks:
                 other = Ink(ink.patch, colour)
                 if distance(ink.colour, colour) < _SAME_INK:
@@ -124,35 +154,44 @@ class _Search:
         halo = float(np.median([ink.halo for ink in group]))
         crisp = not halo and 2 * sum(ink.crisp for ink in group) > len(group)
         colour = min(group, key=lambda ink: ink.scatter).colour
-        self.styles.append(style := _Style(colour, height, halo, crisp, len(group)))
+        outlined = 2 * sum(ink.partner.any() for ink in group) > len(group)
+        angle, mask = (
+            float(np.median([ink.patch.line.angle for ink in group])),
+            np.zeros_like(self.found),
+        )
+        self.styles.append(
+            style := _Style(colour, height, angle, halo, crisp, outlined, len(group), mask)
+        )
         if crisp:
             self.crisp |= _same_crisp_ink(self.original, colour, int(height))
         for ink in group:
             self._mask(ink, style)
-            if not crisp:
-                self._follow(ink.patch.line, ink.colour, style)
 
-    def _follow(self, line: Line, colour: NDArray, style: _Style) -> None:
-        """The detector stops where the picture is busy. Read on, in this ink alone."""
-        turn = np.radians(line.angle)
-        for direction in np.outer([-1, 1], [np.cos(turn), np.sin(turn)]):
-            for reach in count(line.width / 2 + 0.4 * _SEQUEL * line.height, 2 * line.height):
-                x, y = line.centre + reach * direction
-                if not (0 <= x < self.found.shape[1] and 0 <= y < self.found.shape[0]):
-                    break
-                piece = replace(line, centre=(x, y), width=_SEQUEL * line.height)
-                ink = Ink(Patch(self.planes, piece), colour)
-                if ink.score <= 0 or ink.confinement < 0.5 or len(self._read(ink)) < 2:
-                    break
+    def _seek(self, style: _Style, scale: float) -> None:
+        """The detector stops where the picture is busy. Show it the strokes of this ink alone."""
+        apart = distance(self.original, style.colour)
+        view = 1 - opacity_of(apart, style.height)[1] * np.exp(-apart / _FADING)
+        heights = _SMALLER * style.height, _LARGER * style.height
+        for line in find_lines(view[None], scale, self.threads, heights):
+            # The picture's own strokes swell the box in this view.
+            patch = Patch(self.original, replace(line, height=min(line.height, 1.2 * style.height)))
+            ink = Ink(patch, style.colour)
+            new = np.count_nonzero(ink.body & ~self.found[patch.window])
+            if ink.score <= 0 or ink.confinement < 0.5 or new <= 0.03 * ink.body.sum():
+                continue
+            if line.legible:
                 self._mask(ink, style)
+            else:
+                self._take_scrap(patch)
 
     def _take_scrap(self, patch: Patch) -> None:
         """A short or garbled word is text if it has the ink and size of one that was read."""
-        line, beside_text = patch.line, self.found[patch.window].any()
+        line, beside_text = patch.line, self.found[patch.window][patch.within(1, -0.3)].any()
         for style in self.styles:
             # Alone, a single character is more often a spot or a window.
-            least = 0 if beside_text else 1 if style.n_lines > 2 else 2
-            if len(line.characters) >= least and 0.5 < line.height / style.height < 2.2:
+            in_line = beside_text and abs(line.angle - style.angle) < _PARALLEL
+            least = 0 if in_line else 1 if style.n_lines > 2 else 2
+            if len(line.characters) >= least and _SMALLER < line.height / style.height < _LARGER:
                 ink, rivals = Ink(patch, style.colour), _ranked(patch)
                 if rivals and ink.score > rivals[0].score / 2 and ink.scatter < _SAME_INK:
                     self._mask(ink, style)
@@ -167,7 +206,9 @@ class _Search:
         elif self.crisp[patch.window][patch.core].sum() < 0.08 * patch.core.sum():
             # Larger letters may have a wider outline.
             larger = patch.line.height > 1.5 * style.height and style.halo > 0
-            self.found[patch.window] |= ink.mask(max(style.halo, ink.halo * larger))
+            style.mask[patch.window] |= ink.mask(max(style.halo, ink.halo * larger))
+            style.mask[patch.window] |= ink.partner
+            self.found[patch.window] |= style.mask[patch.window]
 
 
 def _ranked(patch: Patch) -> list[Ink]:
