@@ -85,35 +85,45 @@ class Filler:
     def _fill_tile(self, planes: NDArray, gaps: NDArray) -> NDArray:
         penalty, hidden = get_penalty(self.penalty), _held_out(gaps)
         smooth = fill_smoothly(planes, gaps | hidden)
-        structure = self._structure(planes, gaps | hidden)
-        structure_trust = _trust(structure, planes - smooth, hidden, prior=0.0)
-        structure_trust *= _likeness(structure, hidden, gaps)
-        start = smooth + structure_trust * structure
+        # Red, green and blue each err in their own way, which shows as vivid colour. So the fit
+        # is judged along each of the picture's own colour axes.
+        axes = _colour_axes(planes, gaps)
+        structure, wanted = (
+            np.tensordot(axes.T, step, 1)
+            for step in (self._structure(planes, gaps | hidden), planes - smooth)
+        )
+        structure_trust = np.stack(
+            [
+                _trust(structure[k], wanted[k], hidden[k], prior=0.0)
+                * _likeness(structure[k], hidden[k], gaps[k])
+                for k in np.arange(len(planes))[:, None]
+            ]
+        )
+        start = smooth + np.tensordot(axes, structure_trust * structure, 1)
         detail = refine(start, gaps | hidden, penalty, _REHEARSED_ROUNDS, self.threads) - start
         detail_trust = _trust(detail, planes - start, hidden, prior=1.0)
 
         start = fill_smoothly(planes, gaps)
-        if structure_trust[gaps.any(axis=0)].max() > 0.15:
-            start += structure_trust * self._structure(planes, gaps)
+        if structure_trust[gaps].max() > 0.15:
+            structure = np.tensordot(axes.T, self._structure(planes, gaps), 1)
+            start += np.tensordot(axes, structure_trust * structure, 1)
         return start + detail_trust * (refine(start, gaps, penalty, _ROUNDS, self.threads) - start)
 
     def _structure(self, planes: NDArray, gaps: NDArray) -> NDArray:
         """What the low-rank fit has in the gaps that smoothness cannot guess."""
         options = {"penalty": self.penalty, "lam": self.lam, "max_iter": _PASSES, "n_jobs": 1}
-        axes, unknown = np.eye(len(planes), dtype=np.float32), gaps
-        whole = ~gaps.any(axis=0)  # the pixels whose colour is known
-        if len(planes) > 1 and whole.sum() > 0.9 * (~gaps).sum() / len(gaps):
-            # Fits of red, green and blue would each err in their own way, which shows as vivid
-            # colour. Along the picture's own colour axes, an error is a colour that it has.
-            unknown = np.broadcast_to(~whole, gaps.shape)
-            axes = np.linalg.eigh(np.cov(planes[:, whole], bias=True))[1].astype(np.float32)
-            axes *= np.where(axes.sum(axis=0) < 0, -1, 1)
         fits = [
             low_rank_plane(plane, gap, self.rank or _RANK, **options)
-            for plane, gap in zip(np.tensordot(axes.T, planes, 1), unknown, strict=True)
+            for plane, gap in zip(planes, gaps, strict=True)
         ]
-        fit = np.tensordot(axes, fits, 1)
-        return fit - fill_smoothly(fit, gaps)
+        return np.stack(fits) - fill_smoothly(np.stack(fits), gaps)
+
+
+def _colour_axes(planes: NDArray, gaps: NDArray) -> NDArray:
+    """The principal axes of the known colours, in columns; the channels, if their gaps differ."""
+    if len(planes) == 1 or (gaps != gaps[0]).any():
+        return np.eye(len(planes), dtype=np.float32)
+    return np.linalg.eigh(np.cov(planes[:, ~gaps[0]], bias=True))[1].astype(np.float32)
 
 
 def low_rank_plane(
