@@ -11,6 +11,7 @@ from benchmarks.video import planted, score
 from schatten.vision import separate_video
 from schatten.vision.motion import scene
 from schatten.vision.motion.foreground import clean_mask
+from schatten.vision.motion.occlusion import restless
 
 
 def video(n_frames=40, **options):
@@ -200,3 +201,12 @@ def test_leaves_in_the_wind_are_background(shared_data):
     result = separate_video(clip.frames)
     assert score(result.foreground, clip) > 0.75
     assert not result.stabilized
+
+
+def test_someone_who_stirs_now_and_then_is_not_taken_for_leaves():
+    rng = np.random.default_rng(0)
+    thumbnails = rng.normal(100, 1, (60, 20, 30, 1))
+    thumbnails[:, :5, :5] += rng.normal(0, 20, (60, 5, 5, 1))
+    thumbnails[:, 10:, 20:25] += np.repeat([0, 80, 20, 90, 0, 60], 10)[:, None, None, None]
+    found = restless(thumbnails, 0.5)
+    assert found[:5, :5].mean() > 0.9 and found[10:, 20:25].mean() < 0.1

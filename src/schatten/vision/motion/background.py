@@ -132,17 +132,19 @@ def learn(samples: Samples, penalty: Penalty, solver: SolverName, each: Map) -> 
     if unknown.any():
         basis = np.stack([warps.fill_gaps(image, unknown) for image in basis])
         noise = warps.fill_gaps(noise, unknown)
-    noise = _with_sway(np.maximum(cv2.blur(noise, (3, 3)), least))
+    restless = occlusion.restless(thumbnails, least).ravel()[cells].reshape(height, width)
+    noise = _with_sway(np.maximum(cv2.blur(noise, (3, 3)), least), restless)
     return Background(basis, noise, _states(factors, basis), unknown, penalty)
 
 
-def _with_sway(noise: NDArray) -> NDArray:
+def _with_sway(noise: NDArray, restless: NDArray) -> NDArray:
     """Raise the noise in and around parts that are far more restless than the camera's own noise.
 
     A gust takes leaves further than the samples mostly show, and onto the calm pixels beside them.
+    Elsewhere, high noise is an object that stood there long, and must not be hidden further.
     """
     side = max(int(math.sqrt(noise.size) / 32), 3) | 1
-    nearby = cv2.blur(cv2.dilate(noise, np.ones((3, 3))), (side, side))
+    nearby = cv2.blur(cv2.dilate(noise * restless, np.ones((3, 3))), (side, side))
     return np.maximum(noise, 2 * (nearby - 3 * float(np.quantile(noise[::2, ::2], 0.25))))
 
 

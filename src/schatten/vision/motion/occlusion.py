@@ -13,6 +13,8 @@ from schatten.penalties import Penalty
 from schatten.vision import robust
 
 _DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
+# A cell's change in calm samples over its mean change: 0.3 for noise, less for fits and starts.
+_STEADY = 0.15
 
 
 def moving(thumbnails: NDArray, least: float) -> NDArray:
@@ -21,13 +23,24 @@ def moving(thumbnails: NDArray, least: float) -> NDArray:
     Even someone who stands in one place for most of the video stirs a little, and so is kept out of
     the background, which no vote among the pixel's values could do.
     """
-    levels = np.abs(robust.nanmedian(_some(thumbnails).T)) + least
-    gains = np.nan_to_num(levels[1:] / levels[:-1], nan=1)
-    change = _distance(thumbnails[1:] - thumbnails[:-1] * gains[:, None, None, None])
+    change = _change(thumbnails, least)
     usual = robust.scale(_some(change))
     bar = np.maximum(0.15 * _contrast(thumbnails)[1:], 3 * np.maximum(usual, least))
     changed = _grown(change > np.maximum(bar[:, None, None], 6 * _restlessness(change)), 5)
     return np.concatenate([changed[:1], changed[1:] & changed[:-1], changed[-1:]])
+
+
+def restless(thumbnails: NDArray, least: float) -> NDArray:
+    """The cells that hardly ever keep still, as leaves do, unlike a person who stands there."""
+    change = _change(thumbnails, least)
+    return _restlessness(change) > _STEADY * change.mean(axis=0)
+
+
+def _change(thumbnails: NDArray, least: float) -> NDArray:
+    """From each sample to the next, beyond that of the whole frame's brightness."""
+    levels = np.abs(robust.nanmedian(_some(thumbnails).T)) + least
+    gains = np.nan_to_num(levels[1:] / levels[:-1], nan=1)
+    return _distance(thumbnails[1:] - thumbnails[:-1] * gains[:, None, None, None])
 
 
 def covered(
