@@ -16,13 +16,14 @@ from schatten.vision.inpainting.api import paper_fit
 from schatten.vision.inpainting.filling import Filler
 from schatten.vision.lowrank import decompose
 from schatten.vision.pixels import Picture, check_options, check_picture
-from schatten.vision.text.backdrop import CLEAN, FAINTEST, find_backdrop, misfit_of
+from schatten.vision.text.backdrop import FAINTEST, find_backdrop, misfit_of
 from schatten.vision.text.ink import grown, parts_with
 from schatten.vision.text.reading import find_lines, scales
 from schatten.vision.text.search import find_text
 from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK, _PAPER_TOL = 20, 1e-4
+_PAPER_FAINTEST = 0.02  # five steps of 8 bits, so that a clean image has no mask
 _RANK = 40
 
 Window = tuple[slice, slice]
@@ -125,7 +126,7 @@ def _as_published(
     low_rank = paper_fit(picture, decompose, rank, report, tol=_PAPER_TOL, **options)
     misfit = misfit_of(picture.planes, picture.gaps, low_rank)
     # S also takes up the fit's own error, so its support is no mask. The paper gives no threshold.
-    return misfit > max(threshold_otsu(misfit) / 2, 5 * CLEAN), low_rank
+    return misfit > max(threshold_otsu(misfit) / 2, _PAPER_FAINTEST), low_rank
 
 
 def _separate(

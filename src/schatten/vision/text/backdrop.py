@@ -14,7 +14,7 @@ from schatten.vision.inpainting.filling import low_rank_plane
 from schatten.vision.lowrank import complete, decompose
 from schatten.vision.text.ink import grown
 
-CLEAN = 0.004  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
+_CLEAN = 0.002  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
 _NOISY = 0.03  # the same, if the noise is Gaussian
 FAINTEST = 2e-4  # the least misfit that is more than single precision's own
 _PASSES = 60  # an image of low rank needs about half as many
@@ -92,7 +92,7 @@ def _fit(
         middle, high = np.percentile(np.abs(plane - fit)[~unknown], [50, 80])
         noise = max(noise, 1.4826 * float(middle))
         # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
-        if noise > (_NOISY if high < 2 * middle else CLEAN):
+        if noise > (_NOISY if high < 2 * middle else _CLEAN):
             return None
     misfit = misfit_of(planes, gaps, fits.clip(least, most))
     n_parameters = sum(ranks) * sum(hidden.shape) // len(planes)
