@@ -6,6 +6,7 @@ Name sections to run only those: python -m benchmarks.text paper photos captions
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from unittest import mock
 
 import cv2
@@ -22,6 +23,7 @@ from benchmarks.lettering import (
     captioned,
     overlay,
     paper_problem,
+    rank_ten,
     scattered_words,
 )
 from benchmarks.photos import bundled_photos, camera_photos, load_photos, psnr
@@ -49,6 +51,20 @@ def photo_problem(photo: NDArray, seed: int, quality: int | None = None, **style
         data = cv2.imencode(".jpg", problem.image, [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
         problem.image = cv2.imdecode(data, cv2.IMREAD_UNCHANGED)
     return problem
+
+
+def mottled_problem(photo: NDArray, seed: int) -> Lettered:
+    """Words on an image of rank 10, with each pixel of ink brighter by an amount of its own."""
+    truth = rank_ten(photo)
+    ink = truth + np.random.default_rng(seed).uniform(0.2, 0.5, truth.shape)
+    return overlay(truth, scattered_words(truth.shape, seed, font=FONTS[seed % len(FONTS)]), ink)
+
+
+LAYOUTS = {
+    "scattered": paper_problem,
+    "lines": partial(paper_problem, lines=True),
+    "no one colour": mottled_problem,
+}
 
 
 def _ours(**options) -> Callable[[Lettered], tuple[NDArray, NDArray]]:
@@ -96,8 +112,8 @@ def _rank_ten(photos: list[NDArray]) -> Iterator[list[object]]:
         "admm 2/3": _ours(solver="admm", penalty="2/3"),
         "TensorLy, best threshold": convex,
     }
-    for layout in "scattered", "lines":
-        problems = [paper_problem(p, k, lines=layout == "lines") for k, p in enumerate(photos)]
+    for layout, make in LAYOUTS.items():
+        problems = [make(photo, seed) for seed, photo in enumerate(photos)]
         for name, method in methods.items():
             scores, start = [], time.perf_counter()
             for problem in problems:

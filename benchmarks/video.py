@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from unittest import mock
 
@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from skimage import data
 
-from benchmarks.common import SHARED_DATA, f_measure, print_table, timed
+from benchmarks.common import SHARED_DATA, f_measure, print_table
 from schatten.io.media.images import list_images, read_image
 from schatten.io.media.video import open_video
 from schatten.io.media.video_output import VideoWriter
@@ -147,12 +147,19 @@ def _run_mog2(frames: NDArray) -> None:
 
 
 def _speed() -> Iterator[list[object]]:
-    separate_video(load(NAMES[0]).frames[:40])
+    """CPU seconds on one thread, taking turns, so that other work sways both alike."""
+    runs = partial(separate_video, stabilize=False, n_jobs=1), _run_mog2
+    cv2.setNumThreads(1)
+    runs[0](load(NAMES[0]).frames[:40])
     for name in NAMES:
-        frames = load(name).frames
-        ours = timed(lambda frames=frames: separate_video(frames, stabilize=False), 3)
-        theirs = timed(lambda frames=frames: _run_mog2(frames), 3)
+        frames, seconds = load(name).frames, []
+        for run in 3 * runs:
+            start = time.process_time()
+            run(frames)
+            seconds.append(time.process_time() - start)
+        ours, theirs = np.median(np.reshape(seconds, (3, 2)), axis=0).tolist()
         yield [name, " x ".join(map(str, frames.shape[:3])), ours, theirs, ours / theirs]
+    cv2.setNumThreads(-1)
 
 
 # A child's peak starts from its parent's size, so a small process in between does the asking.
