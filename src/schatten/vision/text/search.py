@@ -58,6 +58,7 @@ class _Search:
     def __init__(self, planes: NDArray, threads: int) -> None:
         self.original = self.planes = planes  # the latter without the text found so far
         self.threads = threads
+        # Of all that is found, crisp ink and the lines that were masked whole are never trimmed.
         self.found, self.crisp, self.boxes = np.zeros((3, *planes.shape[1:]), bool)
         self.styles: list[_Style] = []
 
@@ -154,7 +155,7 @@ class _Search:
         halo = float(np.median([ink.halo for ink in group]))
         crisp = not halo and 2 * sum(ink.crisp for ink in group) > len(group)
         colour = min(group, key=lambda ink: ink.scatter).colour
-        outlined = 2 * sum(ink.partner.any() for ink in group) > len(group)
+        outlined = 2 * sum(bool(ink.partner.any()) for ink in group) > len(group)
         angle, mask = (
             float(np.median([ink.patch.line.angle for ink in group])),
             np.zeros_like(self.found),
