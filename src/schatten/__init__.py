@@ -48,8 +48,8 @@ def __getattr__(name: str) -> Any:
         return getattr(import_module("schatten.series"), name)
     if name in __all__:
         return getattr(import_module("schatten.estimators"), name)
-    if name == "vision":
-        return import_module("schatten.vision")
+    if name in ("report", "vision"):
+        return import_module(f"schatten.{name}")
     raise AttributeError(f"module 'schatten' has no attribute {name!r}")
 
 

@@ -82,9 +82,8 @@ def _as_array(X: Any) -> Any:
 
 def _check_matrix(X: Any) -> None:
     if len(X.shape) != 2:
-        cure = (
-            "X.reshape(-1, 1) makes a column" if len(X.shape) < 2 else "Try X.reshape(len(X), -1)"
-        )
+        single = "For a time series, use decompose_series; np.reshape(X, (-1, 1)) makes a column"
+        cure = single if len(X.shape) < 2 else "Try X.reshape(len(X), -1)"
         raise ValueError(f"X must be 2-D, but is {len(X.shape)}-D, with shape {X.shape}. {cure}.")
     if any(length != length for length in X.shape):
         raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")

@@ -179,4 +179,4 @@ def outlier_table(details: Details) -> DataFrame:
         "row": named(rows, labels and labels.index),
         "column": named(columns, labels and labels.columns),
     }
-    return DataFrame(where | {"value": values, "expected": expected, "score": scores})
+    return DataFrame(where | {"value": values, "expected": expected, "score": scores.astype(float)})

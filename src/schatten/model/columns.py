@@ -19,7 +19,7 @@ class Columns(NamedTuple):
 
     centre: Any  # the mean and standard deviation, without gross errors
     spread: Any
-    step: Any  # what the values are rounded to, or 0
+    step: Any  # what the values are rounded to, or 0; among zeros, as coarse as the other values
     tied: Any  # the share of the cells that hold the commonest value, if it is a point mass
     usual_low: Any  # values from here to `usual_high` are too common to be errors
     usual_high: Any

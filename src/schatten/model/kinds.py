@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.jit import inline, kernel_for
-from schatten.model.columns import NEVER, Columns
+from schatten.model.columns import NEVER, ROUNDING, Columns
 from schatten.model.priors import middle
 
 _MASS = 0.1  # a value that this share of a column holds is a point mass
 _HEAVY = 0.25  # and one of this share can decide the median deviation
+_MOSTLY = 0.8  # and beside one of this share, all other values would pass for errors
 _FEWEST_TIES = 4  # fewer equal values happen by chance in any short column
 _SCALE_POINTS = 10  # the most distinct values of a rating scale
 _COMMON = 0.05  # on such a scale, errors that agree on one value stay below this share
@@ -188,6 +189,9 @@ def describe(
     closed = (low <= least) & (greatest <= high) & (least < greatest)
     floor = np.where(closed, least, np.where(observed & (least >= 0), 0.0, -np.inf))
     ceiling = np.where(closed, greatest, np.inf)
+    # Rare amounts are too few to show a tail. They are judged against the size of such amounts.
+    sparse = (tied > _MOSTLY) & (low == high) & ((low == 0) | (low == least)) & varying
+    step = np.where(sparse, np.maximum(step, narrow / ROUNDING), step)
     cutoffs = np.where(closed & (distinct <= 2), NEVER, 0.0)
     fields = step, tied, low, high, floor, ceiling, cutoffs, cutoffs, np.zeros(len(step))
     return Columns(centre, spread, *fields), median, narrow, varying

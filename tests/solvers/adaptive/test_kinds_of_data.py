@@ -217,3 +217,11 @@ def test_sparse_amounts_in_no_order_borrow_nothing_from_neighbours(rng):
     X[:, 7], X[rng.random(X.shape) < 0.2] = 0, np.nan
     fit = schatten.decompose(X)
     assert fit.rank <= 2 and np.abs(fit.cleaned[:, 7]).max() < 1e-6
+
+
+@pytest.mark.parametrize("share", [0.02, 0.08, 0.15])
+def test_rare_amounts_among_zeros_are_kept_and_a_vast_one_is_not(rng, share):
+    amounts = rng.lognormal(0, 0.6, 1000) * (rng.random(1000) < share)
+    amounts[5] = 500
+    flagged = schatten.decompose(np.c_[plain(rng, 1000), amounts]).outliers[:, -1]
+    assert flagged[5] and flagged.sum() <= 1 + 0.05 * np.count_nonzero(amounts)

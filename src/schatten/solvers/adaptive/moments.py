@@ -188,9 +188,8 @@ class Moments:
         self._problem, (_, n), columns = problem, problem.blocks.shape, problem.columns
         # With its few other values set aside, a mostly tied column would have no noise left.
         at_risk = (columns.tied > 0.5) & ~columns.exempt
-        self._least = np.maximum(
-            problem.least_noise(_LEAST_NOISE), ROUNDING * columns.step * at_risk
-        )
+        rounding = ROUNDING * np.minimum(columns.step, columns.spread) * at_risk
+        self._least = np.maximum(problem.least_noise(_LEAST_NOISE), rounding)
         self._measurements = 0 if problem.settings.robust else MOST_MEASUREMENTS
         self._outlier_share = 1.0
         if problem.settings.robust and not start:
