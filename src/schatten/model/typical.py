@@ -19,7 +19,6 @@ _POINTS = 512
 _BANDWIDTH = 0.5  # of the kernel round each typical row, in their standard deviations
 _PAIRS = 2**18  # of rows and points at a time
 _ONE_SIGMA, _MAD_Z = 0.841, 0.6745  # a Gaussian's share below +1, and its median deviation
-_CORE_Z = 1.25  # from the median to the edge of that core, if a fifth of the rows lie far beyond
 _SIMULATED, _FAR, _FAR_Z = 2048, 0.995, 2.576  # rows; and a Gaussian's share below that value
 _FEW_ROWS = 15  # with so many, a width must double to allow for its own error, as Student's t says
 _DRIFT = 1.25  # normal running wanders along its patterns further than a sample of it shows
@@ -168,12 +167,10 @@ def _nearness(rows: NDArray, points: NDArray) -> NDArray:
 
 def _level_and_width(values: NDArray) -> tuple[float, float]:
     """The median and the upper side's standard deviation, without the strays."""
-    level, edge = np.quantile(values, [0.5, CORE])
-    # Where half of the rows are alike, as small counts are, the next quarter is still typical.
-    least = max((edge - level) / _CORE_Z, _LEAST_SPREAD)
-    width = max(np.median(np.abs(values - level)) / _MAD_Z, least)
+    level = np.median(values)
+    width = max(np.median(np.abs(values - level)) / _MAD_Z, _LEAST_SPREAD)
     level, high = np.quantile(values[values <= level + _STRAY * width], [0.5, _ONE_SIGMA])
-    return level, max(high - level, least)
+    return level, max(high - level, _LEAST_SPREAD)
 
 
 def _gaussian_width(points: NDArray) -> float:
