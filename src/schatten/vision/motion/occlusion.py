@@ -14,7 +14,8 @@ from schatten.vision import robust
 
 _DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
 # A cell's change in calm samples over its mean change: 0.3 for noise, less for fits and starts.
-_STEADY = 0.15
+_STEADY = 0.175
+_CROWN = 9  # cells a side that are judged together, since one alone says little
 
 
 def moving(thumbnails: NDArray, least: float) -> NDArray:
@@ -31,9 +32,12 @@ def moving(thumbnails: NDArray, least: float) -> NDArray:
 
 
 def restless(thumbnails: NDArray, least: float) -> NDArray:
-    """The cells that hardly ever keep still, as leaves do, unlike a person who stands there."""
+    """The parts that hardly ever keep still, as leaves do, unlike a person who stands there."""
     change = _change(thumbnails, least)
-    return _restlessness(change) > _STEADY * change.mean(axis=0)
+    calm, mean = (
+        cv2.blur(x, (_CROWN, _CROWN)) for x in (_restlessness(change), change.mean(axis=0))
+    )
+    return calm > _STEADY * mean
 
 
 def _change(thumbnails: NDArray, least: float) -> NDArray:
