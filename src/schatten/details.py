@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import is_small
+from schatten.engine.compute.jit import is_small
+from schatten.model.rows.typical import Typical
 from schatten.model.rule import Parts, Rule
-from schatten.model.typical import Typical
 from schatten.solvers.common import Spectrum
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from schatten.details import Details
 from schatten.engine.blocks import Blocks, serial_blas, threaded
-from schatten.engine.jit import is_small, plainly
+from schatten.engine.compute.jit import is_small, plainly
 from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning, Message, Places
 from schatten.inputs import Data

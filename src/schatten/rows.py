@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.details import Details, entries
-from schatten.model.typical import LIMIT, Typical
+from schatten.model.rows.typical import LIMIT, Typical
 from schatten.sampling import random_rows
 from schatten.summaries import named
 

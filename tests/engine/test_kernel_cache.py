@@ -6,11 +6,11 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
-from schatten.engine import kernel_cache
+from schatten.engine.compute import kernel_cache
 
 KERNEL = """
 import runpy
-from schatten.engine.jit import kernel
+from schatten.engine.compute.jit import kernel
 
 step = runpy.run_path(__file__.replace("loop.py", "helper.py"))["step"]
 
@@ -29,7 +29,9 @@ def start(tmp_path, monkeypatch):
     (tmp_path / "loop.py").write_text(KERNEL)
 
     def start(added):
-        helper = f"from schatten.engine.jit import inline\nstep = inline(lambda x: x + {added})"
+        helper = (
+            f"from schatten.engine.compute.jit import inline\nstep = inline(lambda x: x + {added})"
+        )
         (tmp_path / "helper.py").write_text(helper)
         spec = util.spec_from_file_location("loop", tmp_path / "loop.py")
         monkeypatch.setitem(sys.modules, "loop", module := util.module_from_spec(spec))

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from schatten.engine import admm_kernels, kernels
-from schatten.engine.jit import plainly
+from schatten.engine.compute import admm_kernels, kernels
+from schatten.engine.compute.jit import plainly
 from schatten.engine.tiles import Columns, DenseTile, Rows, Scratch, Whitening
 from schatten.penalties import get_penalty
 from schatten.solvers.admm.solver import threshold_constants

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from schatten.model.columns import NEVER, Columns
-from schatten.model.posterior import Posterior
+from schatten.model.rows.posterior import Posterior
 
 
 def problem(seed, n, d):

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine import kernels, plain
-from schatten.engine.jit import is_plain
+from schatten.engine.compute import kernels, plain
+from schatten.engine.compute.jit import is_plain
 
 Matrix = Any  # an ndarray, or a SciPy sparse array
 _WIDEST_VECTOR = 16  # entries
@@ -148,7 +148,7 @@ class DenseTile:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         if is_plain():
             return _step_by_parts(self, rows, columns, curvature)
-        from schatten.engine.fused import dense_step
+        from schatten.engine.compute.fused import dense_step
 
         (directions, whitening), get = columns.padded, self.scratch.get
         (count, n), dtype = directions.shape, directions.dtype

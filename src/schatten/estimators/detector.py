@@ -12,7 +12,7 @@ from schatten import sampling
 from schatten.api import Seed, SolverName, check_count
 from schatten.estimators.base import LowRankEstimator
 from schatten.inputs import Data
-from schatten.model.typical import CORE, LIMIT
+from schatten.model.rows.typical import CORE, LIMIT
 from schatten.penalties import PenaltyName
 
 _MOST_REFITS = 3

@@ -4,7 +4,7 @@ from typing import Any
 
 from schatten.estimators.subspace import Subspace
 from schatten.inputs import Data
-from schatten.model.typical import Typical
+from schatten.model.rows.typical import Typical
 from schatten.result import row_verdicts_of
 
 

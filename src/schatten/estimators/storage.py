@@ -11,7 +11,7 @@ import numpy as np
 
 from schatten.estimators.subspace import Subspace
 from schatten.model.columns import Columns
-from schatten.model.typical import Typical
+from schatten.model.rows.typical import Typical
 from schatten.system.atomic import replacing
 
 _FORMAT, VERSION = "schatten-model", 3

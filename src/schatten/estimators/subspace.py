@@ -13,11 +13,11 @@ from schatten.engine.sources import ArraySource
 from schatten.errors import Message
 from schatten.fitting import open_blocks
 from schatten.inputs import Data
-from schatten.model import projection
 from schatten.model.columns import Columns
-from schatten.model.posterior import Posterior
+from schatten.model.rows import projection
+from schatten.model.rows.posterior import Posterior
+from schatten.model.rows.typical import Typical
 from schatten.model.rule import Rule
-from schatten.model.typical import Typical
 from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.plain import LEAST_GROWTH
+from schatten.engine.compute.plain import LEAST_GROWTH
 
 NEVER = 1e15  # a cut-off that no cell passes, whose square still fits float32
 _COARSE = 0.1  # of the spread: a step that a person would notice

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline
+from schatten.engine.compute.jit import inline
 
 LOG_VARIANCE_ERROR = 2.5  # squared, times the degrees of freedom: 2 if nothing were set aside
 EXCEPTIONAL = 7.0  # squared standard errors, past which a scale is taken to be a line's own

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from schatten.engine.jit import kernel_for
-from schatten.engine.plain import ABOVE, BASE, BELOW, LEAST_GROWTH, SLOPE, WIDTH
+from schatten.engine.compute.jit import kernel_for
+from schatten.engine.compute.plain import ABOVE, BASE, BELOW, LEAST_GROWTH, SLOPE, WIDTH
 from schatten.engine.tiles import Cells, Whitening
 from schatten.model.columns import ROUNDING, Columns
 

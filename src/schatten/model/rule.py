@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import plainly
+from schatten.engine.compute.jit import plainly
 from schatten.model.columns import Columns
 
 if TYPE_CHECKING:
     from schatten.model.censoring import Censored
-    from schatten.model.posterior import Posterior
-    from schatten.model.verdicts import Rows
+    from schatten.model.rows.posterior import Posterior
+    from schatten.model.rows.verdicts import Rows
 
 
 class Rule(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel_for
+from schatten.engine.compute.jit import kernel_for
 from schatten.model.columns import Columns
 from schatten.model.tally import BINS, EDGES, Tally
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel_for
-from schatten.engine.plain import LEAST_GROWTH
+from schatten.engine.compute.jit import kernel_for
+from schatten.engine.compute.plain import LEAST_GROWTH
 from schatten.model.columns import NEVER, Columns
 
 # The leading bits of a squared score make four bins to the octave, from 2^-5 to 2^9.

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine import kernels
+from schatten.engine.compute import kernels
 
 _SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel
+from schatten.engine.compute.jit import kernel
 from schatten.penalties import Penalty
 
 _STEPS, _REACH = (

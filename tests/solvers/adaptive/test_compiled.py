@@ -11,7 +11,7 @@ from sklearn import datasets
 import schatten
 from benchmarks.common import planted
 from benchmarks.hard_cases import CASES
-from schatten.engine import jit
+from schatten.engine.compute import jit
 from schatten.model import kinds
 
 

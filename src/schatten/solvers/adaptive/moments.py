@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block
 from schatten.model import priors, tails
 from schatten.model.columns import ROUNDING, Columns
-from schatten.model.posterior import Posterior, row_levels
+from schatten.model.rows.posterior import Posterior, row_levels
 from schatten.model.rule import Rule
 from schatten.model.tally import Tally
 from schatten.solvers.adaptive import centres

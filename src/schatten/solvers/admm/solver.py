@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine import admm_kernels
 from schatten.engine.blocks import Block, Blocks
+from schatten.engine.compute import admm_kernels
 from schatten.engine.tiles import DenseTile
 from schatten.model.rule import Rule
 from schatten.penalties import Penalty, svt, svt_multiplier

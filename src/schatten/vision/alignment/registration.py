@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel
+from schatten.engine.compute.jit import kernel
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
 from schatten.vision.warps import Pyramid, Shape, TransformName

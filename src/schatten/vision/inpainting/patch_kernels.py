@@ -7,7 +7,7 @@ group is a matrix with one patch in each row.
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline, kernel
+from schatten.engine.compute.jit import inline, kernel
 
 SIDE = 8  # a constant, so that a row of a patch is one vector instruction
 _AREA = SIDE * SIDE

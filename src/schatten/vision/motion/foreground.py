@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline, kernel
+from schatten.engine.compute.jit import inline, kernel
 
 # A pixel stands out when its distance from the background passes three things: its own noise, a
 # share of the scene's contrast, and a share of its brightness, which soft shadows stay under.

@@ -8,10 +8,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.plain import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
+from schatten.engine.compute.plain import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
 from schatten.model import tails
 from schatten.model.columns import Columns
-from schatten.model.regression import START_CUTOFF
+from schatten.model.rows.regression import START_CUTOFF
 from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.plain import WEIGHT
+from schatten.engine.compute.plain import WEIGHT
 from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.start import Problem
 from schatten.solvers.linalg import (

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.plain import ENERGY, WEIGHT
+from schatten.engine.compute.plain import ENERGY, WEIGHT
 from schatten.model import priors
-from schatten.model.regression import MOST_DISBELIEVED, START_CUTOFF, WARINESS
+from schatten.model.rows.regression import MOST_DISBELIEVED, START_CUTOFF, WARINESS
 from schatten.solvers.adaptive.factors import row_scales, sweep
 from schatten.solvers.adaptive.start import Problem
 

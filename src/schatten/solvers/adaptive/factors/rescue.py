@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
-from schatten.engine.plain import ABOVE, BELOW
+from schatten.engine.compute.plain import ABOVE, BELOW
 from schatten.model.priors import usual_log_variance
-from schatten.model.regression import Components, solve_rows
+from schatten.model.rows.regression import Components, solve_rows
 from schatten.model.tails import by_chance
 from schatten.solvers.adaptive.factors.row_scales import GAIN, LOST, MEASURED
 from schatten.solvers.adaptive.factors.sweep import products

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import kernel_for
-from schatten.engine.plain import ENERGY, MOVED, PULL, SOFTNESS, WEIGHT
+from schatten.engine.compute.jit import kernel_for
+from schatten.engine.compute.plain import ENERGY, MOVED, PULL, SOFTNESS, WEIGHT
 from schatten.model import priors
 from schatten.model.priors import EXCEPTIONAL, LOG_VARIANCE_ERROR, ScalePrior, pooled
-from schatten.model.regression import (
+from schatten.model.rows.regression import (
     MOST_DISBELIEVED,
     measured_log_variance,
     measured_log_variances,

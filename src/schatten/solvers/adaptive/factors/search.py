@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
-from schatten.engine.jit import is_small
-from schatten.engine.plain import ENERGY, WEIGHT
+from schatten.engine.compute.jit import is_small
+from schatten.engine.compute.plain import ENERGY, WEIGHT
 from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.factors.sweep import Sums

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from schatten.engine.plain import TAIL, WEIGHT
+from schatten.engine.compute.plain import TAIL, WEIGHT
 from schatten.engine.tiles import Whitening
 from schatten.model import priors, ramps
 from schatten.model.columns import Columns
-from schatten.model.posterior import Posterior
-from schatten.model.regression import Components
+from schatten.model.rows.posterior import Posterior
+from schatten.model.rows.regression import Components
 from schatten.model.rule import Rule
 from schatten.solvers.adaptive import centres
 from schatten.solvers.adaptive.factors import offsets, rescue, row_scales, sweep

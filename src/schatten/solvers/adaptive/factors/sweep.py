@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
-from schatten.engine.plain import MOVED, WEIGHT
+from schatten.engine.compute.plain import MOVED, WEIGHT
 from schatten.engine.tiles import Columns, Rows, Tile, Whitening
 from schatten.model import columns as kinds
 from schatten.model import priors, ramps

@@ -46,7 +46,7 @@ class Kernel:
 
     @cached_property
     def compiled(self) -> Any:
-        from schatten.engine import compiler
+        from schatten.engine.compute import compiler
 
         make = compiler.compile_helper if self._inlined else compiler.compile_kernel
         return make(self.function)

@@ -8,11 +8,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from schatten.engine import plain
-from schatten.engine.jit import kernel
-from schatten.engine.kernels import diagonal_step
-from schatten.engine.lanes import Array, Lanes, Sum, Writer
-from schatten.engine.products import multiply, multiply_rows
+from schatten.engine.compute import plain
+from schatten.engine.compute.jit import kernel
+from schatten.engine.compute.kernels import diagonal_step
+from schatten.engine.compute.lanes import Array, Lanes, Sum, Writer
+from schatten.engine.compute.products import multiply, multiply_rows
 
 _ROWS_AHEAD = 16  # that are fetched from memory while these are worked on
 

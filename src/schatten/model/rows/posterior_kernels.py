@@ -2,11 +2,11 @@
 
 import math
 
-from schatten.engine.jit import inline, kernel_for
-from schatten.engine.plain import LEAST_GROWTH
-from schatten.model import verdicts as plain
+from schatten.engine.compute.jit import inline, kernel_for
+from schatten.engine.compute.plain import LEAST_GROWTH
 from schatten.model.columns import ROUNDING
-from schatten.model.verdicts import (
+from schatten.model.rows import verdicts as plain
+from schatten.model.rows.verdicts import (
     BLAME,
     GAP,
     HUBER_ROUNDS,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine import plain
-from schatten.engine.jit import inline, kernel_for
-from schatten.engine.kernels import weigh
-from schatten.engine.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
+from schatten.engine.compute import plain
+from schatten.engine.compute.jit import inline, kernel_for
+from schatten.engine.compute.kernels import weigh
+from schatten.engine.compute.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
 from schatten.model.priors import LOG_VARIANCE_ERROR, pooled
 
 START_CUTOFF = 2.4  # the best one against a fifth of faint errors, and safe against more

@@ -8,8 +8,8 @@ axis must be the last, and padded with zeros to a multiple of 64 entries.
 from numba import types
 from numba.extending import intrinsic
 
-from schatten.engine.jit import inline
-from schatten.engine.lanes import Lanes, Sum, Writer
+from schatten.engine.compute.jit import inline
+from schatten.engine.compute.lanes import Lanes, Sum, Writer
 
 _HEIGHT = 4  # rows of a block
 _STRETCH = 1024  # of the long axis, for which a block's rows stay in the nearest cache

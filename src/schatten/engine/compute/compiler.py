@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from schatten.engine.kernel_cache import KernelCache
+from schatten.engine.compute.kernel_cache import KernelCache
 
 # Everything in `fastmath` but the promise of no NaN and no infinity: NaN marks a gap.
 _OPTIONS: dict[str, Any] = {

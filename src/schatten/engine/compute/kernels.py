@@ -7,9 +7,9 @@ type, because one float64 literal would halve the vector width of a float32 loop
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine import plain
-from schatten.engine.jit import inline, kernel, kernel_for
-from schatten.engine.plain import (
+from schatten.engine.compute import plain
+from schatten.engine.compute.jit import inline, kernel, kernel_for
+from schatten.engine.compute.plain import (
     ABOVE,
     BASE,
     BELOW,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block
 from schatten.model import priors, ramps
-from schatten.model.regression import CAPPED, Components, solve_rows
+from schatten.model.rows.regression import CAPPED, Components, solve_rows
 from schatten.model.rule import Rule
 
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.tiles import Scratch
-from schatten.model import posterior_kernels
 from schatten.model.columns import Columns
-from schatten.model.verdicts import LEAST_PIVOT, Rows
+from schatten.model.rows import posterior_kernels
+from schatten.model.rows.verdicts import LEAST_PIVOT, Rows
 
 _MOST_ROW_VARIANCE = 100.0  # a row that needs more is wrong throughout
 _MEDIAN_SQUARE = 0.455  # of a standard normal

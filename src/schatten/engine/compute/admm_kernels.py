@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.jit import inline, kernel
+from schatten.engine.compute.jit import inline, kernel
 
 
 @inline

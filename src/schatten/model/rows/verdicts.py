@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.plain import LEAST_GROWTH
+from schatten.engine.compute.plain import LEAST_GROWTH
 from schatten.model.columns import ROUNDING, Columns
 
 VAST = 1e9  # in units of the noise: larger values would swamp the rest of the row in rounding

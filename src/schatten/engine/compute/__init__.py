@@ -1,0 +1,1 @@
+"""The arithmetic on a tile: in plain NumPy, and compiled."""
