@@ -139,7 +139,7 @@ def test_real_tables(name):
     fit = schatten.decompose(np.where(hidden, np.nan, truth + errors))
     by_mean = ((truth - truth.mean(axis=0)) / spread)[hidden].std()
     assert ((fit.low_rank - truth) / spread)[hidden].std() < 0.85 * by_mean
-    varied = np.ptp(truth, axis=0) > 0  # a constant column with such errors is a two-valued one
+    varied = np.mean(truth == 0, axis=0) < 0.9  # among so many zeros, errors pass for rare amounts
     assert fit.outliers[hit & ~hidden & varied].mean() > 0.95
     assert fit.outliers[~hit].mean() < 0.005
 
