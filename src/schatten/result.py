@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -215,15 +214,9 @@ class Decomposition:
         cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
         require_memory(self.shape[0] * self.shape[1] * dtype.itemsize, f"Forming {part}", cure)
         if part == "low_rank":
-            from schatten.engine.blocks import serial_blas_for
+            from schatten.engine.blocks import product
 
-            # Once woken, BLAS threads spin for longer than a small fit takes, and slow the next.
-            with (
-                serial_blas_for(self.shape)
-                if self.shape[0] * self.shape[1] < 2**22
-                else nullcontext()
-            ):
-                values = self.U @ self.V.T
+            values = product(self.U, self.V)
         else:
             values = np.empty(self.shape, dtype)
             for rows, parts in details.blocks():

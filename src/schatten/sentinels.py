@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schatten.errors import SentinelWarning
 
+_FEW_COLUMNS = 0.1  # of those that hold a value: if no more find it odd, it is an ordinary one
 _HUGE = 1e20  # from here on, any value is a code: 1e20, netCDF's 9.97e36, the largest float
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(5)]
 _SURVEY = [10**k - less for k in range(3, 8) for less in (2, 3)] + [7777, 8888, 77777, 88888]
@@ -122,7 +123,10 @@ def _judged(sample: NDArray, code: float, codes: list[float]) -> list[Sentinel]:
     )
     others = _Others(*map(np.concatenate, zip(*parts, strict=True)))
     apart = (others.distance > _FAR) | others.opposite
-    if others.times[_convincing(code, others)].sum() > 1:
+    convincing = _convincing(code, others)
+    if 0 < code < _HUGE and convincing.mean() < _FEW_COLUMNS:  # as with the grey level 99
+        return []
+    if others.times[convincing].sum() > 1:
         # Once it is known as the file's code, it needs less to show for itself in other columns.
         sure = apart | (others.distinct == 0)
         doubtful = ~sure & (others.times > 1) & (code < 0)

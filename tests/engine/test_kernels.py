@@ -13,7 +13,7 @@ from schatten.engine.compute.jit import plainly
 from schatten.engine.tiles import Columns, DenseTile, Rows, Scratch, Whitening
 from schatten.penalties import get_penalty
 from schatten.solvers.admm.solver import threshold_constants
-from schatten.solvers.linalg import outer_products, solve_each
+from schatten.solvers.linalg import outer_products, row_products, solve_each, times
 
 both = pytest.mark.parametrize("name", ["1/2", "2/3"])
 
@@ -41,7 +41,7 @@ def assert_residual_is_right():
     data[rng.random(data.shape) < 0.2] = np.nan
     U, V = rng.normal(size=(9, 2)).astype(np.float32), rng.normal(size=(131, 2)).astype(np.float32)
     ramp = np.repeat(np.float32([[9], [25], [0.8], [0.1], [1], [0]]), 131, axis=1)
-    columns = Columns(V.T, 2, Whitening(np.zeros(131), np.ones(131), ramp))
+    columns = Columns(V.T, 2, Whitening(np.zeros(131), np.ones(131), ramp), Scratch())
     rows = np.zeros((9, 5), np.float32)
     tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
     E, W = tile.residual(U, V, columns, gain, rows)
@@ -67,7 +67,7 @@ def assert_step_is_right(m, n, d, probes, simple, stored=np.float64, real=np.flo
     for plain in True, False:
         blank = np.ones((m, 5), real), np.ones((m, 1 + d + probes), real)
         rows = Rows(U.astype(real), row_gain, *blank)
-        columns = Columns(directions, d, Whitening(centre, gain, ramp.astype(real)))
+        columns = Columns(directions, d, Whitening(centre, gain, ramp.astype(real)), Scratch())
         with plainly(plain):
             DenseTile(data, Scratch()).step(rows, columns, curvature)
         outcomes.append([*rows, columns.pull, columns.stats])
@@ -108,6 +108,15 @@ def test_small_systems_are_solved(d, count, seed):
     np.testing.assert_allclose(
         solve_each(outer_products(V) @ W.T, ridge, sides), expected, atol=1e-9
     )
+
+
+@given(k=st.integers(0, 9), d=st.integers(0, 9), n=st.integers(4090, 4300), spare=st.integers(0, 1))
+def test_products_of_very_long_rows(k, d, n, spare):
+    rng = np.random.default_rng(n)
+    small, large = rng.normal(size=(k, d)), rng.standard_normal((d, n + spare), np.float32)[:, :n]
+    product = times(small, large)
+    np.testing.assert_allclose(product, small @ large, atol=1e-4)
+    np.testing.assert_allclose(row_products(product, large), product @ large.T, atol=0.05)
 
 
 def check_on_this_target():

@@ -29,6 +29,7 @@ Sums = TypeVar("Sums")
 Pass = TypeVar("Pass", bound=Callable[..., Any])
 
 _ENTRIES_PER_THREAD = 2**16  # below this, waking a thread costs more than it saves
+_ENTRIES_PER_PRODUCT = 2**20  # and below this, starting one
 
 
 class Block:
@@ -105,6 +106,20 @@ def count_threads(n_jobs: int | None) -> int:
 def serial_blas_for(shape: tuple[int, int]) -> AbstractContextManager:
     """On a tiny matrix BLAS starts no threads, and setting the limit costs as much as a pass."""
     return serial_blas if shape[0] * shape[1] > 2**14 else nullcontext()
+
+
+def product(U: NDArray, V: NDArray) -> NDArray:
+    """`U @ V.T` on threads of our own. BLAS's would spin on, for longer than the next fit takes."""
+    shape = len(U), len(V)
+    count = min(default_threads(), shape[0] * shape[1] // _ENTRIES_PER_PRODUCT)
+    with serial_blas_for(shape):
+        if count < 2:
+            return U @ V.T
+        out = np.empty(shape, np.result_type(U, V))
+        parts = np.array_split(U, count), np.array_split(out, count)
+        with ThreadPoolExecutor(count, "schatten", limit_worker) as pool:
+            list(pool.map(lambda rows, place: np.matmul(rows, V.T, out=place), *parts))
+    return out
 
 
 def _start_worker(index: int, count: int) -> None:

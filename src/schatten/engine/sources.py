@@ -16,6 +16,7 @@ _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
 _MOST_TILE_ENTRIES = 2**21
 _LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**19, 4096  # for kernels that cut a tile up themselves
+_LEAST_LONG_ROWS = 32  # with fewer, reading V and its sums costs more than the rows do
 _SLAB_BYTES, _MOST_SLAB_BYTES = 2**22, 2**26
 _SPARSE_TILE_ENTRIES = 2**18
 
@@ -82,7 +83,7 @@ class ArraySource:
         if long:
             height = max(
                 min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS),
-                min(2 * height, _MOST_TILE_ENTRIES // n, few_rows),
+                min(max(min(2 * height, few_rows), _LEAST_LONG_ROWS), _MOST_TILE_ENTRIES // n),
                 height,
             )
         edges = [start, *range(start - start % slab_height + slab_height, stop, slab_height), stop]

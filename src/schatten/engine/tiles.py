@@ -22,32 +22,25 @@ _BAND_ENTRIES = 2**15  # that the compiled step takes at a time
 _FEWEST_IN_BAND, _MOST_IN_BAND = 32, 128  # rows
 
 
-def _aligned(n_bytes: int) -> NDArray:
-    """Memory that starts on a cache line."""
-    raw = np.empty(n_bytes + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :]
-
-
-def _padded(array: NDArray, filler: float = 0) -> NDArray:
-    """A copy with longer rows, each of which starts on a cache line."""
-    *others, n = array.shape
-    shape = *others, n + -n % _PADDING
-    padded: NDArray = np.ndarray(shape, array.dtype, _aligned(math.prod(shape) * array.itemsize))
-    padded[..., :n], padded[..., n:] = array, filler
-    return padded
-
-
 class Scratch:
     """Buffers that the tiles of one block use in turn: fresh pages cost more than a pass."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, NDArray] = {}
 
-    def get(self, name: str, shape: tuple[int, int], dtype: DTypeLike) -> NDArray:
-        size = shape[0] * shape[1] * np.dtype(dtype).itemsize
+    def get(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
         if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = _aligned(size)
+            raw = np.empty(size + 64, np.uint8)
+            self._buffers[name] = raw[-raw.ctypes.data % 64 :]  # start on a cache line
         return np.ndarray(shape, dtype, self._buffers[name])
+
+    def padded(self, name: str, array: NDArray, filler: float = 0) -> NDArray:
+        """A copy with longer rows, each of which starts on a cache line."""
+        n = array.shape[-1]
+        padded = self.get(name, (*array.shape[:-1], n + -n % _PADDING), array.dtype)
+        padded[..., :n], padded[..., n:] = array, filler
+        return padded
 
 
 class Whitening(NamedTuple):
@@ -70,11 +63,12 @@ class Rows(NamedTuple):
 class Columns:
     """The same for the columns, which all tiles share; `pull` and `stats` are added to."""
 
-    def __init__(self, directions: NDArray, d: int, whitening: Whitening) -> None:
+    def __init__(self, directions: NDArray, d: int, whitening: Whitening, scratch: Scratch) -> None:
         """The rows of `directions` are the d components, and then the probes."""
         self.directions, self.Vt, self.whitening = directions, directions[:d], whitening
-        count, n = directions.shape
-        self.padded_pull = _padded(np.broadcast_to(directions.dtype.type(0), (count + 1, n)))
+        (count, n), self._scratch = directions.shape, scratch
+        zeros = np.broadcast_to(directions.dtype.type(0), (count + 1, n))
+        self.padded_pull = scratch.padded("pull", zeros)
         self.pull, self.stats = self.padded_pull[:, :n], np.zeros((4, n), directions.dtype)
 
     @cached_property
@@ -84,9 +78,9 @@ class Columns:
     @cached_property
     def padded(self) -> tuple[NDArray, tuple]:
         """The directions and the whitening, with further columns that count as gaps."""
-        centre, gain, ramp = self.whitening
-        whitening = _padded(centre, np.nan), _padded(gain), _padded(ramp, 1), plain.is_simple(ramp)
-        return _padded(self.directions), whitening
+        (centre, gain, ramp), padded = self.whitening, self._scratch.padded
+        whitening = padded("centre", centre, np.nan), padded("gain", gain), padded("ramp", ramp, 1)
+        return padded("directions", self.directions), (*whitening, plain.is_simple(ramp))
 
 
 class Cells(NamedTuple):

@@ -16,6 +16,7 @@ _LEAST_SPREAD = 1e-4  # of log variances, so that equal noise has a finite cost
 _FEWEST_FOR_EXCEPTION = 8  # degrees of freedom: with fewer, one outlier would make an exception
 _TINY_EDGE = 0.74  # of a matrix's energy: the asymptotic edge can exceed all of it
 _STEEPEST = 3.0  # a steeper line through the columns only follows the errors of a few
+_ENOUGH_FOR_MEDIAN = 4096
 _ROUNDS = 6
 
 
@@ -103,7 +104,8 @@ class ScalePrior(NamedTuple):
 
 
 def middle(values: NDArray) -> float:
-    """The upper median; far quicker than NumPy's on short arrays."""
+    """The upper median; far quicker than NumPy's on short arrays. Of a long one, a sample's."""
+    values = values[:: len(values) // _ENOUGH_FOR_MEDIAN | 1]
     return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
 
 

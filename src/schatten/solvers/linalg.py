@@ -10,13 +10,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.compute import kernels
+from schatten.engine.compute.jit import is_plain
 
+_LONG = 4096
 _SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
 
 
 def times(small: NDArray, large: NDArray) -> NDArray:
     """The product, in the precision of the large factor."""
-    return small.astype(large.dtype, copy=False) @ large
+    small = small.astype(large.dtype, copy=False)
+    if not (stop := _compiled_part(large)) or small.ndim < 2:
+        return small @ large
+    from schatten.engine.compute.products import wide_product
+
+    product = np.empty((len(small), large.shape[1]), large.dtype)
+    wide_product(np.ascontiguousarray(small), large, product, stop)
+    product[:, stop:] = small @ large[:, stop:]
+    return product
+
+
+def row_products(A: NDArray, B: NDArray) -> NDArray:
+    """`A @ B.T`."""
+    if not (stop := min(_compiled_part(A), _compiled_part(B))):
+        return A @ B.T
+    from schatten.engine.compute.products import wide_row_products
+
+    products = A[:, stop:] @ B[:, stop:].T
+    wide_row_products(A, B, products, stop)
+    return products
+
+
+def _compiled_part(rows: NDArray) -> int:
+    """How many leading columns to take from BLAS, which is slow on a few very long rows."""
+    suits = rows.ndim == 2 and rows.dtype == np.float32 and rows.strides[1] == rows.itemsize
+    return rows.shape[1] // 64 * 64 if suits and rows.shape[1] > _LONG and not is_plain() else 0
 
 
 def eigen(gram: NDArray) -> tuple[NDArray, NDArray]:

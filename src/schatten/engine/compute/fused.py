@@ -12,13 +12,14 @@ from schatten.engine.compute import plain
 from schatten.engine.compute.jit import kernel
 from schatten.engine.compute.kernels import diagonal_step
 from schatten.engine.compute.lanes import Array, Lanes, Sum, Writer
-from schatten.engine.compute.products import multiply, multiply_rows
+from schatten.engine.compute.products import STRETCH, add_row_products, multiply
 
 _ROWS_AHEAD = 16  # that are fetched from memory while these are worked on
 
 
-def _write_residuals(w: Writer, arrays: list[Array], first: Any, simple: bool) -> None:
+def _write_residuals(w: Writer, arrays: list[Array], place: list[Any], simple: bool) -> None:
     data, ends, fitted, centre, gain, row_gain, ramp, row_stats, column_stats = arrays
+    first, start, stop = place
     builder, (m, n), real = w.builder, data.shape, w.zero.value.type
     whole = builder.sub(n, builder.urem(n, ends.shape[1]))
     rows, gains = w.lines(first, w.roominess, m), []
@@ -26,7 +27,7 @@ def _write_residuals(w: Writer, arrays: list[Array], first: Any, simple: bool) -
         genuine = Lanes(builder, builder.icmp_signed("==", i, wanted))
         gains.append(genuine.choose(row_gain.repeated(i), np.nan))  # a repeat counts as gaps
     scales, by_row = [1 / each for each in gains], [[Sum(w.zero) for _ in range(4)] for _ in rows]
-    with w.loop(0, n, w.n_lanes) as j:
+    with w.loop(start, stop, w.n_lanes) as j:
         inside, line = builder.icmp_signed("<", j, whole), [ramp[k, j] for k in range(6)]
         by_column, results = [column_stats[k, j] for k in range(4)], []
         for i, own_gain, scale, sums in zip(rows, gains, scales, by_row, strict=True):
@@ -43,30 +44,31 @@ def _write_residuals(w: Writer, arrays: list[Array], first: Any, simple: bool) -
             column_stats[k, j] = lanes
         for i, pull in reversed(results):  # so that a row has the last word over its repeats
             fitted[i, j] = pull
-    for i, sums in reversed(list(zip(rows, by_row, strict=True))):
+    for i, sums in zip(rows, by_row, strict=True):
         for k, total in enumerate(sums):
-            builder.store(total.lanes.total(), row_stats.place((i, k)))
+            stat = row_stats.place((i, k))
+            builder.store(builder.fadd(builder.load(stat), total.lanes.total()), stat)
 
 
 @intrinsic
-def _residuals(typing_context, arrays, i, simple):  # type: ignore[no-untyped-def]
-    """`plain.dense_residual` for a few rows from i on. Returns the next i.
+def _residuals(typing_context, arrays, i, start, stop, simple):  # type: ignore[no-untyped-def]
+    """`plain.dense_residual` for a few rows from i on, between two columns. Returns the next i.
 
     What belongs to the columns is padded, the centres with NaN. The second array holds each row's
     last few values again, so that no vector is read from beyond the data.
     """
 
     def write(context, builder, signature, arguments):  # type: ignore[no-untyped-def]
-        kinds, (values, i, simple) = signature.args[0], arguments
+        kinds, (values, *place, simple) = signature.args[0], arguments
         w = Writer(context, builder, kinds[2].dtype)
         arrays = w.arrays(kinds, cgutils.unpack_tuple(builder, values))
         with builder.if_else(simple) as branches:
             for branch, case in zip(branches, (True, False), strict=True):
                 with branch:
-                    _write_residuals(w, arrays, i, case)
-        return builder.add(i, i.type(w.roominess))
+                    _write_residuals(w, arrays, place, case)
+        return builder.add(place[0], place[0].type(w.roominess))
 
-    return types.intp(arrays, types.intp, types.boolean), write
+    return types.intp(arrays, *[types.intp] * 3, types.boolean), write
 
 
 @kernel
@@ -81,18 +83,25 @@ def dense_step(
     directions, pull, column_stats = columns
     centre, column_gain, ramp, simple = whitening
     fitted, pulls, ends = scratch
-    n_last = data.shape[1] % ends.shape[1]
+    n, width = data.shape[1], directions.shape[1]
+    n_last = n % ends.shape[1]
     for top in range(0, len(data), len(fitted)):
         end = min(top + len(fitted), len(data))
         E, old, new, stats = fitted[: end - top], U[top:end], basis[top:end], row_stats[top:end]
-        multiply(old, directions[: U.shape[1]], E, False)
-        band, gains = data[top:end], gain[top:end]
+        band = data[top:end]
         for i in range(len(band)):
             for j in range(n_last):
-                ends[i, j] = band[i, band.shape[1] - n_last + j]
-        i, arrays = 0, (band, ends, E, centre, column_gain, gains, ramp, stats, column_stats)
-        while i < len(band):
-            i = _residuals(arrays, i, simple)  # type: ignore[call-arg]
-        multiply_rows(E, directions, pulls[: end - top])
+                ends[i, j] = band[i, n - n_last + j]
+            for k in range(stats.shape[1]):
+                stats[i, k] = 0
+            for k in range(pulls.shape[1]):
+                pulls[i, k] = 0
+        arrays = band, ends, E, centre, column_gain, gain[top:end], ramp, stats, column_stats
+        for start in range(0, width, STRETCH):
+            i, stop = 0, min(start + STRETCH, width)
+            multiply(old, directions[: U.shape[1]], E, start, stop, False)
+            while i < len(band):
+                i = _residuals(arrays, i, start, min(stop, n), simple)  # type: ignore[call-arg]
+            add_row_products(E, directions, pulls[: end - top], start, stop)
         diagonal_step(old, pulls, stats, curvature, new)
-        multiply(new.T, E, pull, True)
+        multiply(new.T, E, pull, 0, width, True)

@@ -1,18 +1,19 @@
-"""Matrix products with one short side, for use inside kernels.
+"""Matrix products with one short side.
 
 BLAS first copies its operands into a layout of its own, which at rank 20 costs more than the
 arithmetic. These keep a small block of the result in vector registers, and copy nothing. The long
-axis must be the last, and padded with zeros to a multiple of 64 entries.
+axis must be the last, contiguous, and taken in multiples of 64 entries.
 """
 
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import inline
+from schatten.engine.compute.jit import inline, kernel
 from schatten.engine.compute.lanes import Lanes, Sum, Writer
 
+STRETCH = 1024  # of the long axis, for which a few dozen rows stay in the core's own cache
 _HEIGHT = 4  # rows of a block
-_STRETCH = 1024  # of the long axis, for which a block's rows stay in the nearest cache
 
 
 def _add_products(sums: list[list[Sum]], left: list[Lanes], right: list[Lanes]) -> None:
@@ -66,10 +67,10 @@ def _dots(typing_context, A, B, out, i, j, start, stop):  # type: ignore[no-unty
 
 
 @inline
-def multiply(A, B, out, accumulate):  # type: ignore[no-untyped-def]
-    """`out = A @ B`, or `out += A @ B`. The columns of B are the long axis."""
-    j = 0
-    while j < out.shape[1] and len(out):
+def multiply(A, B, out, start, stop, accumulate):  # type: ignore[no-untyped-def]
+    """`out = A @ B`, or `out += A @ B`, in the columns from `start` to `stop`."""
+    j = start
+    while j < stop and len(out):
         after = j
         for i in range(0, len(out), _HEIGHT):
             after = _block(A, B, out, i, j, accumulate)
@@ -77,13 +78,20 @@ def multiply(A, B, out, accumulate):  # type: ignore[no-untyped-def]
 
 
 @inline
-def multiply_rows(A, B, out):  # type: ignore[no-untyped-def]
-    """`out = A @ B.T`. The columns of both are the long axis."""
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = 0
-    for start in range(0, A.shape[1], _STRETCH):
-        for i in range(0, len(out), _HEIGHT):
-            j = 0
-            while j < out.shape[1]:
-                j = _dots(A, B, out, i, j, start, min(start + _STRETCH, A.shape[1]))
+def add_row_products(A, B, out, start, stop):  # type: ignore[no-untyped-def]
+    """`out += A[:, start:stop] @ B[:, start:stop].T`."""
+    for i in range(0, len(out), _HEIGHT):
+        j = 0
+        while j < out.shape[1]:
+            j = _dots(A, B, out, i, j, start, stop)
+
+
+@kernel
+def wide_product(A: NDArray, B: NDArray, out: NDArray, stop: int) -> None:
+    multiply(A, B, out, 0, stop, False)
+
+
+@kernel
+def wide_row_products(A: NDArray, B: NDArray, out: NDArray, stop: int) -> None:
+    for start in range(0, stop, STRETCH):
+        add_row_products(A, B, out, start, min(start + STRETCH, stop))

@@ -19,6 +19,7 @@ from schatten.solvers.linalg import (
     add_to_diagonals,
     balanced_svd,
     root,
+    row_products,
     solve_each,
     solve_positive,
     times,
@@ -204,7 +205,7 @@ class Loadings:
             Vt[1:] -= np.outer(shared[1:], Vt[0])
             amount = math.sqrt(shared @ moments @ shared)
             left[:, 0], Vt[0] = left @ shared / amount, Vt[0] * amount
-        roots = root(moments[k:, k:]), root((Vt[k:] @ Vt[k:].T).astype(float))
+        roots = root(moments[k:, k:]), root(row_products(Vt[k:], Vt[k:]).astype(float))
         to_U, values, to_V = balanced_svd(*roots)
         rotation = np.concatenate([left[:, :k], left[:, k:] @ (to_U / values**0.5)], axis=1)
         sizes = np.append(np.sum(Vt[:k] ** 2, axis=1, dtype=float) + 1e-30, values**2)

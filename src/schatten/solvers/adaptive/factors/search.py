@@ -16,7 +16,7 @@ from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loading
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.factors.sweep import Sums
 from schatten.solvers.adaptive.start import Problem
-from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
+from schatten.solvers.linalg import eigen, orthonormaliser, row_products, solve_positive, times
 
 _FEWEST, _MOST = 4, 128  # probes
 _NARROW = 4.5  # the kurtosis of a singular vector that lies on few lines; a Gaussian one has 3
@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
 
 
 def _off_span(rows: NDArray, fit: Loadings) -> NDArray:
-    return rows - times(rows @ fit.Vt.T / fit.sizes, fit.Vt) if fit.rank else rows
+    return rows - times(row_products(rows, fit.Vt) / fit.sizes, fit.Vt) if fit.rank else rows
 
 
 def _candidates(sums: Sums, fit: Loadings) -> Candidates:
@@ -52,7 +52,7 @@ def _candidates(sums: Sums, fit: Loadings) -> Candidates:
     rounding = 1e-5 * max(gram.diagonal()[k:].tolist(), default=0) + 1e-20
     left = left @ orthonormaliser(left.T @ gram @ left, rounding)
     right = _off_span(times(left.T, sums.pull), fit)
-    squares, vectors = eigen((right @ right.T).astype(float))
+    squares, vectors = eigen(row_products(right, right).astype(float))
     found = np.sqrt(np.maximum(squares[::-1], 1e-7 * squares.max(initial=0) + 1e-30))
     vectors = vectors[:, ::-1].copy()
     return Candidates(left @ vectors, found, times((vectors / found).T, right))

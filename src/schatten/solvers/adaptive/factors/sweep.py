@@ -131,7 +131,7 @@ def sweep(block: Block, step: Step) -> Sums:
     basis[:, 0] = gain
 
     row_stats, column_stats = np.empty((m, 5), dtype), np.zeros((4, n))
-    columns = Columns(step.directions, d, step.whitening)
+    columns = Columns(step.directions, d, step.whitening, block.scratch)
     curvature = step.sizes, step.ridge, *map(dtype.type, damping(n, d, step.caution))
     outers = outer_products(columns.Vt.T) if step.exact else None
     column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
