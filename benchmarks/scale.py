@@ -9,12 +9,12 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -88,6 +88,8 @@ def fit_planted(m: int, n: int, rank: int) -> list[object]:
 
 def fit_resampled(name: str, m: int) -> list[object]:
     """Rows of a real table, drawn with replacement. All but discrete columns are jittered."""
+    import pandas as pd  # not at the top, where it would count in every process's memory
+
     table = pd.read_csv(SHARED_DATA / "tables" / name).select_dtypes("number")
     rng, jitter = np.random.default_rng(0), 0.02 * table.std() * (table.nunique() > 10)
     X = table.to_numpy(float)[rng.integers(len(table), size=m)]
@@ -121,20 +123,26 @@ def opened(path: Path) -> Any:
     return zarr.open_array(path, mode="r")
 
 
-def fit_under_cap(path: Path, problem: Tall, cap: int | None) -> tuple[float, float, float]:
-    """The seconds, those of reading the data once for each pass, and the RSE.
-
-    With no cap, read the whole array first. The cap is on the process's private memory.
-    """
+def fit_under_cap(path: Path, problem: Tall, cap: int | None) -> tuple[float, int, float]:
+    """With no cap, read the whole array first. The cap is on the process's private memory."""
     X = opened(path) if cap else np.array(opened(path))
     if cap:
         resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
     warm_up()
     fits = []
     seconds = min(timed(lambda: fits.append(schatten.decompose(X))) for _ in range(2))
-    tops = range(0, problem.shape[0], 10_000)
-    once = timed(lambda: [np.asarray(X[top : top + 10_000]).size for top in tops], 2)
-    return seconds, once * (fits[0].n_iter + 1), factor_rse(fits[0], problem.P, problem.Q)
+    return seconds, fits[0].n_iter, factor_rse(fits[0], problem.P, problem.Q)
+
+
+def reading_seconds(path: Path) -> float:
+    """For the whole array, in slabs of the best of a few heights."""
+    X = opened(path)
+
+    def read(height: int) -> None:
+        for top in range(0, X.shape[0], height):
+            X[top : top + height]
+
+    return min(timed(partial(read, height)) for height in (1000, 4000, 16_000))
 
 
 def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
@@ -153,8 +161,9 @@ def on_disk(folder: Path, problem: Tall) -> Iterator[list[object]]:
             codec = "auto" if name == "zstd.zarr" else None
             zarr.create_array(folder / name, compressors=codec, **layout)[:] = X
         os.sync()
-        cap = int(800 * MB)
-        seconds, reading, error = in_new_process(fit_under_cap, folder / name, problem, cap)
+        cap = X.nbytes // 4
+        seconds, passes, error = in_new_process(fit_under_cap, folder / name, problem, cap)
+        reading = (passes + 1) * in_new_process(reading_seconds, folder / name)
         yield [
             f"{name} (reading alone: {reading:.1f})",
             seconds,

@@ -139,7 +139,7 @@ class RankSearch:
         self.n_steady = 0 if entering.any() else self.n_steady + 1
         self._top, self.leftover = top, found.values[~entering]
         self._recount(found, worthy, entering, room)
-        if self._thorough and room and (noise.starting or self.waiting or not fit.clear_gap):
+        if self._thorough and room and not (self.exhausted and fit.clear_gap):
             self._count = _MOST
         chosen = Candidates(found.left[:, entering], found.values[entering], found.right[entering])
         return _as_components(chosen, shrinkage[entering], sums, layout)
