@@ -48,7 +48,7 @@ def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
         U, V = (np.asarray(each[:, : rule.n_judging], float) for each in (details.U, details.V))
     noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
     used = V.any(axis=0)
-    return U[:, used], V[:, used], np.maximum(noise, np.finfo(float).tiny)
+    return U if used.all() else U[:, used], V[:, used], np.maximum(noise, np.finfo(float).tiny)
 
 
 def _cells(details: Details, U: NDArray, V: NDArray) -> Iterator[_Cells]:
@@ -73,9 +73,12 @@ def _cells(details: Details, U: NDArray, V: NDArray) -> Iterator[_Cells]:
 
 
 def _squares(differences: NDArray, unit: NDArray) -> NDArray:
-    """Zero in the gaps."""
+    """In place, and zero in the gaps."""
+    sizes = np.abs(differences, out=differences)
     with np.errstate(over="ignore"):
-        return np.fmax(np.minimum(np.abs(differences) / unit, _VAST), 0) ** 2
+        sizes /= unit
+    np.fmax(np.minimum(sizes, _VAST, out=sizes), 0, out=sizes)
+    return np.square(sizes, out=sizes)
 
 
 def verdicts(details: Details) -> RowVerdicts:
@@ -99,7 +102,7 @@ def verdicts(details: Details) -> RowVerdicts:
 def blamed(details: Details, found: RowVerdicts) -> NDArray:
     """For each row, the positions of the columns most to blame, worst first; then -1."""
     (U, V, noise), typical = _pattern(details), found.typical
-    positions = np.full((len(U), _N_BLAMED), -1)
+    positions = np.full((len(U), _N_BLAMED), -1, np.int32)
     for rows, columns, values, fitted in _cells(details, U, V):
         off = found.by_misfit[rows, None]
         squares = _squares(

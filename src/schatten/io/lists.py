@@ -19,7 +19,7 @@ from schatten.rows import blamed
 if TYPE_CHECKING:
     from schatten.series import SeriesDecomposition
 
-BATCH = 2**17  # rows that are written at once
+BATCH = 2**15  # rows that are written at once
 _MEASURES = "value", "expected", "score"
 _VERDICTS = "score", "outlying", "distance_within", "distance_from"
 

@@ -6,6 +6,7 @@ Each becomes a tail probability, and Fisher's method joins the two.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _READMITTED = 3.1  # standard deviations: 99.9% of Gaussian rows
 _POINTS = 512
 _BANDWIDTH = 0.5  # of the kernel round each typical row, in their standard deviations
 _PAIRS = 2**18  # of rows and points at a time
+_ROWS_AT_ONCE = 2**15
 _ONE_SIGMA, _MAD_Z = 0.841, 0.6745  # a Gaussian's share below +1, and its median deviation
 _SIMULATED, _FAR, _FAR_Z = 2048, 0.995, 2.576  # rows; and a Gaussian's share below that value
 _FEW_ROWS = 15  # with so many, a width must double to allow for its own error, as Student's t says
@@ -81,16 +83,34 @@ class Typical(NamedTuple):
         return np.exp(_LONE_LIMIT * self.widths / 2)
 
     def judge(self, U: NDArray, V: NDArray, misfit: NDArray, freedom: NDArray) -> Judged:
-        from scipy.special import log_ndtr
+        edges = np.arange(_ROWS_AT_ONCE, len(U), _ROWS_AT_ONCE)
+        pieces = zip(*(np.split(each, edges) for each in (U, misfit, freedom)), strict=True)
+        judged = [self._judge(rows, V, *facts) for rows, *facts in pieces]
+        return Judged(*map(np.concatenate, zip(*judged, strict=True)))
 
+    def _judge(self, U: NDArray, V: NDArray, misfit: NDArray, freedom: NDArray) -> Judged:
         coordinates = U @ (V.T @ self.whitening) - self.centre @ self.whitening
         logs = np.log(np.column_stack([_nearness(coordinates, self.points), misfit])) - self.levels
         z = logs / self.widths
         # A row with more gaps than usual has fewer residuals to average.
         chance = np.maximum(1 / freedom - 1 / self.freedom, 0)
         z[:, 1] = logs[:, 1] / np.sqrt(self.widths[1] ** 2 + chance)
-        surprise = -log_ndtr(-z).sum(axis=1)
+        surprise = _surprise(z).sum(axis=1)
         return Judged(np.sqrt(surprise / _TYPICAL_SURPRISE), np.exp(logs / 2), z[:, 1] > z[:, 0])
+
+
+@cache
+def _tail_table() -> tuple[NDArray, NDArray]:
+    grid = np.arange(-9, 36, 1 / 256)
+    logs = [-math.log(math.erfc(z / math.sqrt(2)) / 2) for z in grid]
+    return grid, logs - np.maximum(grid, 0) ** 2 / 2
+
+
+def _surprise(z: NDArray) -> NDArray:
+    """Minus the log of a Gaussian's share above z. SciPy has it, but is slow to import."""
+    grid, rest = _tail_table()
+    beyond = np.log(np.maximum(z / grid[-1], 1))
+    return np.interp(z, grid, rest) + np.maximum(z, 0) ** 2 / 2 + beyond
 
 
 def _whitening(rows: NDArray) -> tuple[NDArray, NDArray]:
