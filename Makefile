@@ -7,11 +7,12 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-vision
 	$(BIN)/schatten demo --force
 
+# Tests start many processes, which would each compile their imports again without bytecode.
 test: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist loadfile
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build

@@ -104,3 +104,9 @@ def test_real_tables_raise_no_alarm(shared_data):
         assert found(table.astype(float)) == found(table[:128].astype(float)) == []
     air = pd.read_csv(shared_data / "tables/science/airquality.csv").fillna(-200)
     assert found(air) == [("-200", list(range(12)), True)]
+
+
+def test_a_grey_level_is_no_code_for_being_rare_in_a_few_pixels():
+    frames = np.random.default_rng(0).integers(90, 110, (200, 60)).astype(float)
+    frames[:, :2], frames[:3, :2] = frames[:, :2] % 9, 99
+    assert find_sentinels(frames[:, :2]) and not find_sentinels(frames)

@@ -124,7 +124,7 @@ def _judged(sample: NDArray, code: float, codes: list[float]) -> list[Sentinel]:
     others = _Others(*map(np.concatenate, zip(*parts, strict=True)))
     apart = (others.distance > _FAR) | others.opposite
     convincing = _convincing(code, others)
-    if 0 < code < _HUGE and convincing.mean() < _FEW_COLUMNS:  # as with the grey level 99
+    if 0 < code < _HUGE and 0 < convincing.mean() < _FEW_COLUMNS:  # as with the grey level 99
         return []
     if others.times[convincing].sum() > 1:
         # Once it is known as the file's code, it needs less to show for itself in other columns.
