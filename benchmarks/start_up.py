@@ -19,8 +19,8 @@ PANDAS = "import pandas, sys; pandas.read_csv(sys.argv[1]).to_csv('copy.csv')"
 
 
 def rows(folder: Path) -> Iterator[list[object]]:
-    def python(*arguments: object, cache: str = "cache") -> None:
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)}
+    def python(*arguments: object, cache: str = "cache", **settings: str) -> None:
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)} | settings
         command = [sys.executable, *map(str, arguments)]
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
@@ -34,7 +34,9 @@ def rows(folder: Path) -> Iterator[list[object]]:
     np.save(folder / "x.npy", planted(1000, 1000, 20, outliers=0.2, noise=0.5).data)
     fit = partial(python, "-c", OURS)
     first = timed(fit)
-    yield race("Load and fit 1000 x 1000", fit, "The same with `rpca`", partial(python, "-c", RPCA))
+    peers = (partial(python, "-c", RPCA, OPENBLAS_NUM_THREADS=threads) for threads in "12")
+    peer = min(peers, key=lambda each: timed(each, 2))
+    yield race("Load and fit 1000 x 1000", fit, "The same with `rpca`", peer)
     yield ["The first time, with compilation", first, "Later times", first / timed(fit, 3)]
     if not SHARED_DATA.is_dir():
         return
