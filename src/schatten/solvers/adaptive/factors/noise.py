@@ -176,8 +176,6 @@ class Noise:
         if growing:  # the rows were measured without the components that have entered since
             spread = min(spread, _UNSURE_SPREAD)
         self.row_scaling = row_scales.RowScaling(mean, spread, least, wariness, pace)
-        if "R" in __import__("os").environ.get("X", ""):
-            self.row_scaling = None
 
     def measure(self, sums: sweep.Sums, falls: NDArray) -> tuple[NDArray, NDArray]:
         """Each column's log variance after this step, and its degrees of freedom.
