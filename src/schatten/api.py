@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import Message, NotLowRankWarning
+from schatten.fitted.summaries import modelled_shares, predicts_nothing
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
 from schatten.result import Decomposition, details_of, with_details
 from schatten.solvers.common import Iteration, Settings
-from schatten.summaries import modelled_shares, predicts_nothing
 
 if TYPE_CHECKING:
     from schatten.inputs import Data
@@ -196,7 +196,8 @@ def make_rng(seed: Seed) -> np.random.Generator:
 def _fit(
     X: Any, missing: Any, below: Any, bounds: Any, robust: bool, **options: Any
 ) -> Decomposition:
-    from schatten import inputs, limits
+    from schatten import inputs
+    from schatten.limits import checks
 
     if not robust and missing is None and below is None and inputs.is_sparse(X):
         raise ValueError(
@@ -204,11 +205,11 @@ def _fit(
             'Pass missing="unstored" to treat them as gaps.'
         )
     data = inputs.check_data(X, missing)
-    bounds = None if bounds is None else limits.check_bounds(bounds, data)
+    bounds = None if bounds is None else checks.check_bounds(bounds, data)
     if below is None:
         fit = fit_data(data, robust=robust, **options)
     else:
-        fit = _fit_censored(data, limits.check_below(below, data), bounds, robust, options)
+        fit = _fit_censored(data, checks.check_below(below, data), bounds, robust, options)
     if bounds is not None:
         details = details_of(fit)
         fit = with_details(fit, replace(details, rule=details.rule._replace(bounds=bounds)))
@@ -220,7 +221,7 @@ def _fit(
 def _fit_censored(
     data: "Data", below: NDArray, bounds: NDArray | None, robust: bool, options: dict[str, Any]
 ) -> Decomposition:
-    from schatten import nondetects
+    from schatten.limits import nondetects
 
     _checked_options(data, options["solver"], options)  # now, and not after the rounds
     # The rounds need a model of the noise, which only the default solver has.

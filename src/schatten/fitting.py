@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from schatten.details import Details
 from schatten.engine.blocks import Blocks, serial_blas, threaded
 from schatten.engine.compute.jit import is_small, plainly
 from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning, Message, Places
+from schatten.fitted.details import Details
 from schatten.inputs import Data
 from schatten.result import Decomposition
 from schatten.sentinels import warn_of_sentinels

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from schatten import rows as row_facts
-from schatten import summaries
-from schatten.details import Details, entries
 from schatten.errors import require_memory
+from schatten.fitted import rows as row_facts
+from schatten.fitted import summaries
+from schatten.fitted.details import Details, entries
 from schatten.model.rule import Rule
 from schatten.solvers.common import Iteration
 

@@ -216,7 +216,7 @@ def test_sparse_observations(run, no_report, kind):
 @pytest.mark.parametrize("shape", [(8000, 400), (200, 8000)])
 def test_an_array_on_disk_is_never_held_whole(run, no_report, monkeypatch, shape):
     monkeypatch.setattr(tiles, "_ENTRIES", 2**15)
-    monkeypatch.setattr("schatten.details._PART_ENTRIES", 2**15)
+    monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 2**15)
     monkeypatch.setattr("schatten.engine.sources._SLAB_BYTES", 2**20)
     problem = planted(*shape, 2, noise=0.1)
     with h5py.File("in.h5", "w") as file:

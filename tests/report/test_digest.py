@@ -32,7 +32,7 @@ def stored_entries(X):
 
 @pytest.mark.parametrize("kind", ["array", "on disk", "dask", "unstored", "wide"])
 def test_one_sweep_agrees_with_the_whole_result(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("schatten.details._PART_ENTRIES", 4000)
+    monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 4000)
     X = planted(600, 40, 2, outliers=0.03, noise=0.05, missing=0.1).data
     X = X.T.copy() if kind == "wide" else X
     np.save(tmp_path / "x.npy", X)
@@ -65,7 +65,7 @@ def test_one_outlier_in_many_rows_shows_in_the_maps_and_memory_stays_small(monke
     X = planted(200_000, 20, 2, noise=0.1).data.astype(np.float32)
     X[123_457, 7] += 50
     fit = schatten.decompose(X)
-    monkeypatch.setattr("schatten.details._PART_ENTRIES", 2**16)
+    monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 2**16)
     tracemalloc.start()
     found = digest(result.details_of(fit))
     peak = tracemalloc.get_traced_memory()[1]

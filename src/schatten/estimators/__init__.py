@@ -4,13 +4,13 @@ import math
 import os
 from collections.abc import Sequence
 
-from schatten import sampling
 from schatten.estimators import storage
 from schatten.estimators.detector import LowRankDetector
 from schatten.estimators.imputer import LowRankImputer
 from schatten.estimators.pca import RobustPCA
 from schatten.estimators.reference import Reference
 from schatten.estimators.subspace import subspace_of
+from schatten.fitted import sampling
 from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from schatten import api, sampling
+from schatten import api
 from schatten.estimators import storage
 from schatten.estimators.reference import Reference
 from schatten.estimators.stream import Stream
 from schatten.estimators.subspace import Rows, Subspace, subspace_of
+from schatten.fitted import sampling
 from schatten.inputs import Data, check_data, is_native
 from schatten.penalties import PenaltyName
 from schatten.result import Decomposition, row_verdicts_of

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import OutlierMixin
 
-from schatten import sampling
 from schatten.api import Seed, SolverName, check_count
 from schatten.estimators.base import LowRankEstimator
+from schatten.fitted import sampling
 from schatten.inputs import Data
 from schatten.model.rows.typical import CORE, LIMIT
 from schatten.penalties import PenaltyName

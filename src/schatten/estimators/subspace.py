@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
 from schatten.engine.sources import ArraySource
 from schatten.errors import Message
+from schatten.fitted.details import Details
 from schatten.fitting import open_blocks
 from schatten.inputs import Data
 from schatten.model.columns import Columns

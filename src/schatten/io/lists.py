@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from schatten.fitted.rows import blamed
 from schatten.io import formats
 from schatten.io.dataset import Column, Dataset, Keys, distinct
 from schatten.io.ranking import Ranking
 from schatten.io.tables.writers import fits_in_sheet, table_writer
 from schatten.result import Decomposition, details_of, row_verdicts_of
-from schatten.rows import blamed
 
 if TYPE_CHECKING:
     from schatten.series import SeriesDecomposition

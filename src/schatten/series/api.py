@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from schatten.errors import Message, Places
 from schatten.inputs import Data, check_data, is_sparse
 from schatten.labels import is_instance
-from schatten.limits import check_bounds
+from schatten.limits.checks import check_bounds
 from schatten.sentinels import warn_of_sentinels
 from schatten.series.bridging import bridge_together
 from schatten.series.events import event_table

@@ -18,12 +18,12 @@ from schatten.cli.common import progress_bar, say, show_progress
 from schatten.cli.jobs.bounds import read_bounds
 from schatten.cli.jobs.cluster import fit_on_cluster
 from schatten.errors import Message, SentinelWarning
+from schatten.fitted.summaries import Sample
 from schatten.io import folding, formats, lists, results
 from schatten.io.dataset import Dataset, ReadOptions, counted, listing
 from schatten.io.output import new_folder
 from schatten.io.reading import read
 from schatten.result import Decomposition, details_of, with_details
-from schatten.summaries import Sample
 
 # The library's messages name its arguments, and a command's user needs the options.
 _TERMS = {

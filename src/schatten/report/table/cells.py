@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
+from schatten.fitted.details import Details
+from schatten.fitted.summaries import Sample
 from schatten.model.rule import Parts
 from schatten.report.charts import Axis, Chart, labelled, linear
 from schatten.report.names import Names
@@ -15,7 +16,6 @@ from schatten.report.page import Entry, furthest
 from schatten.report.table import windows
 from schatten.report.table.digest import SUSPECT
 from schatten.report.words import counted, number, signed, value_and_expected
-from schatten.summaries import Sample
 
 _DOTS, _STRETCH, _MOST_STRETCHES = 200, 60, 8
 _IN_ORDER = 0.4  # the correlation of a column's neighbouring values, if their order matters

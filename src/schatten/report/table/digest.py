@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
+from schatten.fitted.details import Details
 from schatten.model.rule import Parts
 
 MAP_SHAPE = 240, 200  # no finer than the screen, so that no pixel is lost in drawing

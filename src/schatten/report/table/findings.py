@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.fitted.summaries import predicts_nothing
 from schatten.report.names import Names
 from schatten.report.page import Verdict
 from schatten.report.table.digest import Digest
 from schatten.report.table.maps import has_mixed_units, is_crowded
 from schatten.report.words import counted, number, percent, value_and_expected
 from schatten.result import Decomposition, details_of
-from schatten.summaries import predicts_nothing
 
 _WELL_PREDICTED, _VERY_WELL = 0.5, 0.8
 _MANY_FLAGS, _FEW_FLAGS, _FEW_ROWS = 0.1, 5, 30

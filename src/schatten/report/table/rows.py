@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
+from schatten.fitted.details import Details
+from schatten.fitted.rows import RowVerdicts, blamed
 from schatten.report.charts import Chart, logarithmic
 from schatten.report.names import Names
 from schatten.report.page import Entry, furthest
 from schatten.report.table import windows
 from schatten.report.words import number
-from schatten.rows import RowVerdicts, blamed
 
 _NEAREST, _FURTHEST = 0.2, 1e12  # distances, as the map shows them
 _KINDS = {

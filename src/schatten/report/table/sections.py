@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten import summaries
-from schatten.details import Details
+from schatten.fitted import summaries
+from schatten.fitted.details import Details
 from schatten.report import charts, page
 from schatten.report.names import Names
 from schatten.report.table import cells, findings, maps, windows

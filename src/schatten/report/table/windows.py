@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
+from schatten.fitted.details import Details
+from schatten.fitted.summaries import Sample
 from schatten.model.rule import Parts
-from schatten.summaries import Sample
 
 BAND = 0.95  # of the valid values lie in the band
 _HELD_CELLS, _BAND_CELLS = 2**18, 2**16

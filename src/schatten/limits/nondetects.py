@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
 from schatten.engine.sources import ArraySource
 from schatten.errors import require_memory
+from schatten.fitted.details import Details
 from schatten.inputs import Data
 from schatten.model import censoring
 from schatten.model.censoring import Censored, Gaussian

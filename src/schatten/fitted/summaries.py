@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details
+from schatten.fitted.details import Details
 from schatten.model.rule import Parts
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.details import Details, entries
+from schatten.fitted.details import Details, entries
+from schatten.fitted.sampling import random_rows
+from schatten.fitted.summaries import named
 from schatten.model.rows.typical import LIMIT, Typical
-from schatten.sampling import random_rows
-from schatten.summaries import named
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -1,0 +1,1 @@
+"""What a finished fit keeps, and what it says of rows, columns and cells."""

@@ -1,0 +1,1 @@
+"""What the caller knows of the values: `bounds=` and `below=`."""
