@@ -260,10 +260,9 @@ def test_small_input_needs_no_compiler(shape):
 
 def test_kernels_work_with_nowhere_to_cache():
     code = """if True:
-        from numba.core import caching
-        def refuse(self): raise PermissionError
-        caching._CacheLocator.ensure_cache_path = refuse
-        import logging, schatten
+        import logging, pathlib, schatten, sys
+        from schatten.engine.compute import kernel_cache
+        kernel_cache._folders = lambda: [pathlib.Path(sys.executable, "no folder")]
         logging.basicConfig(level="INFO")
         print(schatten.estimate_rank([[1, 2], [2, 4]] * 2**15, solver="admm"))
     """

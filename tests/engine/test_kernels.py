@@ -126,7 +126,7 @@ def check_on_this_target():
     for simple in True, False:
         assert_step_is_right(35, 131, 3, 2, simple)
     for compiled in admm_kernels.split_step, kernels.dense_residual:
-        (assembly,) = compiled.compiled.inspect_asm().values()
+        (assembly,) = compiled.dispatcher.inspect_asm().values()
         assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"
         assert "%zmm" not in assembly
 

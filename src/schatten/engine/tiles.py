@@ -142,8 +142,6 @@ class DenseTile:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         if is_plain():
             return _step_by_parts(self, rows, columns, curvature)
-        from schatten.engine.compute.fused import dense_step
-
         (directions, whitening), get = columns.padded, self.scratch.get
         (count, n), dtype = directions.shape, directions.dtype
         height = min(max(_BAND_ENTRIES // n // 4 * 4, _FEWEST_IN_BAND), _MOST_IN_BAND, len(rows.U))
@@ -151,7 +149,7 @@ class DenseTile:
         scratch = get("fit", (height, n), dtype), get("pulls", (height, count), dtype), ends
         (stats := get("stats", (4, n), dtype)).fill(0)
         shared = directions, columns.padded_pull, stats
-        dense_step(self.values, whitening, tuple(rows), shared, curvature, scratch)
+        kernels.dense_step(self.values, whitening, tuple(rows), shared, curvature, scratch)
         columns.stats += stats[:, : self.shape[1]]
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:

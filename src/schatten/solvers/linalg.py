@@ -21,10 +21,8 @@ def times(small: NDArray, large: NDArray) -> NDArray:
     small = small.astype(large.dtype, copy=False)
     if not (stop := _compiled_part(large)) or small.ndim < 2:
         return small @ large
-    from schatten.engine.compute.products import wide_product
-
     product = np.empty((len(small), large.shape[1]), large.dtype)
-    wide_product(np.ascontiguousarray(small), large, product, stop)
+    kernels.wide_product(np.ascontiguousarray(small), large, product, stop)
     product[:, stop:] = small @ large[:, stop:]
     return product
 
@@ -33,10 +31,8 @@ def row_products(A: NDArray, B: NDArray) -> NDArray:
     """`A @ B.T`."""
     if not (stop := min(_compiled_part(A), _compiled_part(B))):
         return A @ B.T
-    from schatten.engine.compute.products import wide_row_products
-
     products = A[:, stop:] @ B[:, stop:].T
-    wide_row_products(A, B, products, stop)
+    kernels.wide_row_products(A, B, products, stop)
     return products
 
 

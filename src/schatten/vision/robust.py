@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import kernel
+from schatten.engine.compute.jit import allocating_kernel, kernel
 from schatten.penalties import Penalty
 
 _STEPS, _REACH = (
@@ -67,7 +67,7 @@ def _weigh(
             fitted[i, j] = weight * values[i, j]
 
 
-@kernel
+@allocating_kernel
 def _solve(grams: NDArray, sides: NDArray) -> None:
     """Solve in place the positive definite systems that lie side by side along the last axis."""
     size, n = sides.shape
@@ -119,14 +119,14 @@ def regress(
 
 
 @kernel
-def _mean_distance(values: NDArray, fitted: NDArray, trust: NDArray, caps: NDArray) -> NDArray:
-    sums, totals = np.zeros_like(caps), np.full_like(caps, 1e-20)
+def _add_distances(
+    values: NDArray, fitted: NDArray, trust: NDArray, caps: NDArray, sums: NDArray, totals: NDArray
+) -> None:
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             distance = abs(values[i, j] - fitted[i, j])
             sums[j] += trust[i, j] * (distance if distance < caps[j] else caps[j])
             totals[j] += trust[i, j]
-    return sums / totals
 
 
 def spread(
@@ -134,4 +134,6 @@ def spread(
 ) -> NDArray:
     """Each column's standard deviation about its fit, from distances of at most `cap`."""
     caps = np.full(values.shape[1], cap, np.float32)
-    return 1.25 * _mean_distance(values, np.dot(factors, x), trust, caps)
+    sums, totals = np.zeros_like(caps), np.full_like(caps, 1e-20)
+    _add_distances(values, np.dot(factors, x), trust, caps, sums, totals)
+    return 1.25 * (sums / totals)

@@ -39,7 +39,7 @@ def compared(monkeypatch):
     def both(kernel, *arguments):
         if not kernel.plain:
             return call(kernel, *arguments)
-        name, twins = kernel.function.__name__, copy.deepcopy(arguments)
+        name, twins = kernel.name.split(".")[-1], copy.deepcopy(arguments)
         results = call(kernel, *arguments), kernel.compiled(*twins)
         kept = [k for k in range(len(twins)) if k not in SCRATCH.get(name, [])]
         ours = arrays((results[0], *(arguments[k] for k in kept)))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import inline, kernel
+from schatten.engine.compute.jit import allocating_kernel, inline, kernel
 
 
 @inline
@@ -37,7 +37,7 @@ def _rough_root(size, order, lost):  # type: ignore[no-untyped-def]
     )
 
 
-@kernel
+@allocating_kernel
 def split_step(
     data: NDArray, product: NDArray, state: tuple, numbers: tuple
 ) -> tuple[float, float, float]:

@@ -9,7 +9,6 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from schatten.engine.compute import plain
-from schatten.engine.compute.jit import kernel
 from schatten.engine.compute.kernels import diagonal_step
 from schatten.engine.compute.lanes import Array, Lanes, Sum, Writer
 from schatten.engine.compute.products import STRETCH, add_row_products, multiply
@@ -71,7 +70,6 @@ def _residuals(typing_context, arrays, i, start, stop, simple):  # type: ignore[
     return types.intp(arrays, *[types.intp] * 3, types.boolean), write
 
 
-@kernel
 def dense_step(
     data: NDArray, whitening: tuple, rows: tuple, columns: tuple, curvature: tuple, scratch: tuple
 ) -> None:

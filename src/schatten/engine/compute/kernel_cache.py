@@ -1,64 +1,80 @@
-"""Numba's cache of machine code, made safe: at worst, it costs a compilation."""
+"""Keeps machine code on disk. Whatever goes wrong with that costs a compilation, and no more."""
 
 import hashlib
-import pickle
-from collections.abc import Callable
+import marshal
+import os
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.runtime import rtsys
-from numba.core.serialize import dumps
+from llvmlite import binding as llvm
+
+from schatten.engine.compute.native import Program
+from schatten.system.atomic import replacing
 
 _PACKAGE = Path(__file__).parents[2]
-_ABOVE_KERNELS = "cli", "demo", "io", "report"  # no kernel can import from these
+_WITH_KERNELS = "engine", "model", "solvers", "vision"  # and with all that they compile in
+_SEAL_BYTES = 32
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
 def _source_digest() -> bytes:
-    """Numba watches only a kernel's own file, but compiles in helpers and constants from others."""
+    """A kernel holds helpers and constants from other files than its own."""
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        if path.relative_to(_PACKAGE).parts[0] not in _ABOVE_KERNELS and path.is_file():
-            digest.update(path.read_bytes())
+    for folder in _WITH_KERNELS:
+        for path in sorted((_PACKAGE / folder).rglob("*.py")):
+            digest.update(path.read_bytes() if path.is_file() else b"")
     return digest.digest()
 
 
-class _SealedFiles(IndexDataCacheFile):
-    """Numba writes the index first. If the code cannot follow, the index points at older code."""
-
-    def _seal(self, code: bytes) -> tuple[Any, bytes]:
-        return self._source_stamp, hashlib.sha256(code).digest()
-
-    def save(self, key: Any, data: Any) -> None:
-        code = dumps(data)
-        super().save(key, (key, self._seal(code), code))
-
-    def load(self, key: Any) -> Any:
-        if (entry := super().load(key)) is None:
-            return None
-        saved_key, seal, code = entry
-        return pickle.loads(code) if (saved_key, seal) == (key, self._seal(code)) else None
+@cache
+def _target() -> str:
+    """All else that decides the code. Machines may share a folder."""
+    settings = {k: v for k, v in os.environ.items() if k.startswith("NUMBA_")}
+    for harmless in "NUMBA_CACHE_DIR", "NUMBA_NUM_THREADS":
+        settings.pop(harmless, None)
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot tell them on every system
+        features = llvm.get_host_cpu_features().flatten()
+    processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    python = sys.implementation.cache_tag, object.__basicsize__
+    return _digest(processor, python, llvm.llvm_version_info, sorted(settings.items()))
 
 
-class KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp(), _source_digest()
-        self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
+def _folders() -> Iterator[Path]:
+    """As for Numba's own cache: where the user says, beside the source, or in the user's cache."""
+    ours = f"schatten-{_digest(str(_PACKAGE))}"
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, ours)
+        return
+    yield _PACKAGE / "__pycache__"
+    with suppress(RuntimeError):  # there is no home
+        usual = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+        yield Path(usual or Path.home() / ".cache", ours)
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            # Numba would first load all that it needs to compile, which takes longer than the rest.
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except Exception:  # a damaged pickle can raise anything
-            with suppress(OSError):
-                self.flush()  # so that the new code can be saved
-            return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):  # a full disk, or a damaged index that cannot be replaced
-            super().save_overload(sig, data)
+def _seal(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(_source_digest() + name.encode() + content).digest()
+
+
+def fetch(kernel: str, signature: str, compile_now: Callable[[], Program]) -> Program:
+    name = f"{kernel.removeprefix('schatten.')}-{_digest(signature, _target())}.kernel"
+    for folder in _folders():
+        with suppress(OSError):
+            sealed = (folder / name).read_bytes()
+            if sealed[:_SEAL_BYTES] == _seal(name, content := sealed[_SEAL_BYTES:]):
+                return Program(*marshal.loads(content))
+    content = marshal.dumps(tuple(program := compile_now()))
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            with replacing(folder / name) as path:
+                path.write_bytes(_seal(name, content) + content)
+            break
+    return program

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.compute import plain
-from schatten.engine.compute.jit import inline, kernel, kernel_for
+from schatten.engine.compute.jit import inline, kernel, kernel_for, kernel_in
 from schatten.engine.compute.plain import (
     ABOVE,
     BASE,
@@ -26,6 +26,10 @@ from schatten.engine.compute.plain import (
     WEIGHT,
     WIDTH,
 )
+
+dense_step = kernel_in("schatten.engine.compute.fused", "dense_step")
+wide_product = kernel_in("schatten.engine.compute.products", "wide_product")
+wide_row_products = kernel_in("schatten.engine.compute.products", "wide_row_products")
 
 
 @kernel_for(plain.scan)

@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import inline, kernel
+from schatten.engine.compute.jit import inline
 from schatten.engine.compute.lanes import Lanes, Sum, Writer
 
 STRETCH = 1024  # of the long axis, for which a few dozen rows stay in the core's own cache
@@ -86,12 +86,10 @@ def add_row_products(A, B, out, start, stop):  # type: ignore[no-untyped-def]
             j = _dots(A, B, out, i, j, start, stop)
 
 
-@kernel
 def wide_product(A: NDArray, B: NDArray, out: NDArray, stop: int) -> None:
     multiply(A, B, out, 0, stop, False)
 
 
-@kernel
 def wide_row_products(A: NDArray, B: NDArray, out: NDArray, stop: int) -> None:
     for start in range(0, stop, STRETCH):
         add_row_products(A, B, out, start, min(start + STRETCH, stop))

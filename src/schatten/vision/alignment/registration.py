@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import kernel
+from schatten.engine.compute.jit import allocating_kernel
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
 from schatten.vision.warps import Pyramid, Shape, TransformName
@@ -85,7 +85,9 @@ class Target:
             if light is None:
                 light = self._solve(self.images, values, seen.astype(np.float32), 0.1)
                 light = self._reweighted(self.images, values, seen, probes, light)
-            design = _design(self.images, self.slopes, self.motion, light)
+            count, n = self.images.shape
+            design = np.empty((count + self.motion.shape[1], n), np.float32)
+            _fill_design(self.images, self.slopes, self.motion, light, design)
             solution = self._reweighted(design, values, seen, probes, light)
             light, step = solution[: len(light)], solution[len(light) :]
             length = math.sqrt(step @ step)
@@ -114,11 +116,12 @@ class Target:
         return _least_squares(design, values, weights, ridge)
 
 
-@kernel
-def _design(images: NDArray, slopes: NDArray, motion: NDArray, light: NDArray) -> NDArray:
+@allocating_kernel
+def _fill_design(
+    images: NDArray, slopes: NDArray, motion: NDArray, light: NDArray, design: NDArray
+) -> None:
     """The model's images, and below them the change of their mix along each generator."""
     count, n = images.shape
-    design = np.empty((count + motion.shape[1], n), np.float32)
     across, down = np.zeros(n, np.float32), np.zeros(n, np.float32)
     for k in range(count):
         for j in range(n):
@@ -128,16 +131,15 @@ def _design(images: NDArray, slopes: NDArray, motion: NDArray, light: NDArray) -
     for k in range(motion.shape[1]):
         for j in range(n):
             design[count + k, j] = across[j] * motion[0, k, j] + down[j] * motion[1, k, j]
-    return design
 
 
-@kernel
+@allocating_kernel
 def _normal_equations(
-    design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray
-) -> NDArray:
-    """The Gram matrix with the right-hand side as a last column."""
+    design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray, system: NDArray
+) -> None:
+    """Fill `system` with the Gram matrix, and the right-hand side as a last column."""
     size, n = design.shape
-    system, weighted = np.zeros((size, size + 1)), np.empty(n, np.float32)
+    weighted = np.empty(n, np.float32)
     for row in range(size):
         for j in range(n):
             weighted[j] = design[row, j] * weights[j]
@@ -149,11 +151,11 @@ def _normal_equations(
             if column < size:
                 system[column, row] = total
         system[row, row] += ridge[row] + 1e-6 * system[row, row] + 1e-7
-    return system
 
 
 def _least_squares(design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray) -> NDArray:
-    system = _normal_equations(design, values, weights, ridge)
+    system = np.empty((len(design), len(design) + 1))
+    _normal_equations(design, values, weights, ridge, system)
     return np.linalg.solve(system[:, :-1], system[:, -1]).astype(np.float32)
 
 
