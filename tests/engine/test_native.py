@@ -58,6 +58,11 @@ def test_a_failure_in_a_kernel_is_raised():
         first(2**59)
 
 
+def test_a_user_may_have_turned_numba_off(monkeypatch):
+    monkeypatch.setattr("numba.core.config.DISABLE_JIT", 1)
+    assert kernel(lambda x: 2 * x)(1.5) == 3
+
+
 def test_cached_kernels_run_without_numba(monkeypatch):
     monkeypatch.undo()
     code = """if True:

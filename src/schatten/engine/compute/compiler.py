@@ -8,7 +8,7 @@ from typing import Any
 import numba
 from llvmlite import binding as llvm
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, config, types
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.np.arrayobj import populate_array
@@ -84,11 +84,11 @@ def _entry(signature: Any) -> tuple[ir.Module, int]:
     places = (cgutils.gep(builder, given, 0, k) for k in range(len(fields)))
 
     def unpack(kind: Any) -> Any:
-        if isinstance(kind, types.BaseTuple):
-            return context.make_tuple(builder, kind, list(map(unpack, kind.types)))
         if isinstance(kind, types.Array):
             return _array(builder, kind, builder.load(next(places)))
-        return context.unpack_value(builder, kind, next(places))
+        if isinstance(kind, types.Number | types.Boolean):
+            return context.unpack_value(builder, kind, next(places))
+        return context.make_tuple(builder, kind, list(map(unpack, kind)))
 
     status, answer = context.call_conv.call_function(
         builder, kernel, returned, kinds, [unpack(kind) for kind in kinds]
@@ -103,10 +103,15 @@ def _entry(signature: Any) -> tuple[ir.Module, int]:
     return module, len(members)
 
 
-def compile_for(dispatcher: Any, arguments: tuple) -> Program:
+def compile_for(dispatcher: Callable[[], Any], arguments: tuple) -> Program:
     _announce()
-    dispatcher.compile(kinds := tuple(map(numba.typeof, arguments)))
-    compiled = dispatcher.overloads[kinds]
+    # NUMBA_DISABLE_JIT is meant for the user's own code. Vector instructions cannot be interpreted.
+    disabled, vars(config)["DISABLE_JIT"] = vars(config)["DISABLE_JIT"], 0
+    try:
+        dispatcher().compile(kinds := tuple(map(numba.typeof, arguments)))
+    finally:
+        vars(config)["DISABLE_JIT"] = disabled
+    compiled = dispatcher().overloads[kinds]
     _, _, (code, bitcode) = compiled.library.serialize_using_object_code()
     declared = (each.name for each in llvm.parse_bitcode(bitcode).functions if each.is_declaration)
     imports = tuple(name for name in declared if not name.startswith("llvm."))

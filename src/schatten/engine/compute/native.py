@@ -105,7 +105,7 @@ class Caller:
         def compile_now() -> Program:
             from schatten.engine.compute import compiler
 
-            return compiler.compile_for(self._dispatcher(), arguments)
+            return compiler.compile_for(self._dispatcher, arguments)
 
         names, letters = zip(*map(_describe, kinds), strict=True)
         with _loading:
