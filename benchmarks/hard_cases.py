@@ -93,6 +93,31 @@ def groups(seed: int) -> Case:
     return Case(low_rank + errors, low_rank, 10)
 
 
+def _with_errors(low_rank: NDArray, rank: int, rng: np.random.Generator) -> Case:
+    low_rank, shape = low_rank / low_rank.std(), low_rank.shape
+    errors = rng.normal(0, 0.02, shape) + (rng.random(shape) < 0.03) * rng.uniform(-5, 5, shape)
+    return Case(low_rank + errors, low_rank, rank)
+
+
+def subgroups(seed: int, m: int = 200, n: int = 200) -> Case:
+    """Two valid patterns, each on an eighth of the rows and two fifths of the columns."""
+    rng = np.random.default_rng(seed)
+    U, V = rng.normal(size=(m, 5)), rng.normal(size=(n, 5))
+    U[:, 3:] = (3 + U[:, 3:]) * (rng.random((m, 2)) < 1 / 8)
+    V[:, 3:] *= rng.random((n, 2)) < 0.4
+    return _with_errors(U @ V.T, 5, rng)
+
+
+def rare_peaks(seed: int) -> Case:
+    """Spectra of five compounds, two of which are in few samples."""
+    rng = np.random.default_rng(seed)
+    places, widths = rng.random((3, 5, 1)), rng.uniform(0.03, 0.15, (3, 5, 1))
+    spectra = np.exp(-(((np.linspace(0, 1, 300) - places) / widths) ** 2)).sum(axis=0)
+    amounts = rng.lognormal(0, 0.7, (400, 5))
+    amounts[:, 3:] *= rng.random((400, 2)) < 0.15
+    return _with_errors(amounts @ spectra, 5, rng)
+
+
 CASES: dict[str, Callable[[int], Case]] = {
     "mixed units, large offsets": mixed_units,
     "the same, wide": lambda seed: mixed_units(seed, 60, 600),
@@ -106,6 +131,9 @@ CASES: dict[str, Callable[[int], Case]] = {
     "outliers 1000 times the signal": huge_outliers,
     "rows of uneven level": uneven_rows,
     "groups of columns with a factor each": groups,
+    "groups of rows with a pattern each": subgroups,
+    "the same, 1000 x 30": lambda seed: subgroups(seed, 1000, 30),
+    "spectra with rare peaks": rare_peaks,
     "rows of garbage": broken_rows,
     "tall, 5000 x 20": lambda seed: plain(5000, 20, 3, seed),
     "tall, no noise": lambda seed: plain(2000, 20, 2, seed, noise=0.0),

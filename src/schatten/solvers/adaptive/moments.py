@@ -14,11 +14,12 @@ from schatten.engine.blocks import Block
 from schatten.model import priors, tails
 from schatten.model.columns import ROUNDING, Columns
 from schatten.model.rows.posterior import Posterior, row_levels
+from schatten.model.rows.verdicts import VAST
 from schatten.model.rule import Rule
 from schatten.model.tally import Tally
 from schatten.solvers.adaptive import centres
 from schatten.solvers.adaptive.acceleration import Anderson
-from schatten.solvers.adaptive.start import (
+from schatten.solvers.adaptive.problem import (
     MOST_MEASUREMENTS,
     NEGLIGIBLE,
     SETTLED_VERDICTS,
@@ -192,7 +193,11 @@ class Moments:
         self._least = np.maximum(problem.least_noise(_LEAST_NOISE), rounding)
         self._measurements = 0 if problem.settings.robust else MOST_MEASUREMENTS
         self._outlier_share = 1.0
-        if problem.settings.robust and not start:
+        if problem.gentle:
+            columns = columns.with_cutoffs(
+                np.minimum(problem.first_reach / columns.spread, VAST / 2)
+            )
+        elif problem.settings.robust and not start:
             columns, self._outlier_share = _marginal_cutoffs(problem)
         noise = np.where(problem.varying, np.maximum(columns.spread, self._least), self._least)
         posterior = Posterior.of(columns.centre, noise, np.eye(n), np.zeros(0))

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from schatten.engine.blocks import Blocks, threaded
+from schatten.engine.blocks import Block, Blocks, brief, threaded
 from schatten.engine.sources import ArraySource
-from schatten.solvers.adaptive import neighbours
+from schatten.solvers.adaptive import neighbours, starts
 from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
 from schatten.solvers.adaptive.factors.steps import Factors
 from schatten.solvers.adaptive.moments import Moments
-from schatten.solvers.adaptive.start import Problem, Steps
+from schatten.solvers.adaptive.problem import Problem, Steps
 from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey, survey
 
@@ -83,7 +83,7 @@ def _pilot(problem: Problem) -> Steps | None:
             return None
         prior = replace(problem.prior, m=len(sample) - seen.n_empty_rows)
         small = replace(problem, blocks=blocks, seen=seen, settings=settings, prior=prior)
-        steps, _ = _descend(small, _first_steps(small))
+        steps, _ = _descend(small, _first_steps(small), _Count(settings))
     if not isinstance(steps, Moments):
         return None
     return Moments(problem, steps.estimate(), steps.sharp)
@@ -98,11 +98,19 @@ def _first_steps(problem: Problem) -> Steps:
     return _pilot(problem) or (Moments(problem) if gentle else Factors(problem))
 
 
-def _descend(problem: Problem, steps: Steps) -> tuple[Steps, bool]:
+class _Count:
+    """The passes and starts of a fit, which share its `max_iter` and its history."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.passes, self.starts, self.most = 0, 0, settings.max_iter or MAX_ITER
+
+
+def _descend(problem: Problem, steps: Steps, count: _Count) -> tuple[Steps, bool]:
     """Returns the steps that the fit ended with, and whether it converged."""
-    start, objective, lowest, converged = 1, 0.0, np.inf, False
-    max_iter = problem.settings.max_iter or MAX_ITER
-    for iteration in range(1, max_iter + 1):
+    count.starts += 1
+    objective, lowest, converged = 0.0, np.inf, False
+    while not converged and count.passes < count.most:
+        count.passes += 1
         rise = steps.measure()
         reached = objective + rise
         if lowest < np.inf and rise > steps.negligible and not steps.provisional:
@@ -110,20 +118,48 @@ def _descend(problem: Problem, steps: Steps) -> tuple[Steps, bool]:
         else:  # a smaller rise is within what the objective's approximations can tell
             objective, converged = reached, steps.advance(-rise)
         accepted, lowest = objective == reached <= lowest, min(objective, lowest)
-        facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, start
-        problem.settings.report(Iteration(iteration, *facts))
-        successor = _successor(problem, steps, iteration) if isinstance(steps, Factors) else None
-        if successor and iteration < max_iter:
-            steps, start, objective, lowest = successor, start + 1, 0.0, np.inf
-        elif converged:
-            break
+        facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, count.starts
+        problem.settings.report(Iteration(count.passes, *facts))
+        successor = isinstance(steps, Factors) and _successor(problem, steps, count.passes)
+        if successor and count.passes < count.most:
+            return _descend(problem, successor, count)
     return steps, converged
 
 
+@brief
+def _put_aside(block: Block) -> None:
+    block.state.first_fit = block.state.U, block.state.row_scale
+
+
+@brief
+def _settle(block: Block, restore: bool) -> None:
+    if restore:
+        block.state.U, block.state.row_scale = block.state.first_fit
+    block.state.first_fit = None
+
+
+def _better_of_two(problem: Problem, first: Solution, count: _Count) -> Solution:
+    """Start again, gently. The blocks are left with the rows of the fit that is returned."""
+    first_score, problem = starts.score(problem, first), replace(problem, gentle=True)
+    problem.blocks.run(_put_aside)
+    kind = Moments if _can_use_moments(problem) else Factors
+    steps, better = _descend(problem, kind(problem), count)
+    if better:
+        second = steps.solution(converged=True)
+        more = second.spectrum.n_fitted - first.spectrum.n_fitted
+        better = starts.is_better(
+            starts.score(problem, second), first_score, more, problem.seen.n_observed
+        )
+    problem.blocks.run(_settle, not better)
+    return second if better else first
+
+
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    problem = Problem.of(blocks, seen, settings)
-    steps, converged = _descend(problem, _first_steps(problem))
+    problem, count = Problem.of(blocks, seen, settings), _Count(settings)
+    steps, converged = _descend(problem, _first_steps(problem), count)
     solution = steps.solution(converged)
+    if count.passes < count.most and starts.is_doubtful(problem, solution):
+        solution = _better_of_two(problem, solution, count)
     if settings.ordered and not solution.noiseless:
         return neighbours.refine(blocks, seen, solution, settings)
     return solution

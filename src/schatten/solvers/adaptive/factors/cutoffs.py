@@ -10,16 +10,19 @@ from numpy.typing import NDArray
 
 from schatten.engine.compute.plain import ABOVE, BELOW, LOST_ABOVE, LOST_BELOW, WEIGHT
 from schatten.model import tails
-from schatten.model.columns import Columns
+from schatten.model.columns import NEVER, Columns
+from schatten.model.priors import middle
 from schatten.model.rows.regression import START_CUTOFF
 from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.factors.noise import Noise
-from schatten.solvers.adaptive.start import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
+from schatten.solvers.adaptive.problem import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
 
 CLEAR_FALL = 100.0  # of the noise, after which any clump stands out, and a low cut-off only slows
 # A cell further out may be valid, but at full weight it would decide its row's scale and the fit.
 _MOST_TAUGHT = 7.0
 _FIRMER = 0.85  # of the start's cut-off, where nearly half the cells are errors and it stalls
+# A gentle start closes in to this many standard deviations, and then by this factor in each pass.
+_NEAR, _CLOSING = 4.0, 0.7
 _EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
 # How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
 _FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
@@ -45,11 +48,13 @@ class Cutoffs:
         self._n_measured, self.stand = 0, not problem.settings.robust
         # Whether the start left residuals that look like Gaussian noise on a floor of errors.
         self.gaussian: bool | None = None
+        # A gentle start keeps residuals up to `_reach`, in the data's units, while it is lenient.
+        self.lenient, self._reach = problem.gentle, problem.gentle and problem.first_reach
 
     @property
     def teaching(self) -> Columns:
         """The cut-offs by which a pass weighs the cells."""
-        if not self._problem.settings.robust:
+        if not self._problem.settings.robust or self.lenient:
             return self.columns
         return self.columns.with_cutoffs(np.minimum(self.columns.cutoffs, _MOST_TAUGHT))
 
@@ -64,7 +69,8 @@ class Cutoffs:
                 cutoff *= _FIRMER
             if self._floor and noise.fallen > CLEAR_FALL:
                 cutoff = max(cutoff, self._floor.cutoff)
-            self.columns = self.columns.with_cutoffs(cutoff)
+            reach = np.minimum(self._reach / noise.scale, NEVER / 2) if self.lenient else 0
+            self.columns = self.columns.with_cutoffs(np.maximum(cutoff, reach))
         by_column = self._own_tails and not (noise.starting or noise.at_floor)
         cells = _FOR_FLOOR if noise.starting and noise.falling else _FOR_TAILS
         if by_column and not self.gaussian:
@@ -72,6 +78,13 @@ class Cutoffs:
         stride = _stride(seen.n_observed / cells)
         strides = (stride, 1) if by_column or m >= n else (1, stride)
         return sweep.Tallying(self.columns, noise.leverage.astype(np.float32), strides, by_column)
+
+    def close_in(self, noise: Noise, exhausted: bool) -> bool:
+        """Shrink a gentle start's reach once no component is left. Returns whether it goes on."""
+        if (exhausted or not noise.starting) and not noise.collapsing:
+            self._reach = np.minimum(_CLOSING * self._reach, _NEAR * noise.scale)
+        self.lenient = noise.starting or middle(self._reach / noise.scale) > START_CUTOFF
+        return self.lenient
 
     def cost(self, sums: sweep.Sums, ramp: NDArray, log_scale: NDArray) -> tuple[float, float]:
         """What the outliers cost, and what new prices have added to those of the last pass."""

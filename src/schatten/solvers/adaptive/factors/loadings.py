@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.compute.plain import WEIGHT
+from schatten.model.priors import CLEAR_GAP
 from schatten.solvers.adaptive.factors import sweep
-from schatten.solvers.adaptive.start import Problem
+from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import (
     add_to_diagonals,
     balanced_svd,
@@ -28,7 +29,6 @@ from schatten.solvers.linalg import (
 _UNEVEN = 1.25  # the density of the fuller lines over the mean one
 _VANISHING = 0.2  # of the noise's edge
 _EVEN_ODDS = 0.75  # of `lam`. At 1 / log(4), the strongest component of noise would break even
-_CLEAR_GAP = 10.0  # times the noise's edge. The spectrum of real data runs on down to it
 
 
 class Layout:
@@ -117,13 +117,13 @@ class Loadings:
     def clear_gap(self) -> bool:
         """Whether the weakest component stands far above the noise."""
         sizes = self.seen_sizes
-        return bool(len(sizes) and sizes[-1] > _CLEAR_GAP * self.layout.prior.edge(len(sizes)))
+        return bool(len(sizes) and sizes[-1] > CLEAR_GAP * self.layout.prior.edge(len(sizes)))
 
     @property
     def runs_down(self) -> bool:
         """Whether the components fall from far above the noise to near it, as real data's do."""
         sizes = self.seen_sizes
-        return bool(len(sizes) and sizes[0] > _CLEAR_GAP * sizes[-1] and not self.clear_gap)
+        return bool(len(sizes) and sizes[0] > CLEAR_GAP * sizes[-1] and not self.clear_gap)
 
     def leverage(self, kept: float, weights: NDArray) -> tuple[NDArray, NDArray]:
         """A cell's pull on its own fit: through its row's coefficients, and through its column's.

@@ -9,7 +9,7 @@ from schatten.engine.compute.plain import ENERGY, WEIGHT
 from schatten.model import priors
 from schatten.model.rows.regression import MOST_DISBELIEVED, START_CUTOFF, WARINESS
 from schatten.solvers.adaptive.factors import row_scales, sweep
-from schatten.solvers.adaptive.start import Problem
+from schatten.solvers.adaptive.problem import Problem
 
 _MOSTLY_OBSERVED = 0.7
 _EXACT = 1e-9  # noise below this share of a column's spread counts as none

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block
-from schatten.solvers.adaptive.start import Problem
+from schatten.solvers.adaptive.problem import Problem
 
 _SHORT_COLUMN = 32  # observations
 _LEAST_SHARE = 0.1  # of the variance

@@ -15,7 +15,7 @@ from schatten.engine.compute.plain import ENERGY, WEIGHT
 from schatten.solvers.adaptive.factors.loadings import Entering, Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.factors.sweep import Sums
-from schatten.solvers.adaptive.start import Problem
+from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, row_products, solve_positive, times
 
 _FEWEST, _MOST = 4, 128  # probes
@@ -162,7 +162,7 @@ class RankSearch:
     def _narrow(self, found: Candidates, worthy: NDArray) -> NDArray:
         """The candidates that lie on few rows or few columns, and so may be clumps of outliers."""
         blocks, narrow = self._problem.blocks, np.zeros(len(worthy), bool)
-        if self._problem.settings.robust:
+        if self._problem.settings.robust and not self._problem.gentle:
             (m, n), some = blocks.shape, slice(np.flatnonzero(worthy)[-1] + 1)
             squares = found.right[some] ** 2
             across = n * np.einsum("ij,ij->i", squares, squares)

@@ -20,7 +20,7 @@ from schatten.solvers.adaptive.factors.loadings import Layout, Loadings
 from schatten.solvers.adaptive.factors.noise import Noise
 from schatten.solvers.adaptive.factors.progress import Progress
 from schatten.solvers.adaptive.factors.search import RankSearch
-from schatten.solvers.adaptive.start import NEGLIGIBLE, Problem
+from schatten.solvers.adaptive.problem import NEGLIGIBLE, Problem
 from schatten.solvers.common import Solution, Spectrum
 from schatten.solvers.linalg import times
 
@@ -156,6 +156,8 @@ class Factors:
         real = noise.rows_differ or endless
         pressed_enough = real and not fit.clear_gap and noise.levelling
         noise.starting &= not (progress.idle(2) or (pressed_enough and len(progress.promised) > 1))
+        if cutoffs.lenient:
+            noise.starting = cutoffs.close_in(noise, search.exhausted and bool(progress.promised))
         cutoffs.update(sums, noise, old_scale, fit.clear_gap or fit.rank == fit.n_offsets > 0)
         fit.move(sums, step, new, old_scale, noise.scale)
         if fit.runs_down and not noise.starting:

@@ -1,6 +1,7 @@
 """What both kinds of step start from, and what they have in common."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, Blocks, brief
 from schatten.model import kinds
 from schatten.model.columns import NEVER, Columns
-from schatten.model.priors import SizePrior
+from schatten.model.priors import SizePrior, middle
 from schatten.solvers.common import Settings, Solution
 from schatten.solvers.survey import Survey
 
@@ -17,11 +18,20 @@ from schatten.solvers.survey import Survey
 NEGLIGIBLE = 0.02
 SETTLED_VERDICTS = 0.05  # the share of outliers that new cut-offs may move, for them to stand
 MOST_MEASUREMENTS = 12  # of the cut-offs, which then stand in any case
+_GLIMPSE = 256  # rows and columns
+_FIRST_REACH = 1e4  # spreads
+_FLAT = 1e-2  # of a column's range, and of a typical column's spread
 
 
 @brief
-def _forget_sample(block: Block) -> None:
-    block.state.sample = []
+def _thin_sample(block: Block, strides: tuple[int, int]) -> None:
+    """Keep a glimpse of the data, for a look at the residuals that needs no pass."""
+    state, (down, across) = block.state, strides
+    dense = state.sample if block.source.density == 1 else []
+    state.sample, state.glimpse = (
+        [],
+        [(rows[::down], tile.dense()[::down, ::across].copy()) for rows, tile in dense],
+    )
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,8 @@ class Problem:
     prior: SizePrior
     most: int  # components, beside the centres
     row_spread: float  # beside the columns', if the rows are the variables; otherwise 1
+    glimpse_stride: int  # between the columns that the blocks' `glimpse` holds
+    gentle: bool = False  # whether cells are set aside only once components have had their turn
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
@@ -45,18 +57,31 @@ class Problem:
             columns = Columns.plain(columns.centre, columns.spread, 0)
         if not settings.robust:
             columns = columns.with_cutoffs(NEVER)
-        blocks.run(_forget_sample)
+        strides = -(-len(seen.sample) // _GLIMPSE), -(-n // _GLIMPSE)
+        blocks.run(_thin_sample, strides)
         m -= seen.n_empty_rows
         prior = SizePrior(m, n, settings.penalty.p, settings.lam or 1.0)
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
         row_spread = kinds.relative_row_spread(seen.sample) if blocks.density == 1 else 1.0
-        facts = columns, median, narrow, varying, prior, most, row_spread
+        facts = columns, median, narrow, varying, prior, most, row_spread, strides[1]
         return cls(blocks, seen, settings, *facts)
+
+    @cached_property
+    def least_spread(self) -> NDArray:
+        """Beside a peak, a column may be flat to rounding. That is no unit to measure it by."""
+        span = np.maximum(self.seen.greatest - self.seen.least, 0)
+        return _FLAT * np.minimum(span, middle(self.narrow))
+
+    @property
+    def first_reach(self) -> NDArray:
+        """How far off a gentle start still keeps a cell."""
+        return _FIRST_REACH * np.maximum(self.columns.spread, self.least_spread)
 
     def least_noise(self, share: float) -> NDArray:
         """Noise below this share of a column's spread, or lost in rounding, counts as none."""
         level = np.maximum(np.abs(self.median), self.narrow)
-        return np.maximum(share * self.narrow, 16 * float(np.finfo(self.blocks.dtype).eps) * level)
+        spread = np.maximum(self.narrow, self.least_spread)
+        return np.maximum(share * spread, 16 * float(np.finfo(self.blocks.dtype).eps) * level)
 
 
 class Steps(Protocol):

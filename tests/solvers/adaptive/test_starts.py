@@ -1,0 +1,51 @@
+"""The second start: when it runs, and which fit is kept."""
+
+import numpy as np
+import pytest
+from skimage import data, transform
+
+import schatten
+from benchmarks.common import planted, rse
+from benchmarks.hard_cases import CASES
+from schatten.solvers.adaptive import starts
+
+
+def n_starts(fit):
+    return fit.history[-1].start
+
+
+def test_a_clean_picture_of_low_rank_keeps_all_its_features():
+    left, values, right = np.linalg.svd(transform.resize(data.coffee()[..., 0], (160, 160)))
+    picture = left[:, :8] * values[:8] @ right[:8]
+    fit = schatten.decompose(picture + np.random.default_rng(0).normal(0, 0.002, picture.shape))
+    assert (fit.rank, n_starts(fit), fit.n_outliers < 3) == (8, 2, True)
+    assert rse(fit.low_rank, picture) < 0.002
+
+
+def test_scattered_errors_need_one_start():
+    assert n_starts(schatten.decompose(planted(200, 150, 4, outliers=0.1, noise=0.01).data)) == 1
+
+
+@pytest.mark.parametrize("name", ["clumps of outliers", "rows of garbage"])
+def test_a_second_start_that_loses_changes_nothing(name, monkeypatch):
+    X = CASES[name](0).data
+    fit = schatten.decompose(X)
+    monkeypatch.setattr(starts, "is_doubtful", lambda *given: False)
+    first = schatten.decompose(X)
+    assert n_starts(fit) > n_starts(first)
+    np.testing.assert_array_equal(fit.low_rank, first.low_rank)
+    np.testing.assert_array_equal(fit.outliers, first.outliers)
+
+
+def test_the_starts_share_max_iter():
+    X = CASES["groups of rows with a pattern each"](1).data
+    first = [step for step in schatten.decompose(X).history if step.start == 1]
+    fit = schatten.decompose(X, max_iter=len(first) + 2)
+    assert (fit.n_iter, n_starts(fit)) == (len(first) + 2, 2)
+
+
+def test_dask_takes_the_second_start_too():
+    array = pytest.importorskip("dask.array")
+    case = CASES["the same, 1000 x 30"](1)
+    fit = schatten.decompose(array.from_array(case.data, (500, 30)))
+    assert case.error(np.asarray(fit.low_rank)) < 0.012
