@@ -16,10 +16,10 @@ from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_tex
 from schatten.io.gaps import without_sentinels
 from schatten.io.tables import cells as tables
 from schatten.io.tables import observations
-from schatten.io.tables.delimited import read_delimited
-from schatten.io.tables.encoding import TOO_LARGE
 from schatten.io.tables.keys import find_layout
-from schatten.io.tables.records import read_records
+from schatten.io.text.delimited import read_delimited
+from schatten.io.text.encoding import TOO_LARGE
+from schatten.io.text.records import read_records
 from schatten.io.workbooks.calamine import read_with_calamine
 from schatten.io.workbooks.xlsx import read_xlsx
 

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from schatten.errors import require_memory
 from schatten.io.dataset import ReadOptions
-from schatten.io.tables.encoding import read_utf8
+from schatten.io.text.encoding import read_utf8
 
 _WHOLE = r"[-+]?[0-9]+"
 _REAL = r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"

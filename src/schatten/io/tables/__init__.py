@@ -1,1 +1,1 @@
-"""Tables in and out: CSV and its kin, workbooks, Parquet, and lists of entries."""
+"""From cells to a matrix, and back: the header, numbers, labels, and lists of entries."""

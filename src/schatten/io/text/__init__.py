@@ -1,0 +1,1 @@
+"""Reads text files into cells: their encoding, CSV and its kin, and JSON records."""
