@@ -50,6 +50,8 @@ def test_a_list_of_entries(run, monkeypatch):
         assert_allclose(pd.read_csv("some.csv").value, filled[79 - np.arange(9), np.arange(9)])
     Path("at.csv").write_text("who,what\n500,1\n7,1\n")
     assert "'7' in line 3" in run("complete in.csv -o other.csv --at at.csv", 1).err
+    pd.DataFrame({"who": [7, 500], "what": [99, 1]}).to_parquet("at.parquet")
+    assert "'7' in row 1" in run("complete in.csv -o other.csv --at at.parquet", 1).err
 
 
 def test_matrix_market(run):

@@ -115,7 +115,8 @@ def read_positions(path: Path, keys: Keys) -> tuple[NDArray, NDArray]:
         grid, _ = _read_grid(path, kind, options)
     firsts = [as_text(column.cells[:1])[0] for column in grid.columns]
     labels = [*(column.cells for column in keys.row_labels[: keys.n_naming]), keys.columns]
-    if all(as_text(known).index(c).as_py() < 0 for c, known in zip(firsts, labels, strict=False)):
+    unknown = (as_text(own).index(c).as_py() < 0 for c, own in zip(firsts, labels, strict=False))
+    if grid.free_form and all(unknown):  # a header; Parquet and JSON keep theirs out of the rows
         locate = grid.locate
         grid.locate = lambda row: locate(row + 1)
         for column in grid.columns:
