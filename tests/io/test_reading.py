@@ -220,3 +220,9 @@ def test_sparse_files(tmp_path, suffix):
     assert data.keys and data.values.nnz == 3
     assert_array_equal(data.values.toarray(), matrix.toarray())
     assert not read(path, ReadOptions(unstored="zero")).keys
+
+
+def test_matrix_market_with_a_comment_in_a_code_page(load):
+    text = "%%MatrixMarket matrix array real general\n% данные\n2 2\n1\n2\n3\n4\n"
+    data = load(text.encode("cp1251"), "x.mtx", encoding="cp1251")
+    assert_array_equal(data.values, [[1, 3], [2, 4]])

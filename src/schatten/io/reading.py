@@ -26,7 +26,7 @@ from schatten.io.workbooks.xlsx import read_xlsx
 # Each option that only some formats can obey, with its flag.
 _SCOPES = {
     "member": ("--sheet or --array", ("xlsx", "npz", "mat", "mat73", "h5", "zarr")),
-    "encoding": ("--encoding", (*formats.TEXT, *formats.JSON)),
+    "encoding": ("--encoding", (*formats.TEXT, *formats.JSON, "mtx")),
     "delimiter": ("--delimiter", formats.TEXT),
     "decimal": ("--decimal", formats.TABLES),
     "header": ("--header or --no-header", (*formats.TEXT, "xlsx")),

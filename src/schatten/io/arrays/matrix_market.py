@@ -39,7 +39,7 @@ def load_matrix_market(path: Path, options: ReadOptions) -> Any:
     """A dense or sparse matrix, as the file has it."""
     from scipy.io import mminfo, mmread
 
-    data, _ = read_utf8(path, None)
+    data, _ = read_utf8(path, options.encoding)
     require_memory(3 * data.size, f"Reading {path}", "Save it as a sparse NPZ.")
     text = b"".join([data, b"\n"])
     try:
