@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 
 import schatten
 from benchmarks.common import planted
@@ -29,6 +30,11 @@ def test_masks_are_kept(tmp_path):
         variable[:] = masked
         assert is_native(variable)
         assert_allclose(as_read(variable), X, atol=0.005)
+
+
+def test_a_sparse_mask_adds_to_that_of_a_masked_array():
+    data = check_data(np.ma.masked_greater(X, 1), csr_array(X < -1))
+    assert_array_equal(data.source.read(0, len(X)), np.where(abs(X) > 1, np.nan, X))
 
 
 @pytest.mark.parametrize("fill", [np.nan, 0])

@@ -147,7 +147,8 @@ def check_data(X: Any, missing: Any) -> Data:
         X = X.tocsr()
     mask = None if missing is None else _checked_missing(missing, X.shape)
     if masked is not np.ma.nomask:
-        mask = masked if mask is None else masked | np.asarray(mask)
+        mask = mask.toarray() if mask is not None and is_sparse(mask) else mask
+        mask = masked if mask is None else masked | np.asarray(mask, bool)
     if is_instance(X, "dask.array", "Array"):
         from schatten.engine.cluster import with_gaps
 
