@@ -62,3 +62,10 @@ def test_matrix_market(run):
     Path("at.csv").write_text("80,30\n1,2\n")
     run("complete in.mtx -o some.mtx --at at.csv")
     assert_allclose(scipy.io.mmread("some.mtx").data, filled[[0, 79], [1, 29]])
+
+
+def test_it_tells_of_further_files_and_of_changed_values(run):
+    np.save("in.npy", PROBLEM.data)
+    printed = run("complete in.npy -o out.npy --intervals --max 1").out
+    assert "out_low.npy and out_high.npy" in printed and "moved to that bound" in printed
+    assert np.load("out.npy").max() == 1

@@ -99,3 +99,7 @@ def command(
                     results.write_completion(paths, kind, data, fit, advance)
                     done += f"Filled {counted(fit.n_missing, 'gap')}"
     say(f"{done} in {output}.", quiet)
+    if intervals:
+        say(f"The intervals are in {targets['low']} and {targets['high']}.", quiet)
+    if least or most:
+        say("Any value beyond --min or --max was moved to that bound.", quiet)
