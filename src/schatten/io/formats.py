@@ -10,6 +10,7 @@ from pathlib import Path
 TEXT = ("csv", "tsv", "txt")
 JSON = ("json", "jsonl")
 TABLES = (*TEXT, *JSON, "xlsx", "parquet")
+TOO_LARGE = "Convert it to NPY, Zarr or HDF5, which are read block by block."
 # The formats that are only read, each with the one that its results are written in.
 _WRITTEN_AS = {"xls": "xlsx", "xlsb": "xlsx", "ods": "xlsx", "nc3": "h5"}
 
@@ -48,6 +49,10 @@ def format_named(path: Path) -> str:
     raise ValueError(f"The name {path} does not say which format to write. End it in {known}.")
 
 
+def is_zarr(folder: Path) -> bool:
+    return any((folder / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def _zipped(path: Path, named: str) -> str:
     with suppress(Exception), zipfile.ZipFile(path) as archive:  # its reader will report damage
         names = archive.namelist()
@@ -76,7 +81,7 @@ def stored_format(path: Path) -> str:
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     if path.is_dir():
-        if any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+        if is_zarr(path):
             return "zarr"
         raise IsADirectoryError(f"{path} is a folder, and no Zarr store. Name a file in it.")
     if not path.is_file():

@@ -29,16 +29,21 @@ def list_format(kind: str) -> str:
     return kind if kind in formats.TABLES else "csv"
 
 
+def _format_that_fits(kind: str, name: str, rows: int, columns: int) -> str:
+    """`list_format`, or CSV for a list that a sheet cannot hold."""
+    if kind == "xlsx" and not fits_in_sheet(rows, columns):
+        warnings.warn(f"The {name} are too many for XLSX, and are in {name}.csv.", stacklevel=2)
+        return "csv"
+    return list_format(kind)
+
+
 def _row_titles(dataset: Dataset, own: Sequence[str]) -> list[str]:
-    """The titles of `_row_cells`, and then `own`. A label of the same name gives way."""
+    """The titles of `_row_cells`, and then `own`. A label of the same name gets a suffix."""
     labels = [column.title or f"label_{column.position}" for column in dataset.labels]
     keys = [column.name for column in (dataset.keys or Keys(None, None)).row_labels]
-    titles = distinct([*own[::-1], *keys, *labels])
-    return [
-        *titles[len(own) + len(keys) :],
-        *titles[len(own) :][: len(keys)],
-        *titles[: len(own)][::-1],
-    ]
+    titles = distinct([*own[::-1], *keys, *labels])  # of two alike, the first keeps its name
+    first_key, first_label = len(own), len(own) + len(keys)
+    return [*titles[first_label:], *titles[first_key:first_label], *titles[:first_key][::-1]]
 
 
 def _row_cells(dataset: Dataset, positions: NDArray) -> list[Any]:
@@ -57,13 +62,9 @@ def _column_keys(dataset: Dataset) -> Any:
 
 
 def write_outliers(folder: Path, kind: str, dataset: Dataset, ranking: Ranking) -> None:
-    kind = list_format(kind)
-    if kind == "xlsx" and not fits_in_sheet(ranking.count, len(dataset.labels) + 5):
-        warnings.warn("The outliers are too many for XLSX, and are in outliers.csv.", stacklevel=2)
-        kind = "csv"
-    titles = _row_titles(
-        dataset, [dataset.keys.titles[1] if dataset.keys else "column", *_MEASURES]
-    )
+    column_title = dataset.keys.titles[1] if dataset.keys else "column"
+    titles = _row_titles(dataset, [column_title, *_MEASURES])
+    kind = _format_that_fits(kind, "outliers", ranking.count, len(titles))
     columns = _column_keys(dataset)
     with table_writer(folder / f"outliers.{kind}", kind, titles, dataset) as write:
         for batch in ranking.batches():
@@ -83,17 +84,13 @@ def write_rows(
 
     If the columns have `folded` names, a row is a cycle, known by its first row in the file.
     """
-    kind, found = list_format(kind), row_verdicts_of(fit)
+    found = row_verdicts_of(fit)
     blame, outlying = blamed(details_of(fit), found), found.outlying
     columns = pa.array(folded) if folded else _column_keys(dataset)
     titles = _row_titles(dataset, [*_VERDICTS, *(f"column_{k + 1}" for k in range(blame.shape[1]))])
-    if kind == "xlsx" and not fits_in_sheet(len(blame), len(titles)):
-        warnings.warn("The rows are too many for XLSX, and are in rows.csv.", stacklevel=2)
-        kind = "csv"
-    order, period = (
-        np.argsort(-found.scores, kind="stable"),
-        fit.shape[1] // dataset.values.shape[1],
-    )
+    kind = _format_that_fits(kind, "rows", len(blame), len(titles))
+    order = np.argsort(-found.scores, kind="stable")
+    period = fit.shape[1] // dataset.values.shape[1]
     with table_writer(folder / f"rows.{kind}", kind, titles, dataset) as write:
         for top in range(0, len(order), BATCH):
             rows = order[top : top + BATCH]

@@ -12,9 +12,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from schatten.io.formats import is_zarr
 from schatten.system.atomic import hidden_folder, inherit_rights
-
-_STORES = (".zarr",)  # folders that are one file to the user
 
 
 @contextmanager
@@ -62,8 +61,8 @@ def new_folder(
 
 
 def _is_store(path: Path) -> bool:
-    marks = ("zarr.json", ".zarray", ".zgroup")
-    return path.suffix in _STORES and any((path / mark).exists() for mark in marks)
+    """Whether it is a folder that is one file to the user."""
+    return path.suffix == ".zarr" and is_zarr(path)
 
 
 def _files(folder: Path) -> Iterator[Path]:

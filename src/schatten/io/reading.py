@@ -14,11 +14,9 @@ from schatten.io import formats
 from schatten.io.arrays.readers import read_array
 from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text
 from schatten.io.gaps import without_sentinels
-from schatten.io.tables import cells as tables
-from schatten.io.tables import observations
+from schatten.io.tables import cells, observations
 from schatten.io.tables.keys import find_layout
 from schatten.io.text.delimited import read_delimited
-from schatten.io.text.encoding import TOO_LARGE
 from schatten.io.text.records import read_records
 from schatten.io.workbooks.calamine import read_with_calamine
 from schatten.io.workbooks.xlsx import read_xlsx
@@ -64,11 +62,11 @@ def _read_parquet(path: Path) -> Grid:
         size = file.metadata.num_rows * file.metadata.num_columns
         if not size:
             raise ValueError(f"{path} holds no rows.")
-        require_memory(16 * size, f"Reading {path}", TOO_LARGE)
+        require_memory(16 * size, f"Reading {path}", formats.TOO_LARGE)
         table = file.read()
     columns = [
-        Column(name, k, cells.cast(pa.large_string()) if pa.types.is_string(cells.type) else cells)
-        for k, (name, cells) in enumerate(zip(table.column_names, table.columns, strict=True))
+        Column(name, k, own.cast(pa.large_string()) if pa.types.is_string(own.type) else own)
+        for k, (name, own) in enumerate(zip(table.column_names, table.columns, strict=True))
     ]
     metadata = table.schema.pandas_metadata
     return Grid(columns, lambda row: f"row {row + 1}", pandas_metadata=metadata, free_form=False)
@@ -83,7 +81,7 @@ def _read_grid(path: Path, kind: str, options: ReadOptions) -> tuple[Grid, str |
         grid = _read_parquet(path)
     else:
         grid = (read_records if kind in formats.JSON else read_delimited)(path, options)
-    tables.tidy(grid, options)
+    cells.tidy(grid, options)
     return grid, sheet
 
 
@@ -100,7 +98,7 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
         if layout := find_layout(grid, options):
             dataset = observations.long_table(grid, layout, options)
         else:
-            dataset = tables.wide_table(grid, options)
+            dataset = cells.wide_table(grid, options)
         dataset = without_sentinels(replace(dataset, member=sheet), options)
     pa.default_memory_pool().release_unused()
     return dataset

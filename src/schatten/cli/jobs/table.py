@@ -43,7 +43,7 @@ class _NoPandas:
             raise ModuleNotFoundError(name)
 
 
-def _spare_pandas() -> None:
+def _keep_arrow_from_importing_pandas() -> None:
     """Arrow imports pandas just to see if a list is a Series. That takes longer than most jobs."""
     sys.meta_path.insert(0, finder := cast(Any, _NoPandas))
     try:
@@ -66,11 +66,11 @@ class Job:
         bounds: tuple[list[str] | None, list[str] | None] = (None, None),
     ) -> None:
         self.automatic = period == "auto"  # a `SeriesJob` takes over, and nothing is folded
-        period = None if period in (None, "auto") else int(period or 0)
+        period = int(period) if period and not self.automatic else None
         self.file, self.period, self.quiet = file, period, quiet
         self.remarks: list[str] = []  # on how the table is taken
         if file.suffix.lower() in (".csv", ".tsv"):  # other files' nanoseconds may need it
-            _spare_pandas()
+            _keep_arrow_from_importing_pandas()
         self.notes: list[str] = []  # what was said and warned of, for the report
         with progress_bar("Reading", None, quiet), self.noting_warnings():
             self.data: Dataset = read(file, replace(reading, series=bool(period or self.automatic)))
@@ -118,7 +118,7 @@ class Job:
         """Make sure that the results will fit, and say what is about to be fitted."""
         data, (m, n) = self.data, self.data.values.shape
         shape = (n_entries, 3 + len(data.keys.more)) if data.keys else (m, n + len(data.labels))
-        width = 4 if data.values.dtype == np.float32 else 8
+        width = 4 if data.values.dtype == np.float32 else 8  # bytes for a number
         width = _BYTES_AS_TEXT if kind in (*formats.TEXT, *formats.JSON, "mtx") else width
         results.check_room(folder, kind, shape, copies * n_entries * width)
         self._describe()

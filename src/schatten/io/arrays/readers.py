@@ -13,9 +13,9 @@ from schatten.io.arrays import checks, conventions
 from schatten.io.arrays.matrix_market import load_matrix_market
 from schatten.io.arrays.stored import StoredArray, long_axes, npy_header, open_store
 from schatten.io.dataset import Dataset, ReadOptions, listing
+from schatten.io.formats import TOO_LARGE
 from schatten.io.tables.numbers import gap_numbers, is_gap_number
 from schatten.io.tables.observations import sparse_matrix
-from schatten.io.text.encoding import TOO_LARGE
 
 Shape = tuple[int, ...]
 

@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from schatten.errors import require_memory
-
-TOO_LARGE = "Convert it to NPY, Zarr or HDF5, which are read block by block."
+from schatten.io.formats import TOO_LARGE
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

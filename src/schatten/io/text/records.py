@@ -9,7 +9,8 @@ from typing import Any
 
 from schatten.errors import require_memory
 from schatten.io.dataset import Grid, ReadOptions, column_of, listing
-from schatten.io.text.encoding import TOO_LARGE, read_utf8
+from schatten.io.formats import TOO_LARGE
+from schatten.io.text.encoding import read_utf8
 
 _SPACE = re.compile(r"\s*")
 
