@@ -28,6 +28,8 @@ _MOST_CODES_A_SIDE = 3  # as in -9999 for "broken" beside -8888 for "switched of
 _FAR, _VERY_FAR = 1, 10  # the distance to a column's other values, over their range
 _TOP_CODED = 5  # a long tail that is cut at 999 or 99999 may lie that far off
 _VARIED = 8  # fewer distinct values may be a list of prices, in which 99 is one
+_FAR_IF_HUGE = 1e6  # data that is all huge has no code
+_NEVER_AN_AMOUNT = -997  # from here down, a code among positive values needs no distance
 _CELLS_AT_ONCE = 2**20
 
 
@@ -104,12 +106,13 @@ def _convincing(code: float, others: _Others) -> NDArray:
     """The columns that show, by themselves, that a code is no value."""
     far, several = others.distance > _FAR, others.distinct > 2
     if abs(code) >= _HUGE:
-        return (others.distinct > 1) & (others.distance > 1e6)
+        return (others.distinct > 1) & (others.distance > _FAR_IF_HUGE)
     if code > 0:
         known = (others.distinct >= _VARIED) | others.graded
         return known & (others.times > 1) & (others.distance > _TOP_CODED)
     if -code not in _ROUND:
-        return several & (far | (others.opposite & (code <= -997)))  # -99.99 may be a refund
+        # -99.99 may be a refund.
+        return several & (far | (others.opposite & (code <= _NEVER_AN_AMOUNT)))
     # A round number may be a fee or a loss.
     shared = np.count_nonzero(several & far) > 1
     return several & far & (shared | others.opposite | (others.distance > _VERY_FAR))
@@ -127,16 +130,16 @@ def _judged(sample: NDArray, code: float, codes: list[float]) -> list[Sentinel]:
     if 0 < code < _HUGE and 0 < convincing.mean() < _FEW_COLUMNS:  # as with the grey level 99
         return []
     if others.times[convincing].sum() > 1:
-        # Once it is known as the file's code, it needs less to show for itself in other columns.
+        # Once it is known as the file's code, less evidence will do in the other columns.
         sure = apart | (others.distinct == 0)
-        doubtful = ~sure & (others.times > 1) & (code < 0)
+        possible = ~sure & (others.times > 1) & (code < 0)
     else:
         sure = np.zeros_like(apart)
         odd = others.distance > _TOP_CODED if code > 0 else apart
-        doubtful = odd & (others.times > 1) & (others.distinct > 1) & (abs(code) < _HUGE)
+        possible = odd & (others.times > 1) & (others.distinct > 1) & (abs(code) < _HUGE)
     return [
         Sentinel(code, columns[chosen].tolist(), int(others.times[chosen].sum()), chosen is sure)
-        for chosen in (sure, doubtful)
+        for chosen in (sure, possible)
         if chosen.any()
     ]
 

@@ -34,6 +34,7 @@ Jobs = Annotated[
 ]
 
 _EXPECTED = (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError)
+_INTERRUPTED = 128 + signal.SIGINT  # the exit status, as a shell gives it
 _logger = logging.getLogger("schatten")
 
 
@@ -107,7 +108,7 @@ def _orderly_termination() -> Iterator[None]:
     kinds = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     if threading.current_thread() is not threading.main_thread():
         kinds = []
-    kinds = [kind for kind in kinds if signal.getsignal(kind) == signal.SIG_DFL]  # mind nohup
+    kinds = [kind for kind in kinds if signal.getsignal(kind) == signal.SIG_DFL]  # not under nohup
     for kind in kinds:
         signal.signal(kind, _terminate)
     try:
@@ -131,7 +132,7 @@ def run(command_line: Callable[[], object]) -> int:
         try:
             status = command_line()
         except KeyboardInterrupt:
-            status = 130
+            status = _INTERRUPTED
         except Exception as error:
             if hasattr(error, "format_message"):  # a mistake in the arguments
                 context = getattr(error, "ctx", None)
@@ -142,6 +143,6 @@ def run(command_line: Callable[[], object]) -> int:
                 raise
             _tell(f"Error: {_explain(error)}")
             return 1
-    if status == 130:
+    if status == _INTERRUPTED:
         _tell("Interrupted.")
     return status if isinstance(status, int) else 0

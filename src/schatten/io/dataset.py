@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-_GLANCE, _MOST_LABELS = 1000, 5  # the first rows show which labels name a row
-_APART = 0.99  # of them must differ: a clock change repeats a few
+_SAMPLE_ROWS, _MOST_LABELS = 1000, 5  # the first rows show which labels name a row
+_UNIQUE_SHARE = 0.99  # not all: a change of the clocks repeats a few times
 _MIDNIGHT = " 00:00:00"
 
 
@@ -140,7 +140,7 @@ class _RowNames(Sequence[str]):
     @cached_property
     def _first(self) -> list[list[str]]:
         columns = self._candidates[: None if self._are_keys else _MOST_LABELS]
-        return [list(map(str, column.cells[:_GLANCE].to_pylist())) for column in columns]
+        return [list(map(str, column.cells[:_SAMPLE_ROWS].to_pylist())) for column in columns]
 
     @cached_property
     def _needed(self) -> int | None:
@@ -148,13 +148,14 @@ class _RowNames(Sequence[str]):
         if self._are_keys:
             return len(self._candidates)
         for count in range(2, _MOST_LABELS + 1):
-            if len({*zip(*self._first[:count], strict=True)}) >= _APART * len(self._first[0]):
+            names = set(zip(*self._first[:count], strict=True))
+            if len(names) >= _UNIQUE_SHARE * len(self._first[0]):
                 return count
         return None
 
     @cached_property
     def _has_clock(self) -> list[bool]:
-        """Then midnight is a time like any other."""
+        """For each label, whether it holds times of day. If not, its 00:00:00 is not shown."""
         return [any(":" in c.removesuffix(_MIDNIGHT) for c in cells) for cells in self._first]
 
     def __len__(self) -> int:
@@ -167,8 +168,8 @@ class _RowNames(Sequence[str]):
         for k, column in enumerate(self._candidates[: self._needed or 2]):
             if (cell := column.cells[int(index)].as_py()) is not None:
                 text = str(cell) if self._has_clock[k] else str(cell).removesuffix(_MIDNIGHT)
-                bare = not self._are_keys and column.title and text.isdecimal()  # says little
-                words.append(f"{column.title} {text}" if bare else text)
+                numbered = not self._are_keys and column.title and text.isdecimal()
+                words.append(f"{column.title} {text}" if numbered else text)
         return " ".join(words) + ("" if self._needed else f" (row {index})")
 
 

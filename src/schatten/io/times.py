@@ -34,10 +34,8 @@ class Times(NamedTuple):
     @property
     def of_one_series(self) -> bool:
         """Whether they mostly move one way, as those of a log do and dates of birth do not."""
-        later, earlier = (
-            self.instants[1:] > self.instants[:-1],
-            self.instants[1:] < self.instants[:-1],
-        )
+        later = self.instants[1:] > self.instants[:-1]
+        earlier = self.instants[1:] < self.instants[:-1]
         moving = np.count_nonzero(later | earlier)
         steady = max(later.sum(), earlier.sum()) >= _MOSTLY * moving
         return bool(steady and self.instants.nunique() > len(self.instants) / 2)
@@ -81,13 +79,9 @@ def _from_text(text: pd.Index, columns: Sequence[Column]) -> Times | None:
 def _from_numbers(numbers: pd.Index, column: Column) -> Times | None:
     if not roles.is_named_as_order(column):
         return None
+    first, last = _UNIX_SECONDS
     for unit, a_second in ("s", 1), ("ms", 1000):
-        if (
-            _UNIX_SECONDS[0]
-            < numbers.min() / a_second
-            <= numbers.max() / a_second
-            < _UNIX_SECONDS[1]
-        ):
+        if first * a_second < numbers.min() and numbers.max() < last * a_second:
             instants = pd.to_datetime(numbers, unit=unit)
             return Times(instants, instants, [column])
     ordered = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
@@ -117,10 +111,8 @@ def _from_column(column: Column, others: Sequence[Column]) -> Times | None:
     elif (numbers := pd.to_numeric(text := _text(column), "coerce")).notna().mean() >= _MOSTLY:
         compact = text[:_SAMPLE].str.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?").all()
         form = "%Y%m%d"[: len(text[0]) - 2]
-        if (
-            not (compact and roles.is_named_as_order(column))
-            or (dates := _parse(text, form)) is None
-        ):
+        dates = _parse(text, form) if compact and roles.is_named_as_order(column) else None
+        if dates is None:
             return _from_numbers(numbers, column)
         found = Times(dates.tz_localize(None), dates, [column])
     elif text[:_SAMPLE].str.fullmatch(r"\d\d:\d\d:\d\d(\.\d+)?").all():

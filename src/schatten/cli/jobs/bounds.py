@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from schatten.io.dataset import Dataset, listing
 from schatten.io.tables.roles import match_names
 
+_ALL = -1  # in place of a column's position, for a number without a name
+
 
 def _items(text: str, names: Sequence[str]) -> list[str]:
     name, _, number = text.rpartition("=")
-    return (
-        [text] if name in names and "," not in number else text.split(",")
-    )  # a name may hold commas
+    is_one = name in names and "," not in number  # a name may hold commas
+    return [text] if is_one else text.split(",")
 
 
 def _side(option: str, given: Sequence[str], default: float, names: Sequence[str]) -> NDArray:
@@ -27,7 +28,7 @@ def _side(option: str, given: Sequence[str], default: float, names: Sequence[str
             value = math.nan
         if math.isnan(value):
             raise ValueError(f"{option} takes a number, or NAME=NUMBER, not {item!r}.")
-        (place,) = match_names([name], names) if name else (-1,)
+        (place,) = match_names([name], names) if name else (_ALL,)
         if place is None:
             raise ValueError(
                 f"{option} names {name!r}, but the fitted columns are: {listing(names)}."
@@ -36,7 +37,7 @@ def _side(option: str, given: Sequence[str], default: float, names: Sequence[str
             what = repr(name) if name else "all columns"
             raise ValueError(f"{option} gives two values for {what}. Write decimals with a point.")
         named[place] = value
-    values = np.full(len(names), named.pop(-1, default))
+    values = np.full(len(names), named.pop(_ALL, default))
     values[list(named)] = list(named.values())
     return values
 
@@ -48,10 +49,8 @@ def read_bounds(
     if not (least or most):
         return None
     names = dataset.column_names or [str(k) for k in range(dataset.values.shape[1])]
-    low, high = (
-        _side("--min", least or (), -np.inf, names),
-        _side("--max", most or (), np.inf, names),
-    )
+    low = _side("--min", least or (), -np.inf, names)
+    high = _side("--max", most or (), np.inf, names)
     if len(wrong := np.flatnonzero(low > high)):
         k = wrong[0]
         raise ValueError(f"--min {low[k]:g} is over --max {high[k]:g} for {names[k]!r}. Swap them.")

@@ -10,6 +10,7 @@ from schatten.errors import import_extra
 from schatten.result import Decomposition, details_of
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
+_CHUNK_BYTES = 2**25
 
 
 def _in_chunks(matrix: Any, solver: str) -> Any:
@@ -20,13 +21,15 @@ def _in_chunks(matrix: Any, solver: str) -> Any:
 
     (m, n), stored = matrix.shape, getattr(matrix, "chunks", (1, 1))
     cuts = (-1, "auto") if is_transposed(check_data(matrix, None), solver) else ("auto", -1)
-    chunks = da.core.normalize_chunks(cuts, (m, n), 2**25, matrix.dtype, previous_chunks=stored)
+    chunks = da.core.normalize_chunks(
+        cuts, (m, n), _CHUNK_BYTES, matrix.dtype, previous_chunks=stored
+    )
     # An array on disk travels as its address, and each worker reads its own blocks.
     meta = np.empty((0, 0), matrix.dtype)
     return da.from_array(matrix, chunks, name=False, fancy=False, meta=meta, inline_array=True)
 
 
-def _brought_home(fit: Decomposition, matrix: Any) -> Decomposition:
+def _gathered(fit: Decomposition, matrix: Any) -> Decomposition:
     from schatten.inputs import check_data
 
     details, rule = details_of(fit), details_of(fit).rule
@@ -62,7 +65,7 @@ def fit_on_cluster(
                 f"The scheduler at {address} has no workers. Start some."
             ) from error
         try:
-            return _brought_home(solve(_in_chunks(matrix, options["solver"]), **options), matrix)
+            return _gathered(solve(_in_chunks(matrix, options["solver"]), **options), matrix)
         except FileNotFoundError as error:
             raise FileNotFoundError(
                 "A worker cannot find the input. It must be at the same path on every worker."

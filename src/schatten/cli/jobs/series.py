@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from schatten.series import SeriesDecomposition
 
 _DEFAULTS = {"penalty": "1/2", "solver": "adaptive"}
+_MAD_TO_SIGMA = 1.4826  # for Gaussian noise
 
 
 def _in_words(step: Any) -> str:
@@ -102,11 +103,14 @@ class SeriesJob:
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {
             "rank": 1 + len(fit.periods),
-            "noise": 1.4826 * float(errors),  # a median deviation as a standard one
+            "noise": _MAD_TO_SIGMA * float(errors),
             "n_missing": n_missing,
             "n_outliers": n_outliers,
             "n_events": len(fit.events),
-            **{"converged": True, "n_iter": 0, "solver": "series", "penalty": None},
+            "converged": True,
+            "n_iter": 0,
+            "solver": "series",
+            "penalty": None,
             "period": fit.period,
             "periods": fit.periods,
         }

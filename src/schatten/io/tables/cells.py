@@ -22,10 +22,7 @@ from schatten.io.dataset import (
 )
 from schatten.io.tables import comments, roles
 from schatten.io.tables.columns import Numbers
-from schatten.io.tables.numbers import (
-    as_mask,
-    read_cells,
-)
+from schatten.io.tables.numbers import as_mask, read_cells
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 

@@ -9,12 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.dataset import (
-    Column,
-    Grid,
-    ReadOptions,
-    listing,
-)
+from schatten.io.dataset import Column, Grid, ReadOptions, listing
 from schatten.io.tables.numbers import (
     BELOW,
     Readings,
@@ -34,7 +29,7 @@ _NOTES = {
 }
 
 
-def holds_numbers(column: Column) -> bool:
+def _holds_numbers(column: Column) -> bool:
     kind = column.cells.type
     return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
 
@@ -63,9 +58,9 @@ class Numbers:
                     known = ~np.isnan(column.stored)
                     own.point[known] = own.comma[known] = column.stored[known]
                 self._read[column.position] = own
-        self._doubt_marks([column for column in texts if self._read[column.position].marked.any()])
+        self._unmark_words([column for column in texts if self._read[column.position].marked.any()])
 
-    def _doubt_marks(self, columns: Sequence[Column]) -> None:
+    def _unmark_words(self, columns: Sequence[Column]) -> None:
         """Marks count only beside plain numbers: "5 s" may be a duration, and "x" a tick."""
         readings = [self._read[column.position] for column in columns]
         plain = [read.number & ~read.marked for read in readings]
@@ -89,7 +84,7 @@ class Numbers:
         if read := self._read.get(column.position):
             return int(read.number.sum()), int(read.word.sum())
         filled = self.height - column.cells.null_count
-        return (filled, 0) if holds_numbers(column) else (0, filled)
+        return (filled, 0) if _holds_numbers(column) else (0, filled)
 
     def roughly(self, column: Column) -> NDArray:
         """The values before the decimal mark is settled, which will do to tell order."""
@@ -138,11 +133,9 @@ class Numbers:
         """Keep, for the notes, the cells that are not read as they are written."""
         percent = as_mask(pc.match_substring(column.cells, "%")) & ~read.gap
         flagged, absent = read.marked & ~read.gap, read.marked & read.gap
-        below = (
-            flagged & as_mask(pc.match_substring_regex(column.cells, BELOW))
-            if flagged.any()
-            else flagged
-        )
+        below = flagged
+        if flagged.any():
+            below = flagged & as_mask(pc.match_substring_regex(column.cells, BELOW))
         if below.any():
             self._below[column.position] = below
         kinds = {"percent": percent, "flagged": flagged & ~below, "absent": absent, "below": below}

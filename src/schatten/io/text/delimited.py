@@ -64,7 +64,7 @@ def _head(data: Any, skipped: int) -> tuple[list[str], bool]:
     return lines, True
 
 
-def _likelihood(lines: list[str], delimiter: str) -> float:
+def _delimiter_score(lines: list[str], delimiter: str) -> float:
     """How much of the text becomes numbers, in rows of one length under a header that fits."""
     try:
         rows = [row for row in _records(lines, delimiter) if any(row.cells)]
@@ -89,7 +89,7 @@ def _likelihood(lines: list[str], delimiter: str) -> float:
 
 def _find_delimiter(lines: list[str]) -> str:
     present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
-    scores = {mark: _likelihood(lines, mark) for mark in present}
+    scores = {mark: _delimiter_score(lines, mark) for mark in present}
     if scores.get("\t", 0) > scores.get(" ", 0) / 3:
         scores.pop(" ", None)  # those spaces are within labels
     best = max(scores, key=scores.__getitem__, default=",")
@@ -295,7 +295,7 @@ def read_delimited(path: Path, options: ReadOptions) -> Grid:
     table = body.parse(types, decimal or ".", line_bytes, tidy)
     columns = [replace(column, cells=table[column.position]) for column in start.columns()]
     if not any(pa.types.is_floating(column.cells.type) for column in columns):
-        decimal = options.decimal  # all the cells will have their say
+        decimal = options.decimal  # or else it is found later, from all the cells
     elif not decimal:
         decimal = "."
     return Grid(columns, body.locate, delimiter, decimal, bom, start.notes + body.notes)
