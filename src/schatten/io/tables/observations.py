@@ -17,7 +17,7 @@ from schatten.io.tables.columns import Numbers
 from schatten.io.tables.keys import Layout, combined, encoded, first_repeat
 from schatten.io.tables.numbers import as_mask, gap_numbers, is_gap_number, join
 
-_KEY_SEPARATOR = "\x1f"  # between the labels that together name a row
+_JOINER = "\x1f"  # between the labels that together name a row
 _BYTES_PER_LINE = 100  # what a fit keeps for each row and column, at the least
 
 
@@ -134,12 +134,12 @@ def positions(grid: Grid, keys: Keys) -> tuple[NDArray, NDArray]:
         raise ValueError(f"--at needs a table whose first columns name an entry: {wanted}.")
 
     def find(columns: list[Column], labels: list[Any]) -> NDArray:
-        cells = join(*(as_text(column.cells) for column in columns), separator=_KEY_SEPARATOR)
-        index = pc.index_in(cells, join(*map(as_text, labels), separator=_KEY_SEPARATOR))
+        cells = join(*(as_text(column.cells) for column in columns), separator=_JOINER)
+        index = pc.index_in(cells, join(*map(as_text, labels), separator=_JOINER))
         if index.null_count:
             row = int(as_mask(index.is_null()).argmax())
             raise ValueError(
-                f"--at names {cells[row].as_py().replace(_KEY_SEPARATOR, ', ')!r} in {grid.locate(row)}, "
+                f"--at names {cells[row].as_py().replace(_JOINER, ', ')!r} in {grid.locate(row)}, "
                 f"{columns[0].place}, and the data has no such label."
             )
         return index.to_numpy()
