@@ -54,6 +54,13 @@ def test_a_columns_count_shows_its_cells_and_a_ring_its_entry(browser, table):
     assert 0 <= browser.value("document.getElementById('row-2').getBoundingClientRect().y") < 900
 
 
+@pytest.mark.parametrize("width", [660, 880])
+def test_the_table_of_columns_fits_a_narrow_window(browser, table, width):
+    browser.open(table, width)
+    box = "document.querySelector('.scroll')"
+    assert browser.value(f"{box}.scrollWidth") == browser.value(f"{box}.clientWidth")
+
+
 def test_a_phone_needs_no_scrolling_sideways(browser, table):
     y = pd.Series(np.sin(np.arange(300)), pd.date_range("2025-01-01", periods=300, freq="h"))
     y.iloc[[50, 200]] = 9, 5
