@@ -60,7 +60,7 @@ class Decomposition:
         One for each pass.
     """
 
-    _draw: ClassVar[Callable[[Decomposition], Figure]]  # the package supplies the report's
+    _draw: ClassVar[Callable[[Any], Figure]]  # `report.plot`, which the package supplies
 
     def __init__(
         self,

@@ -165,12 +165,34 @@ def test_results_have_the_form_of_the_input():
         (np.ones(20), {"period": "day"}, "period must"),
         (np.ones(20), {"times": range(3)}, "3 entries"),
         (np.ones(9), {"times": pd.to_datetime(["2020"] * 8 + [None])}, "Row 8"),
-        (pd.Series(list("abcdefghi")), {}, "not real numbers"),
+        (pd.Series(list("abcdefghi")), {}, "^y has columns that are not real numbers"),
+        (hourly(9).rename_axis("X").reset_index(), {}, r"^y has .*\['X'\].* as times="),
+        (np.ones(9), {"bounds": ([1, 2], None)}, "each of y's"),
     ],
 )
 def test_refusals(y, options, words):
     with pytest.raises(ValueError, match=words):
         decompose_series(y, **options)
+
+
+def test_times_that_cannot_be_used_are_pointed_out():
+    y = hourly(20)
+    with pytest.raises(TypeError, match=r"times=frame\['day'\]"):
+        decompose_series(y, times="day")
+    with pytest.warns(UserWarning, match="not ISO 8601"):
+        assert decompose_series(y, times=y.index.strftime("%d/%m/%Y %H:%M")).step == 1
+
+
+def test_plot_shows_the_series_with_events_in_order_of_time():
+    frame = pd.DataFrame({f"s{k}": hourly(96, k) for k in range(7)})
+    frame.iloc[[30, 60], 6] = 90, np.nan
+    fit = decompose_series(frame[::-1], 24)
+    figure = fit.plot()
+    assert len(figure.axes) == 6 and figure.axes[-1].get_title("left") == "s6"
+    lines = {line.get_label(): line.get_data() for line in figure.axes[-1].lines}
+    assert_array_equal(lines["observed"][1], frame.s6)
+    assert (lines["outlier"][0][0], lines["outlier"][1][0]) == (frame.index[30], 90)
+    assert_array_equal(lines["filled"][1], [fit.cleaned.s6[frame.index[60]]])
 
 
 def test_an_empty_series_among_others_is_left_empty():

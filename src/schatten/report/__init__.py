@@ -42,8 +42,12 @@ def render(
         return table_page(fit, title, *Names.of(fit, row_names, column_names), notes)
 
 
-def plot(fit: Decomposition) -> Figure:
-    """Maps and spectrum as one figure. It shows itself in a notebook; elsewhere, call `savefig`."""
+def plot(fit: Decomposition | SeriesDecomposition) -> Figure:
+    """The figure of `fit.plot()`. It shows itself in a notebook; elsewhere, call `savefig`."""
+    if not isinstance(fit, Decomposition):
+        from schatten.report.series.figure import draw_series
+
+        return draw_series(fit)
     from schatten.report.figure import draw
 
     return draw(fit, digest(details_of(fit)), *Names.of(fit))

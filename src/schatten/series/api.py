@@ -1,9 +1,11 @@
 """`decompose_series`: check the input, fit each series, and put the rows back in their order."""
 
 import math
+import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from schatten.errors import Message, Places
+from schatten.errors import Message, NotNumericError, Places
 from schatten.inputs import Data, check_data, is_sparse
 from schatten.labels import is_instance
 from schatten.limits.checks import check_bounds
@@ -21,7 +23,7 @@ from schatten.series.events import event_table
 from schatten.series.folding import Cycle
 from schatten.series.result import SeriesDecomposition
 from schatten.series.single import LEAST_ROWS, SeriesFit, fit_series
-from schatten.series.timeline import Timeline, timeline_of
+from schatten.series.timeline import Timeline, clocks_of, timeline_of
 
 Period = Literal["auto"] | float | Sequence[float] | None
 
@@ -43,7 +45,7 @@ def decompose_series(
         The length of each cycle, in steps between rows, such as `(24, 168)` for hourly data. None
         fits no cycle.
     times : sequence, optional
-        The time of each row, in place of an index.
+        The time of each row, in place of an index. Leave a column of times out of y.
     bounds : (low, high), optional
         What the values cannot pass, as for `decompose`. A value outside them is an outlier.
 
@@ -51,7 +53,36 @@ def decompose_series(
     -------
     SeriesDecomposition
     """
-    return fit_all(y, period, times, bounds, robust=True)
+    return fit_all(y, period, None if times is None else _checked_times(times), bounds, robust=True)
+
+
+def _checked_times(times: Any) -> pd.Index:
+    if np.isscalar(times):
+        raise TypeError(
+            f"times must hold the time of each row, not {times!r}. For a column of a frame, pass "
+            f"times=frame[{times!r}], and leave that column out of y."
+        )
+    index = pd.Index(times)
+    if index.inferred_type == "string" and clocks_of(index) is None:
+        warnings.warn(
+            "times holds text that is not ISO 8601, so the rows are taken as evenly spaced and in "
+            "order. Convert it with pandas.to_datetime.",
+            stacklevel=3,
+        )
+    return index
+
+
+@contextmanager
+def _speaking_of_y() -> Iterator[None]:
+    """The checks that are shared with `decompose` call the input X, and know nothing of times."""
+    try:
+        yield
+    except ValueError as error:
+        text = re.sub(r"(?<!')\bX\b", "y", str(error), count=1)
+        if isinstance(error, NotNumericError) and "real numbers" in text:
+            text = f"{text.rstrip('.')}. Pass a column of times as times=, and leave it out of y."
+        error.args = (text,)
+        raise
 
 
 def _unpacked(y: Any) -> tuple[Data, Any, Callable[[NDArray], Any]]:
@@ -144,10 +175,11 @@ def _expectations(fits: list[SeriesFit], values: NDArray, steps: NDArray) -> NDA
 
 def fit_all(y: Any, period: Period, times: Any, bounds: Any, robust: bool) -> SeriesDecomposition:
     """`decompose_series`, which without `robust` trusts every value."""
-    data, index, like = _unpacked(y)
+    with _speaking_of_y():
+        data, index, like = _unpacked(y)
+        least, most = check_bounds((None, None) if bounds is None else bounds, data)
     observed = np.array(data.source.read(0, data.shape[0]), data.dtype)
     names = data.labels.columns if data.labels else None
-    least, most = check_bounds((None, None) if bounds is None else bounds, data)
     _check_values(observed, names)
     index = index if times is None else pd.Index(times)
     index = pd.RangeIndex(len(observed)) if index is None else index

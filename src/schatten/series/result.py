@@ -1,10 +1,15 @@
 """What `decompose_series` returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+
+from schatten.result import Decomposition
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +61,10 @@ class SeriesDecomposition:
     step: Any
     periods: tuple[float, ...]
     period: float | None
+
+    def plot(self) -> "Figure":
+        """Each series with its band, fills and events. Of many, the six with the worst events."""
+        return Decomposition._draw(self)
 
     def __repr__(self) -> str:
         flags = np.asarray(self.outliers)

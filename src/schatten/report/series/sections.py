@@ -15,7 +15,7 @@ from schatten.report.series.view import View
 from schatten.report.words import counted, joined, percent, signed
 from schatten.series import SeriesDecomposition
 
-_LISTED, _DRAWN, _POINTS = 50, 6, 900
+_LISTED, _POINTS = 50, 900
 _WELL, _PARTLY = 0.8, 0.3  # shares of the variance
 _MANY_FLAGS, _FEW_CYCLES = 0.05, 4
 
@@ -94,8 +94,7 @@ def _findings(fit: SeriesDecomposition, view: View, listed: Sequence[Event]) -> 
 def _overviews(view: View, listed: Sequence[Event]) -> Iterator[Chart]:
     """Of the series with the worst events."""
     m, n = view.values.shape
-    worst_first = dict.fromkeys([*(event.series for event in listed), *range(n)])
-    for k in sorted(list(worst_first)[:_DRAWN]):
+    for k in view.drawn(event.series for event in listed):
         chart = view.chart(view.series(k) * (n > 1), k, slice(0, m), _POINTS)
         for place, event in reversed(list(enumerate(listed))):  # the worst on top
             if event.series == k:

@@ -1,5 +1,6 @@
 """A fit of series as plain arrays in order of time, and any stretch of one as a chart."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from schatten.report.names import Names
 from schatten.series import SeriesDecomposition
 from schatten.series.timeline import clocks_of, timeline_of
 
+_DRAWN = 6  # series
 _LONG_PAUSE = 5  # usual intervals without a row, across which no line is drawn
 # Units of NumPy's calendar, their length in seconds, and the multiples that make round ticks.
 _UNITS = (
@@ -88,8 +90,13 @@ class View:
             return ""
         return f"{pd.Timestamp(self.clock[place]):%a} "
 
+    def drawn(self, worst_first: Iterable[int]) -> list[int]:
+        """The series to draw whole, given the series of each event."""
+        return sorted(list(dict.fromkeys([*worst_first, *range(len(self.keys))]))[:_DRAWN])
+
     @cached_property
-    def _pauses(self) -> NDArray:
+    def pauses(self) -> NDArray:
+        """True for each row that follows a long time without one."""
         intervals = np.diff(self.steps, prepend=self.steps[0])
         return intervals > _LONG_PAUSE * max(np.quantile(intervals, 0.9), 1)
 
@@ -116,7 +123,7 @@ class View:
             np.append(ordinary, np.clip([low, high], seen.low - room, seen.high + room)),
             values[flags],
         )
-        chart, pauses = Chart(title, self._time_axis(rows), y), self._pauses[rows]
+        chart, pauses = Chart(title, self._time_axis(rows), y), self.pauses[rows]
         odd = x[flags], values[flags]
         if len(x) > most:
             starts = np.flatnonzero(np.diff((x - x[0]) * most // (np.ptp(x) + 1), prepend=-1))
