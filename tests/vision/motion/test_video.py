@@ -92,6 +92,16 @@ def test_gaps_are_filled_however_they_are_marked():
         assert f_measure(separate_video(marked).foreground, result.foreground) > 0.995
 
 
+def test_a_list_of_masked_frames_keeps_its_gaps():
+    frames, backgrounds, _ = video(8)
+    gaps = np.zeros(frames.shape, bool)
+    gaps[3, :20, :20] = True
+    listed = list(np.ma.masked_array(frames * ~gaps, gaps))
+    result = separate_video(listed, stabilize=False)
+    assert not result.foreground[3, :10, :10].any()
+    assert np.abs(result.background - backgrounds)[gaps].mean() < 4
+
+
 def test_half_of_the_pixels_may_be_missing():
     frames, _, masks = video(64)
     missing = np.random.default_rng(0).random(masks.shape) < 0.5

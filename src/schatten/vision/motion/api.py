@@ -132,6 +132,8 @@ def _check_frames(frames: ArrayLike) -> NDArray:
                     f"Frame {t} has shape {np.shape(frame)}, and frame 0 has "
                     f"{np.shape(frames[0])}. Give them one size."
                 )
+        if any(map(np.ma.isMaskedArray, frames)):  # `asanyarray` would drop their masks
+            frames = np.ma.stack(frames)
     video = np.asanyarray(frames)
     if video.dtype.kind not in "buif":
         raise TypeError(
