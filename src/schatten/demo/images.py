@@ -66,11 +66,8 @@ def find_moving_cat(folder: Path) -> str:
 
 
 def align_portraits(folder: Path) -> str:
-    portrait, rng, side = (
-        _resized(data.astronaut()[:256, 96:352], 160),
-        np.random.default_rng(0),
-        112,
-    )
+    portrait = _resized(data.astronaut()[:256, 96:352], 160)
+    rng, side = np.random.default_rng(0), 112
     views, to_view = [], []
     for _ in range(16):
         warp = cv2.getRotationMatrix2D((80, 80), rng.uniform(-8, 8), rng.uniform(0.96, 1.04))

@@ -163,12 +163,14 @@ def _within_kind(estimate: NDArray, valid: NDArray) -> NDArray:
 
 def _expectations(fits: list[SeriesFit], values: NDArray, steps: NDArray) -> NDArray:
     """The expected values, and the two sides of the band."""
-    kept = [np.where(fit.outliers, np.nan, fit.residual / fit.loudness) for fit in fits]
+    kept = [np.where(fit.outliers, np.nan, fit.residual / fit.relative_noise) for fit in fits]
     bridged = bridge_together(np.column_stack(kept), steps)
     found = np.empty((3, *values.shape))
     for k, fit in enumerate(fits):
         replaced = np.isnan(kept[k])
-        expected = fit.restore(fit.baseline + np.where(replaced, bridged[:, k] * fit.loudness, 0))
+        expected = fit.restore(
+            fit.baseline + np.where(replaced, bridged[:, k] * fit.relative_noise, 0)
+        )
         found[..., k] = _within_kind(np.array([expected, fit.low, fit.high]), values[~replaced, k])
     return found
 

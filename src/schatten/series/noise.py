@@ -21,6 +21,7 @@ _BEYOND = 1.25  # a tail is measured up to this multiple of its cut-off
 _LEAST_REPEATS = 6  # with fewer cycles, one anomaly is a large part of its phase
 _RARE = 0.03  # of the rows
 _OFFSET, _ZERO_OFFSET = 0.02, 0.5  # of the median value, added before a transform
+_WITHIN_ONE_AND_TWO = 0.6827, 0.9545  # standard deviations: the shares of normal values
 _FEW = 8
 LEAST_CUTOFF = 4.0
 _FALSE_ALARMS = 0.02  # for a series of normal noise, on each scale of time
@@ -126,7 +127,7 @@ def _over_time(residual: NDArray, window: int, floor: float) -> NDArray:
     return np.exp(np.where(np.abs(logs) > max(chance, np.log(_NOTABLE)), logs, 0))[groups]
 
 
-def loudness(
+def relative_noise(
     residual: NDArray, seen: NDArray, cycles: Sequence[Cycle], window: int, floor: float
 ) -> NDArray:
     """For the observed rows, the noise over the usual: by phase of each cycle, and over time."""
@@ -161,7 +162,7 @@ def _reach(side: NDArray, tie: float, cutoff: float, core: float) -> float:
     far = side >= np.quantile(sizes, 0.9)
     lone = max(_excursions(far), 1) / np.count_nonzero(far)
     while len(kept := sizes[: np.searchsorted(sizes, _BEYOND * limit)]) >= _GROUP:
-        one, two = np.quantile(kept, [0.6827, 0.9545])
+        one, two = np.quantile(kept, _WITHIN_ONE_AND_TWO)
         shape = np.log(max(two / one - 1, 1)) - _SHAPE_ERROR / np.sqrt(lone * len(kept))
         shape = np.clip(shape, TINY, np.interp(lone, [0, 1], _LONGEST_TAILS))
         if (wider := one * np.expm1(shape * cutoff) / np.expm1(shape)) < 1.01 * limit:

@@ -16,10 +16,8 @@ from schatten.series.robust import TINY, running_median, spread, weights_of
 from schatten.series.timeline import Timeline
 
 _BLOCKS = 24  # stretches that vote on a cycle
-_CLIP, _CAP = (
-    4.0,
-    10.0,
-)  # standard deviations: the most that a row adds to a spectrum, and to a gain
+_CLIP = 4.0  # standard deviations: the most that a row adds to a spectrum
+_CAP = 10.0  # and to a gain
 _PARTS, _REPEATS_IN_PART = 3, 8
 _MOST_SEARCHES = 3
 _ALIKE = 0.03  # the main tide lies 0.07 from a harmonic of the day

@@ -10,7 +10,7 @@ from schatten.series.baseline import fit_baseline
 from schatten.series.events import judge
 from schatten.series.folding import Cycle
 from schatten.series.level import protrusion, sloping_median
-from schatten.series.noise import Power, find_power, is_usual, loudness, resolution_of
+from schatten.series.noise import Power, find_power, is_usual, relative_noise, resolution_of
 from schatten.series.periods import find_cycles
 from schatten.series.timeline import Timeline
 
@@ -24,7 +24,7 @@ class SeriesFit:
 
     baseline: NDArray
     residual: NDArray
-    loudness: NDArray  # the noise at each row, over the usual
+    relative_noise: NDArray  # the noise at each row, over the usual
     scores: NDArray
     outliers: NDArray
     low: NDArray
@@ -86,7 +86,7 @@ def fit_series(
     gain = power.slope(expected) / unit
     departure = ((y - expected) * gain)[seen]
     floor = max(resolution / 2 * float(np.median(gain)), _PRECISION)
-    factor = loudness(departure, seen, cycles, base.window, floor)
+    factor = relative_noise(departure, seen, cycles, base.window, floor)
     plain = (x - base.seasonal)[seen]
     median = (
         sloping_median(plain, steps[seen], 2 * base.window) + base.seasonal[seen]

@@ -32,10 +32,8 @@ class Picture:
         image = self.original.copy()
         where = np.broadcast_to(where, planes.shape)
         for channel, plane, changed in zip(as_planes(image), planes, where, strict=True):
-            values, kept = (
-                plane[changed].astype(float) * self.scale + self.offset,
-                channel[~changed],
-            )
+            values = plane[changed].astype(float) * self.scale + self.offset
+            kept = channel[~changed]
             values = np.clip(values, kept.min(), kept.max())
             channel[changed] = values if image.dtype.kind == "f" else np.rint(values)
         return image

@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from schatten.engine.compute.jit import allocating_kernel, kernel
 from schatten.penalties import Penalty
 
-_STEPS, _REACH = (
-    16,
-    4,
-)  # table entries to a cut-off, and the cut-offs past which the weight is least
-_THIRD_TO_SIGMA = 2.32
+_STEPS = 16  # entries of the table of weights, to a cut-off
+_REACH = 4  # cut-offs, past which the weight is least
+# A normal standard deviation over the lower third, the mean and the median of the absolute values.
+_THIRD_TO_SIGMA, _MEAN_TO_SIGMA, MEDIAN_TO_SIGMA = 2.32, 1.25, 1.4826
 
 
 def nanmedian(stack: NDArray) -> NDArray:
@@ -136,4 +135,4 @@ def spread(
     caps = np.full(values.shape[1], cap, np.float32)
     sums, totals = np.zeros_like(caps), np.full_like(caps, 1e-20)
     _add_distances(values, np.dot(factors, x), trust, caps, sums, totals)
-    return 1.25 * (sums / totals)
+    return _MEAN_TO_SIGMA * (sums / totals)

@@ -101,7 +101,7 @@ def _regressed(
     found = start = np.zeros((mixes.shape[1], values.shape[1]), np.float32)
     start[0] = np.nan_to_num(robust.nanmedian(values / np.where(first, first, np.nan)))
     for _ in range(4):
-        misfit = 1.4826 * robust.nanmedian(np.abs(values - mixes @ found))
+        misfit = robust.MEDIAN_TO_SIGMA * robust.nanmedian(np.abs(values - mixes @ found))
         cutoff = 2.5 * np.fmax(misfit, noise + 1e-30)
         found = robust.regress(mixes, filled, trust, cutoff, penalty, np.array(1e-3), start, found)
     return found, np.abs(values - mixes @ found) > 1.5 * cutoff

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import require_memory
-from schatten.io.media.images import list_images, read_image, write_image
-from schatten.io.media.video import as_colour, is_tiff, open_video
+from schatten.io.media.images import is_tiff, list_images, read_image, write_image
+from schatten.io.media.video import as_colour, open_video
 
 PARTS = "aligned", "low_rank", "sparse"
 

@@ -73,6 +73,11 @@ def check_size(width: int, height: int, name: object) -> None:
         )
 
 
+def is_tiff(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     """The file in Pillow, not yet decoded; None if it is a TIFF of a type that Pillow lacks."""
@@ -80,7 +85,6 @@ def _opened(path: Path) -> Iterator[Any]:
     Image.init()
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about size, which is checked here, and odd metadata
-        is_tiff = file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
         try:
             yield Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
         except Image.DecompressionBombError as error:
@@ -89,17 +93,17 @@ def _opened(path: Path) -> Iterator[Any]:
                 "Crop it or scale it down."
             ) from error
         except Image.UnidentifiedImageError as error:
-            if not is_tiff:
+            if not is_tiff(path):
                 raise ValueError(
                     f"{path} is not an image that can be read. Save it as PNG, JPEG or TIFF."
                 ) from error
             yield None
         except _DAMAGE as error:
-            raise _damaged(path) from error
+            raise damaged(path) from error
 
 
-def _damaged(path: Path) -> ValueError:
-    return ValueError(f"{path} is damaged or cut off. Copy or export it again.")
+def damaged(path: Path, detail: str = "") -> ValueError:
+    return ValueError(f"{path} is damaged or cut off{detail}. Copy or export it again.")
 
 
 def read_image(path: AnyPath) -> NDArray:
@@ -118,9 +122,9 @@ def read_image(path: AnyPath) -> NDArray:
             if image.format == "TIFF":
                 tags = image.tag_v2
                 if suits_pillow(tags.get(_BITS_PER_SAMPLE, 1), tags.get(_SAMPLE_FORMAT, 1)):
-                    return _from_pillow(image)
+                    return from_pillow(image)
             elif not _is_deep_colour(image):
-                return _from_pillow(image)
+                return from_pillow(image)
             else:
                 grey = str(image.tile[0].args).startswith("LA")
                 pixels = _decode_with_opencv(path)
@@ -153,7 +157,7 @@ def _is_deep_colour(image: Any) -> bool:
     return image.format == "PNG" and ";16" in str(image.tile[0].args)
 
 
-def _from_pillow(image: Any) -> NDArray:
+def from_pillow(image: Any) -> NDArray:
     netpbm = image.format == "PPM"
     image.load()  # for a TIFF, this also applies the orientation and removes its tag
     exif = image.getexif()
@@ -189,7 +193,7 @@ def _decode_with_opencv(path: Path) -> NDArray:
     # From memory, because OpenCV cannot open a non-ASCII path on Windows.
     pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
-        raise _damaged(path)
+        raise damaged(path)
     return np.ascontiguousarray(_swap_red_and_blue(pixels))
 
 
@@ -198,17 +202,17 @@ def _read_tiff(path: Path) -> NDArray:
     try:
         tiff = tifffile.TiffFile(path)
     except (*_DAMAGE, ValueError) as error:
-        raise _damaged(path) from error
+        raise damaged(path) from error
     with tiff:
         if not len(tiff.pages):
-            raise _damaged(path)
+            raise damaged(path)
         _check_single(len(tiff.pages), path)
         page = tiff.pages[0]
         check_tiff_page(page, path)
         try:
             return from_tifffile(page, page.asarray())
         except Exception as error:  # each codec has its own errors
-            raise _damaged(path) from error
+            raise damaged(path) from error
 
 
 def check_tiff_page(page: Any, path: Path) -> None:

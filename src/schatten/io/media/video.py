@@ -21,7 +21,6 @@ from numpy.typing import NDArray
 from schatten.errors import import_extra
 from schatten.io.media import images
 
-_TIFF_MARKS = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf"}  # FFmpeg would draw text files as pictures
 
 
@@ -88,16 +87,7 @@ def open_video(path: Path) -> Video:
         raise FileNotFoundError(f"{path} does not exist.")
     if not path.stat().st_size:
         raise ValueError(f"{path} is empty. Copy or export it again.")
-    return _TiffStack(path) if is_tiff(path) else _VideoFile(path)
-
-
-def is_tiff(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) in _TIFF_MARKS
-
-
-def _cut_off(path: Path, detail: str = "") -> ValueError:
-    return ValueError(f"{path} is damaged or cut off{detail}. Copy or export it again.")
+    return _TiffStack(path) if images.is_tiff(path) else _VideoFile(path)
 
 
 class _Folder(Video):
@@ -120,7 +110,7 @@ class _TiffStack(Video):
             self.n_frames, page, series = len(tiff.pages), tiff.pages.first, tiff.series[0]
             tiff.filehandle.seek(tiff.pages.next_page_offset)
             if any(tiff.filehandle.read(tiff.tiff.offsetsize) or b"cut"):
-                raise _cut_off(path, f" after {self.n_frames} frames")
+                raise images.damaged(path, f" after {self.n_frames} frames")
             if sum(length > 1 for length in series.shape[: series.ndim - page.ndim]) > 1:
                 raise ValueError(
                     f"{path} has the axes {series.axes}, of lengths {series.shape}. "
@@ -132,7 +122,7 @@ class _TiffStack(Video):
                 self.n_frames = series.size // page.size
             notes = tiff.imagej_metadata or {}
             if notes.get("images", 0) > self.n_frames * page.samplesperpixel:
-                raise _cut_off(path)
+                raise images.damaged(path)
             rate = notes.get("fps") or (notes.get("finterval") and 1 / notes["finterval"])
             self.rate = Fraction(rate).limit_denominator(1001) if rate else None
 
@@ -145,7 +135,7 @@ class _TiffStack(Video):
             with tifffile.TiffFile(self.path) as tiff:
                 yield tiff
         except (tifffile.TiffFileError, struct.error, IndexError) as error:
-            raise _cut_off(self.path) from error
+            raise images.damaged(self.path) from error
         finally:
             logger.removeHandler(quiet)
 
@@ -165,9 +155,9 @@ class _TiffStack(Video):
                     else:
                         image = image or stack.enter_context(_import("PIL.Image").open(self.path))
                         image.seek(number)
-                        pixels = images._from_pillow(image)
+                        pixels = images.from_pillow(image)
                 except Exception as error:  # each codec has its own errors
-                    raise _cut_off(self.path, f" at frame {number + 1}") from error
+                    raise images.damaged(self.path, f" at frame {number + 1}") from error
                 yield number, pixels
 
     def _decode(self, tiff: Any, page: Any, number: int) -> NDArray:
@@ -219,7 +209,7 @@ class _VideoFile(Video):
                 try:
                     yield container, stream
                 except av.FFmpegError as error:
-                    raise _cut_off(self.path) from error
+                    raise images.damaged(self.path) from error
 
     def _count(self, container: Any, stream: Any) -> None:
         """Count the frames without decoding them, and see that the file is as long as it says."""
@@ -242,9 +232,11 @@ class _VideoFile(Video):
         if container.format.name == "avi":  # FFmpeg shortens the duration of a short AVI
             stated = stream.frames * float(stream.time_base)
         if end and stated - end > 4 / rate + 0.1:
-            raise _cut_off(self.path, f": it ends after {end:.1f} of its {stated:.1f} seconds")
+            raise images.damaged(
+                self.path, f": it ends after {end:.1f} of its {stated:.1f} seconds"
+            )
         if broken:
-            raise _cut_off(self.path, f" at frame {self.n_frames}")
+            raise images.damaged(self.path, f" at frame {self.n_frames}")
 
     def _note_timing(self, starts: NDArray, stop: float) -> None:
         if len(starts) < 2 or starts[-1] == starts[0]:

@@ -61,7 +61,9 @@ class Batch:
         self._start_finer(finest)
         details = np.nan_to_num(self._views(max(finest, self._searched - 1)))
         self.pyramids = whole
-        self._give_up(~(_has_kin(details) | _has_kin(self._textures(self._searched))))
+        self._give_up(
+            ~(_resembles_others(details) | _resembles_others(self._textures(self._searched)))
+        )
 
     def align_to_low_rank(
         self, level: int, solver: SolverName, n_jobs: int | None, report: Report
@@ -96,12 +98,12 @@ class Batch:
             report("aligning", 0.6 - 0.5 * (level - finest + 1) / (coarsest - finest + 2))
             self._settle(level, self.family, rounds=8 if level >= searched else 12)
             for _ in range({searched: 3, searched - 1: 1}.get(level, 0)):
-                if not self._retry_laggards(level):
+                if not self._retry_poor_fits(level):
                     break
                 self._settle(level, self.family, rounds=3)
 
     def _start_finer(self, finest: int) -> None:
-        """If the batch has split into camps, try again without its coarse levels.
+        """If the batch has split into groups, try again without its coarse levels.
 
         At those, shadows outweigh the things that cast them, and images follow their light.
         """
@@ -161,7 +163,7 @@ class Batch:
         self._move([transform for transform, _ in results])
         return float(np.quantile([length for _, length in results], 0.9))
 
-    def _retry_laggards(self, level: int) -> bool:
+    def _retry_poor_fits(self, level: int) -> bool:
         """Start afresh with the images that fit less well than they might. Says if any moved."""
         median = self.median(level)
         target, pattern = Target(median[None], level, self.family, self.penalty), texture(median)
@@ -221,7 +223,7 @@ def _beats_rank_one(views: NDArray, basis: NDArray, mixes: NDArray) -> bool:
     return bool(full < _WORTHWHILE * first)
 
 
-def _has_kin(textures: NDArray) -> NDArray:
+def _resembles_others(textures: NDArray) -> NDArray:
     """Which are like some of the others."""
     compared = spaced(len(textures))
     pairs = likenesses(textures, textures[compared])

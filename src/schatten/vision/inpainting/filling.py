@@ -1,6 +1,6 @@
 """The default inpainting: smoothness, whole-image low rank and groups of patches, combined.
 
-A rehearsal hides known pixels in the pattern of the real gaps, and measures how far each step
+Validation hides known pixels in the pattern of the real gaps, and measures how far each step
 should be trusted in each part of the image. Large images are filled in overlapping tiles.
 """
 
@@ -28,7 +28,7 @@ from schatten.vision.pixels import around
 _TILE, _MARGIN = 384, 24
 _CONTEXT = 96  # how far past the outermost gaps the tiles reach
 _DEEP = 16  # a pixel farther than this from any known one is filled at a coarser scale
-_ROUNDS, _REHEARSED_ROUNDS = 8, 2
+_ROUNDS, _VALIDATION_ROUNDS = 8, 2
 _RANK, _PASSES = 30, 16  # of the whole-image fit, which need not be exact to be useful
 _NEIGHBOURHOOD = 65
 
@@ -51,7 +51,7 @@ class Filler:
         inner = replace(self, threads=max(self.threads // max(len(tiles), 1), 1))
         total, weights = np.zeros_like(planes), np.zeros_like(planes[:1])
         with warnings.catch_warnings(), serial_blas:
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the rehearsal judges the fit
+            warnings.simplefilter("ignore", ConvergenceWarning)  # validation judges the fit
             pool = ThreadPoolExecutor(self.threads, "schatten", limit_worker)
             try:
                 filled = pool.map(lambda tile: inner._fill_tile(planes[tile], gaps[tile]), tiles)
@@ -100,7 +100,7 @@ class Filler:
             ]
         )
         start = smooth + np.tensordot(axes, structure_trust * structure, 1)
-        detail = refine(start, gaps | hidden, penalty, _REHEARSED_ROUNDS, self.threads) - start
+        detail = refine(start, gaps | hidden, penalty, _VALIDATION_ROUNDS, self.threads) - start
         detail_trust = _trust(detail, planes - start, hidden, prior=1.0)
 
         start = fill_smoothly(planes, gaps)
@@ -187,13 +187,13 @@ def _trust(step: NDArray, wanted: NDArray, hidden: NDArray, prior: float) -> NDA
     """
     count = int(np.count_nonzero(hidden.any(axis=0)))
     agreement, energy = ((step * other * hidden).sum(axis=0) for other in (wanted, step))
-    doubt = 30 * float(energy.sum()) / max(count, 1) + 1e-12  # as much as 30 hidden pixels say
-    overall = (float(agreement.sum()) + prior * doubt) / (float(energy.sum()) + doubt)
-    if not prior and overall > 0.9:  # a fit this good should not be diluted by the doubt
+    shrinkage = 30 * float(energy.sum()) / max(count, 1) + 1e-12  # as much as 30 hidden pixels say
+    overall = (float(agreement.sum()) + prior * shrinkage) / (float(energy.sum()) + shrinkage)
+    if not prior and overall > 0.9:  # a fit this good should not be diluted by the shrinkage
         overall = float(agreement.sum() / energy.sum())
     size = _NEIGHBOURHOOD, _NEIGHBOURHOOD
     agreement, energy = (
         cv2.blur(cv2.boxFilter(values, -1, size, normalize=False), size)
         for values in (agreement, energy)
     )
-    return np.clip((agreement + 3 * doubt * overall) / (energy + 3 * doubt), 0, 1)
+    return np.clip((agreement + 3 * shrinkage * overall) / (energy + 3 * shrinkage), 0, 1)

@@ -198,7 +198,8 @@ def _light(
     turn = _majority_axes(left)
     left, right = left @ turn, right @ turn
     # Light changes most pixels and an object few, so only light has a large median response.
-    sizes, noise = 1.4826 * np.abs(left) / math.sqrt(count), max(fit.noise, least)
+    sizes = robust.MEDIAN_TO_SIGMA * np.abs(left) / math.sqrt(count)
+    noise = max(fit.noise, least)
     responses = np.tile(np.median(sizes, axis=0)[:, None], moving[0].size)
     # A lamp changes few as well, so the cells that one lights are judged among themselves.
     lamps = cv2.dilate((lit.mean(axis=0) > 0.08).view(np.uint8), np.ones((5, 5))).view(bool).ravel()

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from schatten.penalties import Penalty
 from schatten.vision import robust
 
-_DOUBT = 0.003  # the weight of a sample in a cell that something seems to cover
+_SUSPECT_WEIGHT = 0.003  # the weight of a sample in a cell that something seems to cover
 # A cell's change in calm samples over its mean change: 0.3 for noise, less for fits and starts.
 _STEADY = 0.175
-_CROWN = 9  # cells a side that are judged together, since one alone says little
+_POOLED = 9  # cells a side that are judged together, since one alone says little
 
 
 def moving(thumbnails: NDArray, least: float) -> NDArray:
@@ -35,7 +35,7 @@ def restless(thumbnails: NDArray, least: float) -> NDArray:
     """The parts that hardly ever keep still, as leaves do, unlike a person who stands there."""
     change = _change(thumbnails, least)
     calm, mean = (
-        cv2.blur(x, (_CROWN, _CROWN)) for x in (_restlessness(change), change.mean(axis=0))
+        cv2.blur(x, (_POOLED, _POOLED)) for x in (_restlessness(change), change.mean(axis=0))
     )
     return calm > _STEADY * mean
 
@@ -49,7 +49,7 @@ def _change(thumbnails: NDArray, least: float) -> NDArray:
 
 def covered(
     thumbnails: NDArray,
-    stirring: NDArray,
+    in_motion: NDArray,
     lit: NDArray,
     factors: NDArray,
     ridge: NDArray,
@@ -60,17 +60,17 @@ def covered(
     contrast = _contrast(thumbnails)
     scale = max(float(np.median(contrast)), 8 * least)
     bar = np.maximum(0.25 * contrast, 4 * least)[:, None, None]
-    suspect = stirring
+    suspect = in_motion
     for _ in range(3):
         model = _fit(thumbnails, trust(suspect, factors[:, 0]), factors, ridge, scale, penalty)
         distance = _distance(thumbnails - model)
         patches = distance > np.maximum(bar, 10 * _restlessness(distance))
-        ghosts = _ghosts(patches & ~lit, thumbnails, model) & ~stirring
+        ghosts = _ghosts(patches & ~lit, thumbnails, model) & ~in_motion
         suspect = _grown(patches & ~lit, 3) & ~ghosts
-        haunted = ghosts.sum(axis=0) > max(0.08 * len(ghosts), 1)
-        if not haunted.any():
+        with_ghosts = ghosts.sum(axis=0) > max(0.08 * len(ghosts), 1)
+        if not with_ghosts.any():
             break
-        suspect[:, haunted] = ~ghosts[:, haunted]
+        suspect[:, with_ghosts] = ~ghosts[:, with_ghosts]
     return suspect
 
 
@@ -92,11 +92,11 @@ def _fit(
         cutoff = np.maximum(share * scale, 0.5 * robust.spread(factors, values, weights, found))
         own = stiffness * ridge
         found = robust.regress(factors, values, weights, cutoff, penalty, own, guess=found)
-    # It cannot follow a lamp or a screen, so a supple fit is taken where that is far closer.
-    supple = robust.regress(factors, values, weights, math.inf, penalty, ridge)
-    supple = robust.regress(factors, values, weights, 0.4 * scale, penalty, ridge, guess=supple)
-    misses = [robust.spread(factors, values, weights, x, 0.4 * scale) for x in (found, supple)]
-    found = np.where(misses[1] < misses[0] - 0.08 * scale, supple, found)
+    # It cannot follow a lamp or a screen, so a flexible fit is taken where that is far closer.
+    flexible = robust.regress(factors, values, weights, math.inf, penalty, ridge)
+    flexible = robust.regress(factors, values, weights, 0.4 * scale, penalty, ridge, guess=flexible)
+    misses = [robust.spread(factors, values, weights, x, 0.4 * scale) for x in (found, flexible)]
+    found = np.where(misses[1] < misses[0] - 0.08 * scale, flexible, found)
     return (factors @ found).reshape(thumbnails.shape)
 
 
@@ -118,9 +118,9 @@ def _labelled(masks: NDArray) -> tuple[int, NDArray]:
     return count, labels.reshape(sheet.shape)[:, :-1]
 
 
-def relit(thumbnails: NDArray, stirring: NDArray, least: float) -> NDArray:
+def relit(thumbnails: NDArray, in_motion: NDArray, least: float) -> NDArray:
     """Where a sample is the mean scene in another light than the rest of it, as under a lamp."""
-    known = np.isfinite(thumbnails) & ~stirring[..., None]
+    known = np.isfinite(thumbnails) & ~in_motion[..., None]
     values = np.where(known, thumbnails, 0)
     mean = values.sum(axis=0) / np.maximum(known.sum(axis=0, dtype=np.float32), 1)
     gains = robust.nanmedian((_some(thumbnails) / _some(np.where(mean, mean, np.nan)[None])).T)
@@ -157,7 +157,9 @@ def trust(suspect: NDArray, brightness: NDArray) -> NDArray:
     down, across = (_smoother(np.arange(side), reach) for side in suspect.shape[1:])
     nearby = (down @ suspect.astype(np.float32) @ across.T).reshape(count, -1)
     nearby = _smoother(np.arange(count), count / 128) @ nearby
-    weights = np.where(suspect.reshape(count, -1), np.float32(_DOUBT), 1) / (nearby + 0.02) ** 2
+    weights = (
+        np.where(suspect.reshape(count, -1), np.float32(_SUSPECT_WEIGHT), 1) / (nearby + 0.02) ** 2
+    )
     # Samples compete only with those in like light: a dark room says nothing of the lit one.
     return weights / (_smoother(brightness, 0.15 * np.abs(brightness).max()) @ weights)
 

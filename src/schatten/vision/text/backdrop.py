@@ -12,6 +12,7 @@ from schatten.errors import ConvergenceWarning
 from schatten.result import Decomposition
 from schatten.vision.inpainting.filling import low_rank_plane
 from schatten.vision.lowrank import complete, decompose
+from schatten.vision.robust import MEDIAN_TO_SIGMA
 from schatten.vision.text.ink import grown
 
 _CLEAN = 0.002  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
@@ -90,7 +91,7 @@ def _fit(
             warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
             fit[:] = low_rank_plane(plane, unknown, rank, counted, max_iter=_PASSES, **options)
         middle, high = np.percentile(np.abs(plane - fit)[~unknown], [50, 80])
-        noise = max(noise, 1.4826 * float(middle))
+        noise = max(noise, MEDIAN_TO_SIGMA * float(middle))
         # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
         if noise > (_NOISY if high < 2 * middle else _CLEAN):
             return None

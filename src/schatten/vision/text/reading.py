@@ -54,8 +54,7 @@ def _network(kind: str, threads: int) -> Any:
     if package is None or package.origin is None:
         import_extra("rapidocr", "vision", "Finding text")
     folder = Path(str(package and package.origin)).parent / "models"
-    paths = sorted(folder.glob(f"PP-OCRv6_{kind}_small.onnx"))
-    if not paths:
+    if not (path := folder / f"PP-OCRv6_{kind}_small.onnx").exists():
         raise FileNotFoundError(
             f"{folder} lacks the networks that find text. "
             'Run: pip install --force-reinstall "rapidocr~=3.10.0"'
@@ -64,7 +63,7 @@ def _network(kind: str, threads: int) -> Any:
     options.intra_op_num_threads, options.log_severity_level = threads, 3
     options.enable_cpu_mem_arena = False  # it would keep the largest picture's memory for good
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    return runtime.InferenceSession(paths[0], options, providers=["CPUExecutionProvider"])
+    return runtime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
 
 
 def _run(network: Any, image: NDArray) -> NDArray:

@@ -156,13 +156,10 @@ class _Search:
         crisp = not halo and 2 * sum(ink.crisp for ink in group) > len(group)
         colour = min(group, key=lambda ink: ink.scatter).colour
         outlined = 2 * sum(bool(ink.partner.any()) for ink in group) > len(group)
-        angle, mask = (
-            float(np.median([ink.patch.line.angle for ink in group])),
-            np.zeros_like(self.found),
-        )
-        self.styles.append(
-            style := _Style(colour, height, angle, halo, crisp, outlined, len(group), mask)
-        )
+        angle = float(np.median([ink.patch.line.angle for ink in group]))
+        mask = np.zeros_like(self.found)
+        style = _Style(colour, height, angle, halo, crisp, outlined, len(group), mask)
+        self.styles.append(style)
         if crisp:
             self.crisp |= _same_crisp_ink(self.original, colour, int(height))
         for ink in group:
