@@ -158,6 +158,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     problem, count = Problem.of(blocks, seen, settings), _Count(settings)
     steps, converged = _descend(problem, _first_steps(problem), count)
     solution = steps.solution(converged)
+    del steps  # before a second start needs as much memory
     if count.passes < count.most and starts.is_doubtful(problem, solution):
         solution = _better_of_two(problem, solution, count)
     if settings.ordered and not solution.noiseless:

@@ -20,6 +20,7 @@ from schatten.solvers.common import Solution
 
 _LARGE = 3.0  # standard deviations
 _BEYOND_CHANCE = 1.5  # times the squared singular value that scattered signs would have
+_FEW_CELLS = 3  # that chance may put in one line, where large residuals are rare
 _POWER_STEPS = 8
 _ERROR_SHARE = 0.1  # of the cells, in the prices that both fits pay
 _FINEST = 1e-4  # of the spread. The two kinds of step fit exact data to different depths
@@ -45,7 +46,8 @@ def _block_share(signs: NDArray) -> float:
     for _ in range(_POWER_STEPS):
         image = signs @ (direction / (np.linalg.norm(direction) + 1e-30))
         direction, square = image @ signs, float(image @ image)
-    return (square - _BEYOND_CHANCE * float(energies.sum()) * (m**-0.5 + n**-0.5) ** 2) / (m * n)
+    scattered = float(energies.sum()) * (m**-0.5 + n**-0.5) ** 2  # by Marchenko and Pastur
+    return (square - _BEYOND_CHANCE * scattered - _FEW_CELLS) / (m * n)
 
 
 def is_doubtful(problem: Problem, solution: Solution) -> bool:

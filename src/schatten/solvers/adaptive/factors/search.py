@@ -18,7 +18,7 @@ from schatten.solvers.adaptive.factors.sweep import Sums
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, row_products, solve_positive, times
 
-_FEWEST, _MOST = 4, 128  # probes
+_FEWEST, _IN_A_CROWD, _MOST = 4, 12, 128  # probes
 _NARROW = 4.5  # the kurtosis of a singular vector that lies on few lines; a Gaussian one has 3
 _ROWS_AT_ONCE = 4096
 _ALONGSIDE = 0.45  # of the strongest candidate: weaker ones are blurred by it, and wait
@@ -139,6 +139,8 @@ class RankSearch:
         self.n_steady = 0 if entering.any() else self.n_steady + 1
         self._top, self.leftover = top, found.values[~entering]
         self._recount(found, worthy, entering, room)
+        if room and fit.runs_down:  # then more lie just below, which few probes are slow to part
+            self._count = max(self._count, min(fit.rank, _IN_A_CROWD))
         if self._thorough and room and not (self.exhausted and fit.clear_gap):
             self._count = _MOST
         chosen = Candidates(found.left[:, entering], found.values[entering], found.right[entering])

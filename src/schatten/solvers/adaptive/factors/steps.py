@@ -200,7 +200,7 @@ class Factors:
         crowded |= gapped > 0.5 and self.noise.tail > 0 and self._search.n_steady > 0
         narrow = self.noise.row_leverage.max() > _HIGH_LEVERAGE + 2 * d / n
         slow = self._search.n_steady >= 6 and not self.noise.starting and self._progress.slow
-        stalled = (slow or self._n_retreats > 0) and fit.clear_gap
+        stalled = (slow or self._n_retreats > 0) and fit.clear_gap or self._progress.overshooting
         wanted = crowded or narrow or stalled or self._layout.uneven or fit.n_offsets > 0
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, seen.n_observed // 8)
         self._exact = bool(affordable and (self._exact or wanted))
