@@ -41,7 +41,8 @@ def assert_residual_is_right():
     data[rng.random(data.shape) < 0.2] = np.nan
     U, V = rng.normal(size=(9, 2)).astype(np.float32), rng.normal(size=(131, 2)).astype(np.float32)
     ramp = np.repeat(np.float32([[9], [25], [0.8], [0.1], [1], [0]]), 131, axis=1)
-    columns = Columns(V.T, 2, Whitening(np.zeros(131), np.ones(131), ramp), Scratch())
+    stacked = Scratch().stacked("V", [V.T], V.dtype)
+    columns = Columns(stacked, 2, Whitening(np.zeros(131), np.ones(131), ramp), Scratch())
     rows = np.zeros((9, 5), np.float32)
     tile, gain = DenseTile(data, Scratch()), np.ones(9, np.float32)
     E, W = tile.residual(U, V, columns, gain, rows)
@@ -67,7 +68,8 @@ def assert_step_is_right(m, n, d, probes, simple, stored=np.float64, real=np.flo
     for plain in True, False:
         blank = np.ones((m, 5), real), np.ones((m, 1 + d + probes), real)
         rows = Rows(U.astype(real), row_gain, *blank)
-        columns = Columns(directions, d, Whitening(centre, gain, ramp.astype(real)), Scratch())
+        stacked = Scratch().stacked("V", [directions], real)
+        columns = Columns(stacked, d, Whitening(centre, gain, ramp.astype(real)), Scratch())
         with plainly(plain):
             DenseTile(data, Scratch()).step(rows, columns, curvature)
         outcomes.append([*rows, columns.pull, columns.stats])

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.tiles import DenseTile, Scratch, SparseTile
+from schatten.engine.compute import kernels
+from schatten.engine.compute.jit import is_small
+from schatten.engine.tiles import DenseTile, Scratch, SparseTile, read_only
 
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
@@ -138,7 +140,10 @@ class ArraySource:
         if missing is None and plain and quiet:
             return values
         floats = scratch.get("data", (len(values), values.shape[1]), self.dtype)
-        if quiet:
+        by_columns = values.strides[0] == values.itemsize and values.dtype == self.dtype
+        if quiet and by_columns and not is_small(self.shape):  # as a frame keeps them
+            kernels.transpose(read_only(values.T), floats)
+        elif quiet:
             np.copyto(floats, values)
         else:
             with np.errstate(invalid="ignore"):

@@ -22,6 +22,13 @@ _BAND_ENTRIES = 2**15  # that the compiled step takes at a time
 _FEWEST_IN_BAND, _MOST_IN_BAND = 32, 128  # rows
 
 
+def read_only(array: NDArray) -> NDArray:
+    """A view. A kernel would be compiled once for each kind of array."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 class Scratch:
     """Buffers that the tiles of one block use in turn: fresh pages cost more than a pass."""
 
@@ -41,6 +48,18 @@ class Scratch:
         padded = self.get(name, (*array.shape[:-1], n + -n % _PADDING), array.dtype)
         padded[..., :n], padded[..., n:] = array, filler
         return padded
+
+    def zeros(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
+        (zeros := self.get(name, shape, dtype)).fill(0)
+        return zeros
+
+    def stacked(self, name: str, parts: list[NDArray], dtype: DTypeLike) -> NDArray:
+        """The parts' rows, padded with zeros."""
+        count, n = sum(map(len, parts)), parts[0].shape[1]
+        stack = self.get(name, (count, n + -n % _PADDING), dtype)
+        np.concatenate(parts, out=stack[:, :n], casting="same_kind")
+        stack[:, n:] = 0
+        return stack
 
 
 class Whitening(NamedTuple):
@@ -63,24 +82,24 @@ class Rows(NamedTuple):
 class Columns:
     """The same for the columns, which all tiles share; `pull` and `stats` are added to."""
 
-    def __init__(self, directions: NDArray, d: int, whitening: Whitening, scratch: Scratch) -> None:
-        """The rows of `directions` are the d components, and then the probes."""
-        self.directions, self.Vt, self.whitening = directions, directions[:d], whitening
-        (count, n), self._scratch = directions.shape, scratch
-        zeros = np.broadcast_to(directions.dtype.type(0), (count + 1, n))
-        self.padded_pull = scratch.padded("pull", zeros)
-        self.pull, self.stats = self.padded_pull[:, :n], np.zeros((4, n), directions.dtype)
+    def __init__(self, stacked: NDArray, d: int, whitening: Whitening, scratch: Scratch) -> None:
+        """The rows that are `stacked` are the d components, and then the probes."""
+        (count, width), n, self._scratch = stacked.shape, len(whitening.centre), scratch
+        pull = scratch.zeros("pull", (count + 1, width), stacked.dtype)
+        self.padded = stacked, pull, scratch.zeros("stats", (4, width), stacked.dtype)
+        self.directions, self.pull, self.stats = (each[:, :n] for each in self.padded)
+        self.Vt, self.whitening = self.directions[:d], whitening
 
     @cached_property
     def upright(self) -> NDArray:
         return self.directions.T.copy()
 
     @cached_property
-    def padded(self) -> tuple[NDArray, tuple]:
-        """The directions and the whitening, with further columns that count as gaps."""
+    def padded_whitening(self) -> tuple:
+        """With further columns that count as gaps."""
         (centre, gain, ramp), padded = self.whitening, self._scratch.padded
         whitening = padded("centre", centre, np.nan), padded("gain", gain), padded("ramp", ramp, 1)
-        return padded("directions", self.directions), (*whitening, plain.is_simple(ramp))
+        return *whitening, plain.is_simple(ramp)
 
 
 class Cells(NamedTuple):
@@ -91,15 +110,21 @@ class Cells(NamedTuple):
     rows: NDArray
     columns: NDArray
 
+    @classmethod
+    def join(cls, parts: list["Cells"]) -> "Cells":
+        if len(parts) == 1:
+            return parts[0]
+        values, fitted, rows, columns = zip(*parts, strict=True)
+        if rows[0].ndim == 1:  # listed one by one, and not as a table
+            return cls(*map(np.hstack, (values, fitted, rows, columns)))
+        return cls(np.vstack(values), np.vstack(fitted), np.vstack(rows), columns[0])
+
 
 class DenseTile:
     """Contiguous float rows, with NaN for gaps."""
 
     def __init__(self, values: NDArray, scratch: Scratch) -> None:
-        self.values = values.view()
-        self.values.flags.writeable = False  # also spares compiling for both kinds of array
-        self.shape = values.shape
-        self.scratch = scratch
+        self.values, self.shape, self.scratch = read_only(values), values.shape, scratch
 
     def take(self, rows: NDArray | slice) -> "DenseTile":
         return DenseTile(self.values[rows], Scratch())
@@ -132,9 +157,9 @@ class DenseTile:
         """The whitened residual times each entry's weight, and that weight."""
         residual = self.product(U, V)
         weights = self.scratch.get("weights", self.shape, U.dtype)
-        centre, gain, ramp = columns.whitening
+        (centre, gain, ramp), stats = columns.whitening, columns.padded[-1]
         kernels.dense_residual(
-            self.values, residual, weights, centre, gain, row_gain, ramp, row_stats, columns.stats
+            self.values, residual, weights, centre, gain, row_gain, ramp, row_stats, stats
         )
         return residual, weights
 
@@ -142,15 +167,12 @@ class DenseTile:
         """Take `kernels.diagonal_step`, and add the basis times the residual to the pull."""
         if is_plain():
             return _step_by_parts(self, rows, columns, curvature)
-        (directions, whitening), get = columns.padded, self.scratch.get
-        (count, n), dtype = directions.shape, directions.dtype
+        whitening, shared, get = columns.padded_whitening, columns.padded, self.scratch.get
+        (count, n), dtype = shared[0].shape, shared[0].dtype
         height = min(max(_BAND_ENTRIES // n // 4 * 4, _FEWEST_IN_BAND), _MOST_IN_BAND, len(rows.U))
         ends = get("ends", (height, _WIDEST_VECTOR), self.values.dtype)
         scratch = get("fit", (height, n), dtype), get("pulls", (height, count), dtype), ends
-        (stats := get("stats", (4, n), dtype)).fill(0)
-        shared = directions, columns.padded_pull, stats
         kernels.dense_step(self.values, whitening, tuple(rows), shared, curvature, scratch)
-        columns.stats += stats[:, : self.shape[1]]
 
     def advance(self, residual: Matrix, weights: Matrix, step: NDArray, V: NDArray) -> None:
         """Update the residual for a step in U, keeping the weights."""
@@ -215,10 +237,10 @@ class SparseTile:
     ) -> tuple[Matrix, Matrix]:
         residual = self.product(U, V)
         weights = np.empty_like(residual)
-        centre, gain, ramp = columns.whitening
+        (centre, gain, ramp), stats = columns.whitening, columns.padded[-1]
         stored = self.matrix.data, self.matrix.indptr, self.matrix.indices
         kernels.sparse_residual(
-            *stored, residual, weights, centre, gain, row_gain, ramp, row_stats, columns.stats
+            *stored, residual, weights, centre, gain, row_gain, ramp, row_stats, stats
         )
         return self._with(residual), self._with(weights)
 

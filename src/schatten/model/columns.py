@@ -46,8 +46,11 @@ class Columns(NamedTuple):
 
     def with_cutoffs(self, cutoffs: Any) -> "Columns":
         """The same with new cut-offs, except where every value is usual."""
-        below, above = np.where(self.exempt, NEVER, np.broadcast_to(cutoffs, (2, len(self.step))))
-        return self._replace(below=below, above=above)
+        both = np.empty((2, len(self.step)))
+        both[:] = cutoffs
+        if (exempt := self.exempt).any():
+            both[:, exempt] = NEVER
+        return self._replace(below=both[0], above=both[1])
 
     def for_new_rows(self, cutoff: float, noise: NDArray | None) -> "Columns":
         """A column that held only two values may yet be given a third, which is judged.

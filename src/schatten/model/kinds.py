@@ -5,7 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.compute import kernels
 from schatten.engine.compute.jit import inline, kernel_for
+from schatten.engine.tiles import read_only
 from schatten.model.columns import NEVER, ROUNDING, Columns
 from schatten.model.priors import middle
 
@@ -165,7 +167,8 @@ def describe(
 
     `least` and `greatest` are of the whole columns, of which the sample may have missed a part.
     """
-    ordered = np.array(sample.T, order="C")
+    ordered = np.empty(sample.shape[::-1], sample.dtype)
+    kernels.transpose(read_only(sample), ordered)
     ordered.sort(axis=1)
     facts = np.zeros((len(ordered), 9))
     facts[:, 6], facts[:, 7] = np.inf, -np.inf

@@ -17,7 +17,7 @@ _LEAST_SPREAD = 1e-4  # of log variances, so that equal noise has a finite cost
 _FEWEST_FOR_EXCEPTION = 8  # degrees of freedom: with fewer, one outlier would make an exception
 _TINY_EDGE = 0.74  # of a matrix's energy: the asymptotic edge can exceed all of it
 _STEEPEST = 3.0  # a steeper line through the columns only follows the errors of a few
-_ENOUGH_FOR_MEDIAN = 4096
+_ENOUGH_FOR_MEDIAN = 2048
 _ROUNDS = 6
 
 

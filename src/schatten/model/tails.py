@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.compute.jit import kernel_for
 from schatten.model.columns import Columns
+from schatten.model.priors import middle
 from schatten.model.tally import BINS, EDGES, Tally
 
 _NEAR = int(np.searchsorted(EDGES, 6.0))  # the bins in which Gaussian noise can show
@@ -22,7 +23,7 @@ _SHOULDER = np.searchsorted(EDGES, [2.8, 8.0])  # where a long tail shows, and a
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.15, 5  # what a tail is fitted to
 _LATEST_START = int(np.searchsorted(EDGES, 1.2))  # so that dense errors are never the whole tail
 _WINDOW = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, BINS])
-_SHAPES = np.array([-0.15, 0.01, 0.15, 0.3, 0.5], np.float32)[:, None, None, None]
+_SHAPES = np.array([-0.15, 0.01, 0.15, 0.3, 0.5], np.float32)[:, None, None]
 _SHAPE_PRIOR = -40 * _SHAPES**2  # an exponential tail, give or take 0.11
 _PRIOR_CELLS, _PRIOR_LENGTH = 2, 0.5  # a Gaussian's tail is half as long as it is far out
 _ERROR_WIDTH = 5.0  # of the errors' Cauchy distribution, in the column's spreads
@@ -74,9 +75,9 @@ _split_floor = kernel_for(lambda *arrays: _floor_by_em(*(a.tolist() for a in arr
 
 def floor_of(tally: Tally, n_observed: int) -> Floor:
     strictest = max(math.sqrt(2 * math.log(n_observed / _FALSE_ALARMS / 6)), 3.5)
-    if not (total := tally.pooled[:_NEAR].sum()):
+    if not (total := (near := np.maximum(tally.pooled[:_NEAR], 0)).sum()):
         return Floor(1.0, strictest, math.inf)
-    noise, valid, floor, deviance = _split_floor(tally.pooled[:_NEAR], EDGES)
+    noise, valid, floor, deviance = _split_floor(near, EDGES)
     even = math.sqrt(2 * math.log(max(math.sqrt(2 / math.pi) * valid / noise / floor, 8)))
     return Floor(noise, min(even, strictest), (deviance - _NEAR) / total)
 
@@ -89,56 +90,53 @@ def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
     """Fit each side's tail, and the share of errors in the table, by EM.
 
     `spreads` are the columns' in units of the scores. The tail's shape is averaged over a few
-    values, by their posterior probability.
+    values, by their posterior probability. Arrays here go by shape, bin, and side of a column.
     """
-    beyond = np.zeros((*counts.shape[:2], BINS + 1), np.float32)
-    beyond[..., :-1] = np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
-    cells = beyond[..., :1].sum(axis=0)
+    beyond = np.zeros((BINS + 1, 2 * len(spreads)), np.float32)
+    beyond[:-1] = np.cumsum(counts.reshape(-1, BINS).T[::-1], axis=0)[::-1]
+    cells = np.tile(beyond[0].reshape(2, -1).sum(axis=0), 2)
     enough = beyond > np.maximum(_TAIL_SHARE * cells, _FEWEST_IN_TAIL)
-    first = np.clip(enough.sum(axis=-1, keepdims=True) - 1, 1, _LATEST_START)
-    places = np.minimum(first + _WINDOW, BINS)
-    edges, seen = (
-        EDGES[places].astype(np.float32),
-        -np.diff(np.take_along_axis(beyond, places, -1)),
-    )
-    start = edges[..., :1]
+    places = np.minimum(np.clip(enough.sum(axis=0) - 1, 1, _LATEST_START) + _WINDOW[:, None], BINS)
+    edges = EDGES[places].astype(np.float32)
+    seen, start = -np.diff(np.take_along_axis(beyond, places, 0), axis=0), edges[0]
     excess = edges - start
-    middles = np.minimum((excess[..., 1:] + excess[..., :-1]) / 2, 2 * edges[..., :-1])
-    width = (_ERROR_WIDTH * np.clip(spreads, 0.1, 1e6))[:, None].astype(np.float32)
-    errors = -np.diff(np.arctan(width / edges)) * (cells / np.float32(np.pi))
+    middles = np.minimum((excess[1:] + excess[:-1]) / 2, 2 * edges[:-1])
+    width = np.tile(_ERROR_WIDTH * np.clip(spreads, 0.1, 1e6), 2).astype(np.float32)
+    errors = -np.diff(np.arctan(width / edges), axis=0) * (cells / np.float32(np.pi))
 
-    usual_length = _PRIOR_LENGTH * np.maximum(start, 0.1)
-    length, valid, share = usual_length, seen.sum(axis=-1, keepdims=True), 1.5 * _ERROR_SHARE
+    usual_length, share = _PRIOR_LENGTH * np.maximum(start, 0.1), 1.5 * _ERROR_SHARE
+    length, valid, n_seen = usual_length, seen.sum(axis=0), float(seen.sum())
     for _ in range(_ROUNDS):
         survival = _survival(excess, length)
-        tail = (survival[..., :-1] - survival[..., 1:]) * valid
+        tail = (survival[:, :-1] - survival[:, 1:]) * valid
         both = tail + (share * errors + np.float32(1e-30))
-        belief = (seen * np.log(both)).sum(axis=-1, keepdims=True) - valid + _SHAPE_PRIOR
+        belief = (seen * np.log(both)).sum(axis=1, keepdims=True) - valid + _SHAPE_PRIOR
         belief = np.exp(belief - belief.max(axis=0))
         belief /= belief.sum(axis=0)
         owned = seen * (tail / both)
-        valid = owned.sum(axis=-1, keepdims=True)
-        reach = (1 + _SHAPES) * middles / np.maximum(1 + middles * (_SHAPES / length), 0.2)
-        length = (owned * reach).sum(axis=-1, keepdims=True) + _PRIOR_CELLS * usual_length
+        valid = owned.sum(axis=1, keepdims=True)
+        owned *= middles / np.maximum(1 + middles * (_SHAPES / length), 0.2)
+        length = (1 + _SHAPES) * owned.sum(axis=1, keepdims=True) + _PRIOR_CELLS * usual_length
         length /= valid + _PRIOR_CELLS
-        n_errors = float(seen.sum() - (valid * belief).sum()) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
+        n_errors = n_seen - float(np.vdot(valid, belief)) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
         share = min(n_errors / (float(errors.sum()) + _ERROR_PRIOR_CELLS), 0.5)
 
-    beyond_start = np.maximum(_GRID - start, 0)
-    hazard = 1 / np.maximum(length + _SHAPES * beyond_start, 1e-4 * length)
-    density = (_survival(beyond_start, length) * hazard * (belief * valid)).sum(axis=0)
-    density = np.maximum(density / np.maximum(cells, 1), np.exp(-(_GRID**2) / 2) / 2.5066)
-    wrong = min(_ERROR_ODDS * share, _MOST_ERRORS) / np.pi / (width + _GRID**2 / width)
-    return _first_root(np.log(density + 1e-35) - np.log(wrong))
+    grid = _GRID[:, None]
+    beyond_start = np.maximum(grid - start, 0)
+    lengths = np.maximum(length + _SHAPES * beyond_start, 1e-4 * length)
+    density = (_survival(beyond_start, length) * (belief * valid) / lengths).sum(axis=0)
+    density = np.maximum(density / np.maximum(cells, 1), np.exp(-(grid**2) / 2) / 2.5066)
+    wrong = min(_ERROR_ODDS * share, _MOST_ERRORS) / np.pi / (width + grid**2 / width)
+    return _first_root(np.log(density + 1e-35) - np.log(wrong)).reshape(2, -1)
 
 
-def _first_root(margin: NDArray) -> NDArray:
-    """Where along `_GRID` each margin first turns negative."""
-    margin[..., 0], margin[..., -1] = np.maximum(margin[..., 0], 1e-3), -1e-3
-    after = (margin < 0).argmax(axis=-1)[..., None]
-    last, first = (np.take_along_axis(margin, k, -1) for k in (after - 1, after))
+def _first_root(margins: NDArray) -> NDArray:
+    """Where along `_GRID` each column of margins first turns negative."""
+    margins[0], margins[-1] = np.maximum(margins[0], 1e-3), -1e-3
+    after, each = (margins < 0).argmax(axis=0), np.arange(margins.shape[1])
+    last, first = margins[after - 1, each], margins[after, each]
     low, high = _GRID[after - 1], _GRID[after]
-    return (low + (high - low) * last / (last - first))[..., 0].astype(float)
+    return (low + (high - low) * last / (last - first)).astype(float)
 
 
 def by_chance(expected: Any, n_tries: float) -> Any:
@@ -178,7 +176,7 @@ def remeasured(columns: Columns, tally: Tally, deviations: NDArray, floor: Floor
         cutoffs[:, own] = own_cutoffs(tally.counts[:, own], spreads[own])
         columns = columns._replace(slope=np.where(own, next_slopes(tally.trend, columns), 0))
     elif own.any():
-        cutoffs[:] = own_cutoffs(tally.counts, np.median(spreads)[None])
+        cutoffs[:] = own_cutoffs(tally.counts, np.array([middle(spreads)]))
     return columns.with_cutoffs(cutoffs)
 
 
@@ -186,7 +184,7 @@ def verdicts_moved(tally: Tally, old: Columns, new: Columns) -> float:
     """The share of the outliers whose verdict the new cut-offs would change."""
     counts = tally.counts
     sides = [
-        cutoffs if tally.by_column else np.median(cutoffs, axis=1)[:, None]
+        cutoffs if tally.by_column else np.array([[middle(side)] for side in cutoffs])
         for cutoffs in (old.cutoffs, new.cutoffs)
     ]
     before, after = (

@@ -21,62 +21,64 @@ class Tally(NamedTuple):
     """Adds up over blocks."""
 
     counts: NDArray  # by side, column and bin; of one column for all, if they are too short
-    pooled: NDArray  # by bin, without usual values, whose ties would look like exact fits
+    usual: NDArray  # the same for the usual values of all columns, if `pooled` is wanted
     trend: NDArray  # by column: sums for regressing squared scores on the expected value
 
     @classmethod
-    def empty(cls, n: int, by_column: bool) -> "Tally":
+    def empty(cls, n: int, by_column: bool, pooled: bool = True) -> "Tally":
         counts = np.zeros((2, n if by_column else 1, BINS), np.float32)
-        return cls(counts, np.zeros(BINS), np.zeros((n if by_column else 1, 5)))
+        usual = np.zeros((2 * pooled, 1, BINS), np.float32)
+        return cls(counts, usual, np.zeros((n if by_column else 1, 5)))
 
     @property
     def by_column(self) -> bool:
         return len(self.trend) > 1
 
-    def add(
-        self, values: NDArray, expected: NDArray, scores: NDArray, index: NDArray, columns: Columns
-    ) -> None:
+    @property
+    def pooled(self) -> NDArray:
+        """By bin, without usual values, whose ties would look like exact fits."""
+        return self.counts.sum(axis=(0, 1), dtype=float) - self.usual.sum(axis=(0, 1))
+
+    def add(self, values: NDArray, scores: NDArray, index: NDArray, columns: Columns) -> None:
         """Count some cells. `index` gives the column of each place along the arrays' last axis."""
         with np.errstate(over="ignore"):
             scores = np.asarray(scores, np.float32, order="C")
             bits = (scores * scores).view(np.int32)
-        values, index = np.require(values, float, ["C", "W"]), np.asarray(index, np.intp)
-        kinds = columns.usual_low, columns.usual_high, columns.below
-        _count(values, scores, bits, index, kinds, self.counts, self.pooled)
-        if self.by_column:
-            facts = columns.centre, columns.slope, 1 / columns.spread, columns.below, columns.above
-            sums = np.zeros((5, len(index)))
-            _add_trends(
-                np.require(expected, float, ["C", "W"]),
-                scores,
-                np.array(facts).take(index, 1),
-                sums,
-            )
-            for total, each in zip(self.trend.T, sums, strict=True):
-                total += np.bincount(index, each, len(total))
+        index, judged = np.asarray(index, np.intp), columns.below[index] < NEVER
+        _count(scores, bits, index * self.by_column, judged, self.counts)
+        low, high = columns.usual_low[index], columns.usual_high[index]
+        if len(self.usual) and (low <= high).any():
+            usual = (low <= values) & (values <= high) & judged
+            each = (np.atleast_2d(part[usual]) for part in (scores, bits))
+            _count(*each, np.zeros(count := usual.sum(), np.intp), np.ones(count, bool), self.usual)
+
+    def add_trends(
+        self, expected: NDArray, scores: NDArray, index: NDArray, columns: Columns
+    ) -> None:
+        facts = columns.centre, columns.slope, 1 / columns.spread, columns.below, columns.above
+        sums, scores = np.zeros((5, len(index))), np.asarray(scores, np.float32, order="C")
+        _add_trends(np.asarray(expected, float, order="C"), scores, np.take(facts, index, 1), sums)
+        for total, each in zip(self.trend.T, sums, strict=True):
+            total += np.bincount(index, each, len(total))
 
 
-def _count_plainly(values, scores, bits, index, kinds, counts, pooled):  # type: ignore[no-untyped-def]
-    usual_low, usual_high, cutoff = (fact[index] for fact in kinds)
+def _count_plainly(
+    scores: NDArray, bits: NDArray, index: NDArray, judged: NDArray, counts: NDArray
+) -> None:
     bins = np.clip((bits >> _SHIFT) - _FIRST, 0, BINS - 1)
-    counted, n = (scores == scores) & (cutoff < NEVER), counts.shape[1]
-    where = ((scores > 0) * n + index * (n > 1)) * BINS + bins
-    counts += np.bincount(where[counted], minlength=counts.size).reshape(counts.shape)
-    unusual = (values < usual_low) | (values > usual_high)
-    pooled += np.bincount(bins[counted & unusual], None, BINS)
+    where = (((scores > 0) * counts.shape[1] + index) * BINS + bins)[(scores == scores) & judged]
+    counts += np.bincount(where, minlength=counts.size).reshape(counts.shape)
 
 
 @kernel_for(_count_plainly)
-def _count(values, scores, bits, index, kinds, counts, pooled):  # type: ignore[no-untyped-def]
-    usual_low, usual_high, cutoff = kinds
+def _count(
+    scores: NDArray, bits: NDArray, index: NDArray, judged: NDArray, counts: NDArray
+) -> None:
     for i in range(len(scores)):
         for k in range(len(index)):
-            score, value, j = scores[i, k], values[i, k], np.uintp(index[k])
-            if score == score and cutoff[j] < NEVER:
-                place = np.uintp(min(max((bits[i, k] >> _SHIFT) - _FIRST, 0), BINS - 1))
-                column = j * np.uintp(counts.shape[1] > 1)
-                counts[np.uintp(score > 0), column, place] += np.float32(1)
-                pooled[place] += (value < usual_low[j]) | (value > usual_high[j])
+            score, place = scores[i, k], min(max((bits[i, k] >> _SHIFT) - _FIRST, 0), BINS - 1)
+            counted = np.float32((score == score) & judged[k])
+            counts[np.uintp(score > 0), np.uintp(index[k]), np.uintp(place)] += counted
 
 
 def _add_trends_plainly(expected: NDArray, scores: NDArray, facts: NDArray, sums: NDArray) -> None:

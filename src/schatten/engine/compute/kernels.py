@@ -27,6 +27,8 @@ from schatten.engine.compute.plain import (
     WIDTH,
 )
 
+_SIDE_BY_SIDE = 8  # columns that are read together
+
 dense_step = kernel_in("schatten.engine.compute.fused", "dense_step")
 wide_product = kernel_in("schatten.engine.compute.products", "wide_product")
 wide_row_products = kernel_in("schatten.engine.compute.products", "wide_row_products")
@@ -44,6 +46,18 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
             least[j] = x if x < least[j] else least[j]
             greatest[j] = x if x > greatest[j] else greatest[j]
         row_counts[i] = count
+
+
+@kernel_for(plain.transpose)
+def transpose(columns: NDArray, rows: NDArray) -> None:
+    whole = len(columns) // _SIDE_BY_SIDE * _SIDE_BY_SIDE
+    for first in range(0, whole, _SIDE_BY_SIDE):
+        for i in range(len(rows)):
+            for k in range(_SIDE_BY_SIDE):
+                rows[i, np.uintp(first + k)] = columns[np.uintp(first + k), i]
+    for i in range(len(rows)):
+        for j in range(whole, len(columns)):
+            rows[i, np.uintp(j)] = columns[np.uintp(j), i]
 
 
 @inline

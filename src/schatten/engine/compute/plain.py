@@ -27,9 +27,18 @@ def scan(data: NDArray, row_counts: NDArray, columns: NDArray) -> None:
     columns[2] = np.fmax(columns[2], np.where(observed, data, -np.inf).max(axis=0))
 
 
+def transpose(columns: NDArray, rows: NDArray) -> None:
+    rows[:] = columns.T
+
+
 def is_simple(ramp: NDArray) -> bool:
     """Whether there is no second ramp and no variance that grows, which halves the work."""
     return not (ramp[TAIL, 0] or ramp[SLOPE].any())
+
+
+def growth(fitted: Any, ramp: Any) -> Any:
+    """Of a cell's variance, with its fitted value."""
+    return np.fmax(ramp[BASE] + ramp[SLOPE] * fitted, LEAST_GROWTH)
 
 
 def weigh(z: Any, fitted: Any, ramp: Any, simple: bool = False) -> tuple[Any, Any, Any]:
@@ -38,23 +47,23 @@ def weigh(z: Any, fitted: Any, ramp: Any, simple: bool = False) -> tuple[Any, An
     The weight stands for the probability that the cell is no outlier, and is linear in z^2. A cell
     costs `w z^2 / 2`, and for the rest of its weight the price of an outlier, less `softness / 4`.
     """
-    growth = 1.0 if simple else np.fmax(ramp[BASE] + ramp[SLOPE] * fitted, LEAST_GROWTH)
-    middle, tail = np.where(z > 0, ramp[ABOVE], ramp[BELOW]) * growth, ramp[TAIL]
+    grown = 1.0 if simple else growth(fitted, ramp)
+    middle, tail = np.where(z > 0, ramp[ABOVE], ramp[BELOW]) * grown, ramp[TAIL]
     ratio = z * z / middle
     near = np.fmax(np.minimum(0.5 + (1 - ratio) * (1 / ramp[WIDTH]), 1), 0)
     softness = near * (1 - near) * ramp[WIDTH]
     if simple:
-        return near, growth, softness * middle
+        return near, grown, softness * middle
     far = np.fmin(ratio / REACH, 1)  # the share of the second ramp's weight that is lost
     softness = (1 - tail) * softness + tail * far * (2 - REACH * far)
-    return near + tail * (1 - far - near), growth, np.where(np.isnan(z), 0, softness * middle)
+    return near + tail * (1 - far - near), grown, np.where(np.isnan(z), 0, softness * middle)
 
 
 def weighed_terms(z: Any, fitted: Any, ramp: Any, simple: bool) -> tuple[Any, Any, tuple, tuple]:
     """Each cell's weight, its weighted residual, and its terms in its row's and column's sums."""
-    weights, growth, softness = weigh(z, fitted, ramp, simple)
+    weights, grown, softness = weigh(z, fitted, ramp, simple)
     kept = np.where(weights > 0, z, 0)
-    pull, lost = weights * kept, (1 - weights) * growth
+    pull, lost = weights * kept, (1 - weights) * grown
     shared = weights, pull * kept
     sides = np.where(z < 0, lost, 0), np.where(z > 0, lost, 0)
     return weights, pull, (*shared, pull * pull, softness), (*shared, *sides)
@@ -77,7 +86,7 @@ def dense_residual(
     weights[:], fitted[:], across, down = terms
     for place in range(4):
         row_stats[:, place] = np.einsum("ij->i", across[place])
-        column_stats[place] += np.einsum("ij->j", down[place])
+        column_stats[place, : z.shape[1]] += np.einsum("ij->j", down[place])
 
 
 def diagonal_step(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.tiles import Scratch
+from schatten.engine.tiles import Scratch, read_only
 from schatten.model.columns import Columns
 from schatten.model.rows import posterior_kernels
 from schatten.model.rows.verdicts import LEAST_PIVOT, Rows
@@ -67,7 +67,7 @@ class Posterior(NamedTuple):
         scratch: Scratch | None = None,
     ) -> Rows:
         """With `scratch`, the answer is valid until the next that uses it."""
-        values, get = np.require(values, float, ["C", "W"]), (scratch or Scratch()).get
+        values, get = read_only(np.asarray(values, float, order="C")), (scratch or Scratch()).get
         m, n = shape = len(values), len(self.centre)
         completed, verdicts = get("completed", shape, float), get("verdicts", shape, np.uint8)
         posterior_kernels.whiten(

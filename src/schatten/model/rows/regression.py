@@ -15,6 +15,7 @@ from schatten.engine.compute import plain
 from schatten.engine.compute.jit import inline, kernel_for
 from schatten.engine.compute.kernels import weigh
 from schatten.engine.compute.plain import ABOVE, BASE, BELOW, SLOPE, WIDTH
+from schatten.engine.tiles import read_only
 from schatten.model.priors import LOG_VARIANCE_ERROR, pooled
 
 START_CUTOFF = 2.4  # the best one against a fifth of faint errors, and safe against more
@@ -239,8 +240,7 @@ def _solve_rows(data: NDArray, model: Components, U: NDArray, stats: NDArray, wo
 
 
 def solve_rows(values: NDArray, model: Components) -> tuple[NDArray, NDArray]:
-    (d, n), values = model.directions.shape, values.view()
-    values.flags.writeable = False  # one compiled version serves both kinds of array
+    (d, n), values = model.directions.shape, read_only(values)
     U, stats = np.empty((len(values), d)), np.empty((len(values), 4))
     first_gain = (1 + np.einsum("aj,aj->j", model.directions, model.directions)) ** -0.5
     _solve_rows(values, model, U, stats, (np.empty((5, n)), np.empty((3, d)), first_gain))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.solvers.linalg import balanced_svd, root
+from schatten.solvers.linalg import balanced_svd, root, solve_positive
 
 _WEAKER = 0.5  # than the weakest component, for what is dropped not to be that one
 
@@ -24,11 +24,13 @@ def fold(gram: NDArray, V: NDArray, share: float, offsets: bool, most: int | Non
     component. Nor are the rows' offsets.
     """
     (n, k), m = V.shape, gram[0, 0]
-    weakest = min(
-        gram.diagonal()[1 + offsets :] * np.sum(V[:, 1 + offsets :] ** 2, axis=0), default=math.inf
-    )
-    # By QR, since the centres may lie almost in that span.
-    to_U, values, to_V = balanced_svd(root(gram), np.transpose(np.linalg.qr(V, mode="r")))
+    squares = V.T @ V
+    weakest = min((gram.diagonal() * squares.diagonal())[1 + offsets :], default=math.inf)
+    # The centres may lie almost in that span, and what is left of them would be lost in `squares`.
+    along, V_root = solve_positive(squares[1:, 1:], squares[1:, :1])[:, 0], np.zeros((k, k))
+    V_root[1:, 1:] = root(squares[1:, 1:])
+    V_root[0] = np.append(np.linalg.norm(V[:, 0] - V[:, 1:] @ along), along @ V_root[1:, 1:])
+    to_U, values, to_V = balanced_svd(root(gram), V_root)
     d, V = len(values), V @ to_V
     error = min((3 * max(n + m * offsets - d, 0) + 8) / share, _WEAKER * weakest)
     while d >= k - offsets and d and values[d - 1] ** 2 < error:

@@ -63,6 +63,7 @@ class _Pass(NamedTuple):
     earlier: Columns | None  # if the cut-offs have moved
     most_outliers: float  # in a row that teaches
     tallied: bool
+    sharp: bool
     advanced: bool  # or else the last pass was undone
 
 
@@ -70,13 +71,14 @@ def _gather(block: Block, step: _Pass) -> _Sums:
     state, (m, n), (posterior, columns, earlier) = block.state, block.shape, step[:3]
     total, products, uncertainty = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
     cost, earlier_cost, volume = 0.0, 0.0, posterior.volume
-    tally, n_outliers = Tally.empty(n, True) if step.tallied else None, np.empty(m, np.uint16)
+    tally = Tally.empty(n, by_column=True, pooled=step.sharp) if step.tallied else None
+    n_outliers = np.empty(m, np.uint16)
     if fresh := state.levels is None:
         state.levels = np.empty(m)
     elif step.advanced:
         state.n_outliers, state.teaching = state.latest
     for some, tile in block.tiles():
-        values = np.require(tile.dense(), float, ["C", "W"])
+        values = tile.dense().astype(float, copy=False)
         if fresh:
             state.levels[some] = row_levels(values, columns)
         levels = state.levels[some]
@@ -92,7 +94,8 @@ def _gather(block: Block, step: _Pass) -> _Sums:
         total += np.ones(len(values)) @ rows.completed
         products += rows.completed.T @ rows.completed
         if tally:
-            tally.add(values, rows.expected, rows.scores, np.arange(n), columns)
+            tally.add(values, rows.scores, np.arange(n), columns)
+            tally.add_trends(rows.expected, rows.scores, np.arange(n), columns)
         if earlier and (either := (rows.n_outliers > 0) | (state.n_outliers[some] > 0)).any():
             costs[either] = posterior.solve(values[either], earlier, levels[either]).cost + volume
         earlier_cost += costs @ (teaching if fresh else state.teaching[some])
@@ -128,12 +131,9 @@ def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
     """At first a cell is judged against its column alone. Also the share that this sets aside."""
     columns, sample = problem.columns, problem.seen.sample.astype(float)
     deviations = np.sqrt(row_levels(sample, columns))[:, None] * columns.spread
-    expected, tally = (
-        np.broadcast_to(columns.centre, sample.shape),
-        Tally.empty(sample.shape[1], True),
-    )
-    scores = columns.scores(sample, expected, deviations)
-    tally.add(sample, expected, scores, np.arange(sample.shape[1]), columns)
+    scores = columns.scores(sample, columns.centre, deviations)
+    tally = Tally.empty(sample.shape[1], by_column=True, pooled=False)
+    tally.add(sample, scores, np.arange(sample.shape[1]), columns)
     columns = columns.with_cutoffs(tails.own_cutoffs(tally.counts, np.ones(len(columns.step))))
     return columns, columns.outliers(sample, scores).sum() / np.count_nonzero(sample == sample)
 
@@ -237,7 +237,7 @@ class Moments:
         tallied = self._measurements < MOST_MEASUREMENTS
         m, n = problem.blocks.shape
         most = tails.by_chance(_UNEVEN * self._outlier_share * n, m)
-        step = _Pass(posterior, columns, earlier, most, tallied, not self._safe)
+        step = _Pass(posterior, columns, earlier, most, tallied, self.sharp, not self._safe)
         self._latest = problem.blocks.run(_gather, step)
         shared = problem.prior.cost(posterior.sizes)
         self._latest_cost = self._latest.cost + shared
@@ -248,11 +248,9 @@ class Moments:
         self._kept, self._sums, self._cost = self._now, self._latest, self._latest_cost
         self._settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
         if tally := self._sums.tally:
-            floor = tails.floor_of(tally, problem.seen.n_observed)
-            gaussian = self.sharp and floor.fits()
-            columns = tails.remeasured(
-                columns, tally, posterior.deviations, floor if gaussian else None
-            )
+            floor = tails.floor_of(tally, problem.seen.n_observed) if self.sharp else None
+            floor = floor if floor and floor.fits() else None
+            columns = tails.remeasured(columns, tally, posterior.deviations, floor)
             self._measurements += 1
             self._settled = (
                 tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS

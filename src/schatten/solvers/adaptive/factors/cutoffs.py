@@ -15,6 +15,7 @@ from schatten.model.priors import middle
 from schatten.model.rows.regression import START_CUTOFF
 from schatten.solvers.adaptive.factors import sweep
 from schatten.solvers.adaptive.factors.noise import Noise
+from schatten.solvers.adaptive.factors.scoring import Tallying
 from schatten.solvers.adaptive.problem import MOST_MEASUREMENTS, SETTLED_VERDICTS, Problem
 
 CLEAR_FALL = 100.0  # of the noise, after which any clump stands out, and a low cut-off only slows
@@ -23,6 +24,7 @@ _MOST_TAUGHT = 7.0
 _FIRMER = 0.85  # of the start's cut-off, where nearly half the cells are errors and it stalls
 # A gentle start closes in to this many standard deviations, and then by this factor in each pass.
 _NEAR, _CLOSING = 4.0, 0.7
+_PLUNGING = 0.3  # a fall of the log noise in one pass, after which the start has a pass to go
 _EVEN_ROWS = 0.05  # the variance of their log variances that Gaussian noise could show
 # How many cells to tally: for the floor of errors, one pair of tails, and every column's own.
 _FOR_FLOOR, _FOR_TAILS, _FOR_OWN_TAILS = 2**14, 2**16, 2**21
@@ -44,7 +46,7 @@ class Cutoffs:
         self._own_tails = long and not problem.settings.pictures and problem.row_spread == 1
         self._floor: tails.Floor | None = None
         self.masked = False  # whether errors within the cut-off still pass for noise
-        self._paid: tuple[NDArray, NDArray] | None = None
+        self._paid: tuple[float, tuple] | None = None  # in the last pass, and for what weight
         self._n_measured, self.stand = 0, not problem.settings.robust
         # Whether the start left residuals that look like Gaussian noise on a floor of errors.
         self.gaussian: bool | None = None
@@ -58,7 +60,7 @@ class Cutoffs:
             return self.columns
         return self.columns.with_cutoffs(np.minimum(self.columns.cutoffs, _MOST_TAUGHT))
 
-    def prepare(self, noise: Noise) -> sweep.Tallying | None:
+    def prepare(self, noise: Noise) -> Tallying | None:
         """Set the start's cut-off, and say which scores the next pass is to count."""
         seen, (m, n) = self._problem.seen, self._problem.blocks.shape
         if self.stand:
@@ -71,13 +73,15 @@ class Cutoffs:
                 cutoff = max(cutoff, self._floor.cutoff)
             reach = np.minimum(self._reach / noise.scale, NEVER / 2) if self.lenient else 0
             self.columns = self.columns.with_cutoffs(np.maximum(cutoff, reach))
+            if noise.fall > _PLUNGING and noise.fallen < CLEAR_FALL:  # the scores say nothing yet
+                return None
         by_column = self._own_tails and not (noise.starting or noise.at_floor)
         cells = _FOR_FLOOR if noise.starting and noise.falling else _FOR_TAILS
         if by_column and not self.gaussian:
             cells = _FOR_OWN_TAILS
         stride = _stride(seen.n_observed / cells)
         strides = (stride, 1) if by_column or m >= n else (1, stride)
-        return sweep.Tallying(self.columns, noise.leverage.astype(np.float32), strides, by_column)
+        return Tallying(self.columns, noise.leverage.astype(np.float32), strides, by_column)
 
     def close_in(self, noise: Noise, exhausted: bool) -> bool:
         """Shrink a gentle start's reach once no component is left. Returns whether it goes on."""
@@ -89,12 +93,14 @@ class Cutoffs:
     def cost(self, sums: sweep.Sums, ramp: NDArray, log_scale: NDArray) -> tuple[float, float]:
         """What the outliers cost, and what new prices have added to those of the last pass."""
         stats, counts = sums.column_stats, self._problem.seen.counts
-        prices = np.array([ramp[BELOW] / 2, ramp[ABOVE] / 2, log_scale]) * ~self.columns.exempt
-        lost = np.array([stats[LOST_BELOW], stats[LOST_ABOVE], counts - stats[WEIGHT]])
-        cost = float(np.vdot(prices[:2], lost[:2]))
-        repricing = float(np.vdot(prices - self._paid[0], self._paid[1])) if self._paid else 0.0
-        self._paid = prices, lost
-        return cost, repricing
+        lost = stats[LOST_BELOW], stats[LOST_ABOVE], counts - stats[WEIGHT]
+        judged = ~self.columns.exempt
+        prices = ramp[BELOW] * judged / 2, ramp[ABOVE] * judged / 2, log_scale * judged
+        paid, repricing = list(map(np.dot, prices, lost)), 0.0
+        if self._paid:
+            repricing = float(sum(map(np.dot, prices, self._paid[1])) - self._paid[0])
+        self._paid = sum(paid), lost
+        return float(sum(paid[:2])), repricing
 
     def measure_floor(self, sums: sweep.Sums, noise: Noise, complete: bool) -> None:
         """If the components are `complete`, only errors can keep the scores from being Gaussian."""

@@ -167,8 +167,9 @@ class Loadings:
     def net_change(self, sums: sweep.Sums, step: ColumnStep) -> float:
         """The squared change of the low-rank part, in which the steps in U and V partly cancel."""
         (in_U, across), k = sums.step_grams, self.rank + 1
-        mixed = times(sums.gram[:k, :k], step.change) + times(2 * across.T, self.Vt)
-        return max(float(in_U @ self.sizes + np.vdot(mixed, step.change)), 0.0)
+        in_V = np.vdot(sums.gram[:k, :k], row_products(step.change, step.change))
+        mixed = np.vdot(across, row_products(self.Vt, step.change))
+        return max(float(in_U @ self.sizes + in_V + 2 * mixed), 0.0)
 
     def move(
         self, sums: sweep.Sums, step: ColumnStep, new: Entering, old: NDArray, scale: NDArray

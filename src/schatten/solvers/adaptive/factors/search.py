@@ -20,6 +20,7 @@ from schatten.solvers.linalg import eigen, orthonormaliser, row_products, solve_
 
 _FEWEST, _IN_A_CROWD, _MOST = 4, 12, 128  # probes
 _NARROW = 4.5  # the kurtosis of a singular vector that lies on few lines; a Gaussian one has 3
+_BYTE_SQUARE = 128**2 / 3  # the mean square of a random signed byte
 _ROWS_AT_ONCE = 4096
 _ALONGSIDE = 0.45  # of the strongest candidate: weaker ones are blurred by it, and wait
 _COMPARABLE = 0.6  # of the weakest component
@@ -39,7 +40,10 @@ class Candidates(NamedTuple):
 
 
 def _off_span(rows: NDArray, fit: Loadings) -> NDArray:
-    return rows - times(row_products(rows, fit.Vt) / fit.sizes, fit.Vt) if fit.rank else rows
+    """In place."""
+    if fit.rank:
+        rows -= times(row_products(rows, fit.Vt) / fit.sizes, fit.Vt)
+    return rows
 
 
 def _candidates(sums: Sums, fit: Loadings) -> Candidates:
@@ -97,15 +101,15 @@ class RankSearch:
         self.growing = True  # whether one did, or a broad one is about to
         self.leftover = np.zeros(0)  # the residual's leading singular values
 
-    def aim(self, fit: Loadings, dtype: np.dtype) -> NDArray:
+    def aim(self, fit: Loadings, dtype: np.dtype) -> list[NDArray]:
         """The probes for the next pass: the best so far, then random ones."""
         m, n = self._problem.blocks.shape
         probes = self._probes[: (count := max(min(self._count, min(m - 1, n) - fit.rank), 0))]
-        if lacking := count - len(probes):
-            fresh = self._problem.settings.rng.random((lacking, n), np.float32) - 0.5
-            fresh = _off_span(fresh.astype(dtype, copy=False) * (12 / n) ** 0.5, fit)
-            probes = np.concatenate([probes, fresh], dtype=dtype)
-        return probes
+        if not (lacking := count - len(probes)):
+            return [probes]
+        draws = np.frombuffer(self._problem.settings.rng.bytes(lacking * n), np.int8)
+        fresh = np.multiply(draws.reshape(lacking, n), (_BYTE_SQUARE * n) ** -0.5, dtype=dtype)
+        return [probes, _off_span(fresh, fit)]
 
     def select(self, sums: Sums, fit: Loadings, noise: Noise, moved: float) -> Entering:
         """The components that enter now. `moved` is the energy that this step takes anyway."""

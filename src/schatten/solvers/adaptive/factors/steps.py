@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from schatten.engine.compute.plain import TAIL, WEIGHT
-from schatten.engine.tiles import Whitening
+from schatten.engine.tiles import Scratch, Whitening
 from schatten.model import priors, ramps
 from schatten.model.columns import Columns
 from schatten.model.rows.posterior import Posterior
@@ -107,7 +107,7 @@ class Factors:
         ramp[TAIL] = noise.tail
         step = sweep.Step(
             fit.rotation.astype(dtype),
-            np.concatenate([fit.Vt, self._search.aim(fit, dtype)], dtype=dtype),
+            Scratch().stacked("directions", [fit.Vt, *self._search.aim(fit, dtype)], dtype),
             fit.sizes.astype(dtype),
             (1 + fit.ridge * fit.sizes / layout.m).astype(dtype),  # the penalty is on U V^T
             Whitening(centre, (1 / noise.scale).astype(blocks.dtype), ramp),

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, brief
 from schatten.engine.compute.plain import MOVED, WEIGHT
 from schatten.engine.tiles import Columns, Rows, Tile, Whitening
-from schatten.model import columns as kinds
-from schatten.model import priors, ramps
+from schatten.model import priors
 from schatten.model.tally import Tally
 from schatten.solvers.adaptive.factors import row_scales
 from schatten.solvers.adaptive.factors.row_scales import (
@@ -26,26 +25,18 @@ from schatten.solvers.adaptive.factors.row_scales import (
     REPRICING,
     RowScaling,
 )
+from schatten.solvers.adaptive.factors.scoring import Scorer, Tallying
 from schatten.solvers.linalg import outer_products, solve_each
 
 _LEAST_PRICE = 9.0  # of an outlier, as an energy: three standard deviations
 _SUMMED_ROWS = 4096  # at a time in float32, before the sum moves on to float64
 
 
-class Tallying(NamedTuple):
-    """Which cells' scores to count, and how to form them."""
-
-    columns: kinds.Columns
-    leverage: NDArray
-    strides: tuple[int, int]
-    by_column: bool
-
-
 class Step(NamedTuple):
     """What every block needs for one iteration."""
 
     rotation: NDArray
-    directions: NDArray  # rows: Vt, then the probes
+    directions: NDArray  # `Scratch.stacked`: Vt, then the probes
     sizes: NDArray  # squared column norms of V
     ridge: NDArray  # on U
     whitening: Whitening
@@ -104,15 +95,6 @@ def _exact_step(
     rows.stats[:, MOVED] = np.einsum("ij,ij->i", change, gradient)
 
 
-def _count_scores(tile: Tile, first_row: int, rows: Rows, step: Step, tally: Tally) -> None:
-    assert step.tallying
-    columns, leverage, (down, across), _ = step.tallying
-    some = slice(-first_row % down, None, down)
-    cells = tile.take(some).cells(rows.U[some], step.directions[: len(step.sizes)], across)
-    scored = ramps.left_out_scores(cells, rows.gain[some], step.whitening, leverage, columns)
-    tally.add(*scored, cells.columns, columns)
-
-
 def sweep(block: Block, step: Step) -> Sums:
     """Weigh the residual, step in U, and sum up what the step in V needs."""
     state, (m, n) = block.state, block.shape
@@ -130,34 +112,36 @@ def sweep(block: Block, step: Step) -> Sums:
     basis = state.basis = np.empty((m, width), dtype)
     basis[:, 0] = gain
 
-    row_stats, column_stats = np.empty((m, 5), dtype), np.zeros((4, n))
+    row_stats, column_stats, n_summed = np.empty((m, 5), dtype), np.zeros((4, n)), 0
     columns = Columns(step.directions, d, step.whitening, block.scratch)
     curvature = step.sizes, step.ridge, *map(dtype.type, damping(n, d, step.caution))
     outers = outer_products(columns.Vt.T) if step.exact else None
     column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
     overlap = None if step.exact else np.zeros((width, d))
     step_grams = by_step, across = np.zeros(d), np.zeros((d, d + 1))
-    tally = step.tallying and Tally.empty(n, step.tallying.by_column)
+    scorer = step.tallying and Scorer(step.tallying, step.whitening, U, columns.Vt, gain)
     for some, tile in block.tiles(long=not step.exact):
         rows = Rows(U[some].copy(), gain[some], row_stats[some], basis[some])
-        if tally:
-            _count_scores(tile, block.first_row + some.start, rows, step, tally)
         if outers is None or column_grams is None:
             tile.step(rows, columns, curvature)
             overlap += rows.basis.T @ rows.U
         else:
             _exact_step(tile, step, rows, columns, outers, column_grams)
+        if scorer:  # after the step, which has brought the tile into the cache
+            scorer.add(tile, some, block.first_row)
         change = rows.basis[:, 1 : d + 1] - U[some]
         by_step += np.einsum("ia,ia->a", change, change)
         across += change.T @ rows.basis[:, : d + 1]
-        column_stats += columns.stats
-        columns.stats.fill(0)
+        if (n_summed := n_summed + len(change)) >= _SUMMED_ROWS // 4 or some.stop == m:
+            column_stats += columns.stats
+            columns.stats[:] = n_summed = 0
 
     by_row = totals, np.zeros((2, d)), np.zeros(LOG_BINS)
     model = step.sizes, float(state.n_rows), float(n), step.usual_count
     peaks = [(row_scales.measure(row_stats, state.counts, U, model, state.noise, by_row), growth)]
     seen_gram = products(basis * row_stats[:, WEIGHT, None], basis) / n if step.exact else None
     sums = products(basis, basis), seen_gram, step_grams, column_stats, column_grams, overlap
+    tally = scorer.tally() if scorer else None
     return Sums(columns.pull, *sums, by_row[1], totals, by_row[2], peaks, tally)
 
 
