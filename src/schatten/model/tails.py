@@ -34,6 +34,7 @@ _ROUNDS = 8
 _GRID = np.geomspace(1.5, 600, 64).astype(np.float32)
 
 _SLOPE_PRIOR_CELLS = 10.0
+_FEW, _RARE = 20, 2e-3  # outliers: a count, and a share of the cells
 
 
 class Floor(NamedTuple):
@@ -181,7 +182,10 @@ def remeasured(columns: Columns, tally: Tally, deviations: NDArray, floor: Floor
 
 
 def verdicts_moved(tally: Tally, old: Columns, new: Columns) -> float:
-    """The share of the outliers whose verdict the new cut-offs would change."""
+    """The share of the outliers whose verdict the new cut-offs would change.
+
+    Where outliers are very rare, one verdict would be a large share, and yet move nothing else.
+    """
     counts = tally.counts
     sides = [
         cutoffs if tally.by_column else np.array([[middle(side)] for side in cutoffs])
@@ -191,4 +195,4 @@ def verdicts_moved(tally: Tally, old: Columns, new: Columns) -> float:
         (counts * np.clip((EDGES[1:] - side[..., None]) / np.diff(EDGES), 0, 1)).sum(axis=-1)
         for side in sides
     )
-    return float(np.abs(after - before).sum() / (after.sum() + 20))
+    return float(np.abs(after - before).sum() / (after.sum() + _FEW + _RARE * counts.sum()))

@@ -35,9 +35,12 @@ _SLOWEST = 0.9
 _ROWS_AT_ONCE = 2048
 _ROUNDS = 4  # of the factor analysis between passes
 _ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
-_FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
+_FRESH_STEPS = 2  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
-_NEGLIGIBLE_A_CELL = 2e-4  # nats: a fiftieth of a percent of the error in the gaps
+# In nats: a fifth of a percent of a prediction's error. The objective does not see the fills, which
+# can be far off while it hardly moves; so with gaps, only a tenth of that is negligible.
+_NEGLIGIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
+_STILL = 0.005  # of a step's size times the share of rows whose gaps hide it from the objective
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
 
 
@@ -208,8 +211,7 @@ class Moments:
             posterior = Posterior.of_loadings(posterior.centre, noise, loadings)
         self._now = self._kept = _State(posterior, columns, np.ones(n))
         self._cost, self._n_steps, self._safe, self.change = 0.0, 0, False, 1.0
-        self._settled = self._steady = False
-        self._anderson, self._gains = Anderson(), [math.inf]
+        self._anderson, self._gain, self._hidden = Anderson(), math.inf, 0.0
         self.sharp = sharp and start is not None
         problem.blocks.run(_start)
 
@@ -228,8 +230,9 @@ class Moments:
 
     @property
     def negligible(self) -> float:
-        unknowns = len(self._least) * (self.rank + 2)
-        return max(NEGLIGIBLE * unknowns, _NEGLIGIBLE_A_CELL * self._problem.seen.n_observed)
+        seen, unknowns = self._problem.seen, len(self._least) * (self.rank + 2)
+        cells = seen.n_observed * (1 if seen.share == 1 else _WITH_GAPS)
+        return max(NEGLIGIBLE * unknowns, _NEGLIGIBLE_A_CELL * cells)
 
     def measure(self) -> float:
         problem, (posterior, columns, _) = self._problem, self._now
@@ -246,25 +249,26 @@ class Moments:
     def advance(self, gain: float) -> bool:
         problem, (posterior, columns, _) = self._problem, self._now
         self._kept, self._sums, self._cost = self._now, self._latest, self._latest_cost
-        self._settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
+        settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
         if tally := self._sums.tally:
             floor = tails.floor_of(tally, problem.seen.n_observed) if self.sharp else None
             floor = floor if floor and floor.fits() else None
             columns = tails.remeasured(columns, tally, posterior.deviations, floor)
             self._measurements += 1
-            self._settled = (
+            settled = (
                 tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS
             )
         # Gains that fall slowly add up to many times the last.
-        rate, self._gains = min(gain / max(self._gains[-1], 1e-9), _SLOWEST), [gain]
+        rate, self._gain = min(gain / max(self._gain, 1e-9), _SLOWEST), gain
         to_come = abs(gain) / (1 - max(rate, 0))
-        rested = self._n_steps > 1 and self._steady and to_come < self.negligible
-        if rested and self._settled:
+        rested = self._n_steps > 1 and to_come < self.negligible
+        if rested and settled:
             self._measurements = MOST_MEASUREMENTS
         self._step(columns, safe=False)
         if (tol := problem.settings.tol) is not None:
             return self._n_steps > 1 and self.change < tol
-        return rested and self._settled
+        still = self.change * self._hidden < _STILL or self._n_steps > MOST_MEASUREMENTS
+        return rested and settled and still
 
     def retreat(self) -> bool:
         self._now = self._kept
@@ -290,11 +294,11 @@ class Moments:
             covariance += unknown
         elif unknown.any():
             shares, turn = eigen(np.eye(n) - unknown)
-            seen = np.maximum(shares, _LEAST_SEEN)
+            seen, self._hidden = np.maximum(shares, _LEAST_SEEN), 1 - float(shares[0])
             stretch = (turn * seen**-0.5) @ turn.T
             covariance = stretch @ covariance @ stretch + (turn * (1 - shares / seen)) @ turn.T
             mean = stretch @ (stretch @ mean)
-        varying, spread = problem.varying, problem.columns.spread
+        varying, spread = problem.varying, problem.units
         noisiest = np.max(old.noise / spread, where=varying, initial=0)
         least = np.maximum(self._least, _LEAST_RELATIVE_NOISE * min(noisiest, 1) * spread * varying)
         covariance, least = colour @ covariance @ colour.T, (least / old.noise) ** 2
@@ -315,13 +319,12 @@ class Moments:
         unit = np.sqrt(before.diagonal() + 1)
         moved = np.linalg.norm((after - before) / unit / unit[:, None]) / 2
         self.change = float(math.hypot(moved, np.linalg.norm(shift / unit)) / math.sqrt(n))
-        self._steady = len(new.sizes) == len(old.sizes) or self._n_steps > MOST_MEASUREMENTS
         self._now, self._safe = _State(new, columns, found.eigenvalues), safe
         self._n_steps += 1
 
     def _accelerated(self, old: Posterior, new: Posterior, least: NDArray) -> Posterior:
         """Extrapolate the centres, the log noise, and the loadings, turned to match the last."""
-        unit, loadings = self._problem.columns.spread, new.loadings * new.noise[:, None]
+        unit, loadings = self._problem.units, new.loadings * new.noise[:, None]
         left, _, right = np.linalg.svd(
             (loadings / unit[:, None]).T @ (self._loadings / unit[:, None])
         )

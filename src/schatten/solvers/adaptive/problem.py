@@ -67,20 +67,24 @@ class Problem:
         return cls(blocks, seen, settings, *facts)
 
     @cached_property
-    def least_spread(self) -> NDArray:
+    def _least_spread(self) -> NDArray:
         """Beside a peak, a column may be flat to rounding. That is no unit to measure it by."""
         span = np.maximum(self.seen.greatest - self.seen.least, 0)
         return _FLAT * np.minimum(span, middle(self.narrow))
 
+    @cached_property
+    def units(self) -> NDArray:
+        return np.maximum(self.columns.spread, self._least_spread)
+
     @property
     def first_reach(self) -> NDArray:
         """How far off a gentle start still keeps a cell."""
-        return _FIRST_REACH * np.maximum(self.columns.spread, self.least_spread)
+        return _FIRST_REACH * self.units
 
     def least_noise(self, share: float) -> NDArray:
         """Noise below this share of a column's spread, or lost in rounding, counts as none."""
         level = np.maximum(np.abs(self.median), self.narrow)
-        spread = np.maximum(self.narrow, self.least_spread)
+        spread = np.maximum(self.narrow, self._least_spread)
         return np.maximum(share * spread, 16 * float(np.finfo(self.blocks.dtype).eps) * level)
 
 

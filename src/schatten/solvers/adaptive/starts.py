@@ -108,7 +108,7 @@ def _score_short_rows(
 def score(problem: Problem, solution: Solution) -> Score:
     """Of the fit that the blocks hold, at prices for outliers that all starts share."""
     prior, rule, spectrum = problem.prior, solution.rule, solution.spectrum
-    errors = problem.columns.centre, np.maximum(problem.columns.spread, problem.least_spread)
+    errors = problem.columns.centre, problem.units
     noise = np.maximum(rule.column_scale, problem.least_noise(_FINEST))
     if posterior := rule.posterior:
         loadings = posterior.loadings * (posterior.noise / noise)[:, None]
