@@ -15,10 +15,11 @@ from schatten.engine.compute.jit import is_small
 from schatten.engine.tiles import DenseTile, Scratch, SparseTile, read_only
 
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
-_LEAST_TILE_ROWS, _MOST_TILE_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
+_LEAST_TILE_ROWS, _MOST_SHORT_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
 _MOST_TILE_ENTRIES = 2**21
 _LONG_TILE_ENTRIES, _LONG_TILE_ROWS = 2**19, 4096  # for kernels that cut a tile up themselves
 _LEAST_LONG_ROWS = 32  # with fewer, reading V and its sums costs more than the rows do
+MOST_TILE_ROWS = 2**14  # of any kind of tile
 _SLAB_BYTES, _MOST_SLAB_BYTES = 2**22, 2**26
 _SPARSE_TILE_ENTRIES = 2**18
 
@@ -77,7 +78,7 @@ class ArraySource:
         if start == stop:
             return
         n = self.shape[1]
-        height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
+        height = min(max(_TILE_ENTRIES // n, _LEAST_TILE_ROWS), _MOST_SHORT_ROWS)
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
         few_rows = max(self.shape[0] // 8, _TILE_ENTRIES // n, 8)  # or a tile is much of the matrix
         height = min(height, few_rows)
@@ -170,7 +171,7 @@ class ObservationSource:
     ) -> Iterator[tuple[int, SparseTile]]:
         # Each tile adds to sums of n rows, so it needs many more entries than that to pay its way.
         entries = max(_SPARSE_TILE_ENTRIES, 16 * self.shape[1])
-        height = max(min(int(entries / max(self.density * self.shape[1], 1)), 2**14), 1)
+        height = max(min(int(entries / max(self.density * self.shape[1], 1)), MOST_TILE_ROWS), 1)
         for top in range(start, stop, height):
             yield top, self._tile(top, min(top + height, stop))
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from schatten.engine.compute import kernels
 from schatten.engine.compute.jit import is_plain
 
-_LONG = 4096
+_LONG, _ROWS_AT_ONCE = 4096, 2048
 _SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
 
 
@@ -40,6 +40,16 @@ def _compiled_part(rows: NDArray) -> int:
     """How many leading columns to take from BLAS, which is slow on a few very long rows."""
     suits = rows.ndim == 2 and rows.dtype == np.float32 and rows.strides[1] == rows.itemsize
     return rows.shape[1] // 64 * 64 if suits and rows.shape[1] > _LONG and not is_plain() else 0
+
+
+def multiply_in_place(tall: NDArray, small: NDArray) -> NDArray:
+    """`tall @ small`, as a view of the leading columns of `tall`, if it has enough."""
+    if small.shape[1] > tall.shape[1]:
+        return tall @ small
+    product = tall[:, : small.shape[1]]
+    for top in range(0, len(tall), _ROWS_AT_ONCE):
+        product[top : top + _ROWS_AT_ONCE] = tall[top : top + _ROWS_AT_ONCE] @ small
+    return product
 
 
 def eigen(gram: NDArray) -> tuple[NDArray, NDArray]:

@@ -26,13 +26,12 @@ from schatten.solvers.adaptive.problem import (
     Problem,
 )
 from schatten.solvers.common import Solution, Spectrum
-from schatten.solvers.linalg import eigen, inverse_diagonal
+from schatten.solvers.linalg import eigen, inverse_diagonal, multiply_in_place
 
 _LEAST_NOISE = 1e-6  # of the spread: squared, it is near the rounding of the sums
 _LEAST_RELATIVE_NOISE = 1e-3  # beside the noisiest column: more precision only costs passes
 _NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change next to nothing
 _SLOWEST = 0.9
-_ROWS_AT_ONCE = 2048
 _ROUNDS = 4  # of the factor analysis between passes
 _ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
 _FRESH_STEPS = 2  # that start it anew, since a column that has become a component would stay one
@@ -123,11 +122,8 @@ def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArr
 
 def _finish(block: Block, to_U: NDArray) -> None:
     """In place, since U can be as large as the data."""
-    state, d = block.state, to_U.shape[1]
-    U = block.writable(state.U)
-    for top in range(0, len(U), _ROWS_AT_ONCE):
-        U[top : top + _ROWS_AT_ONCE, :d] = U[top : top + _ROWS_AT_ONCE] @ to_U
-    state.U, state.row_scale = U[:, :d], np.ones(block.shape[0], np.float32)
+    block.state.U = multiply_in_place(block.writable(block.state.U), to_U)
+    block.state.row_scale = np.ones(block.shape[0], np.float32)
 
 
 def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
@@ -255,9 +251,7 @@ class Moments:
             floor = floor if floor and floor.fits() else None
             columns = tails.remeasured(columns, tally, posterior.deviations, floor)
             self._measurements += 1
-            settled = (
-                tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS
-            )
+            settled = tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS
         # Gains that fall slowly add up to many times the last.
         rate, self._gain = min(gain / max(self._gain, 1e-9), _SLOWEST), gain
         to_come = abs(gain) / (1 - max(rate, 0))

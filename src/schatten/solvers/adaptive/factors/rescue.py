@@ -20,6 +20,7 @@ from schatten.model.rows.regression import Components, solve_rows
 from schatten.model.tails import by_chance
 from schatten.solvers.adaptive.factors.row_scales import GAIN, LOST, MEASURED
 from schatten.solvers.adaptive.factors.sweep import products
+from schatten.solvers.linalg import multiply_in_place
 
 _MOST_OF_IT = 0.6
 _CELLS_AT_ONCE = 2**15
@@ -66,21 +67,28 @@ def _costs(residual: NDArray, u: NDArray, log_variance: NDArray, model: Componen
 
 
 def _few_rows(block: Block, examined: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """Parts of the tiles, since each is copied several times."""
-    height = max(_CELLS_AT_ONCE // block.shape[1], 1)
-    for rows, tile in block.tiles():
+    """In batches: not a whole tile, as each is copied several times, nor only a row or two."""
+    height, places, values = max(_CELLS_AT_ONCE // block.shape[1], 1), [], []
+    for rows, tile in block.tiles(long=True):
         chosen = np.flatnonzero(examined[rows])
         for top in range(0, len(chosen), height):
-            some = chosen[top : top + height]
-            yield rows.start + some, tile.dense()[some]
+            places.append(rows.start + chosen[top : top + height])
+            values.append(tile.dense()[chosen[top : top + height]])
+            if 2 * sum(map(len, places)) > height:
+                yield np.concatenate(places), np.concatenate(values)
+                places, values = [], []
+    if places:
+        yield np.concatenate(places), np.concatenate(values)
 
 
 @np.errstate(over="ignore")
 def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
     """Leave the basis as [gain, U]."""
     state, Vt, n_better = block.state, model.directions, 0
-    gain = state.basis[:, 0].copy()
-    U, state.noise = state.basis @ rotation.astype(gain.dtype), block.writable(state.noise)
+    keeping_gain = np.column_stack([np.eye(len(rotation), 1), rotation]).astype(state.basis.dtype)
+    state.noise = block.writable(state.noise)
+    state.basis = multiply_in_place(block.writable(state.basis), keeping_gain)
+    gain, U = state.basis[:, 0], state.basis[:, 1:]
     axes = (Vt.T / np.sqrt(model.sizes)).astype(np.float32)
     column_pulls, n_far = np.zeros(Vt.shape), np.zeros(Vt.shape[1])
     examined, stride = state.suspects.copy(), -(-state.n_rows * block.shape[1] // _EXAMINED)
@@ -113,6 +121,5 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
             new[better] * gain[chosen, None],
             stats[better, 0],
         )
-    state.basis = np.column_stack([gain, U])
     gram = products(state.basis, state.basis)
     return Rescued(gram, n_better, column_pulls, n_far, int(examined.sum()))

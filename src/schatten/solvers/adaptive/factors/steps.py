@@ -27,6 +27,7 @@ from schatten.solvers.linalg import times
 _SINGLE_PRECISION_RANGE = 1e4  # signal over noise, up to which float32 arithmetic loses nothing
 _HIGH_LEVERAGE = 0.3  # of a column: past it, losing that cell changes a row's curvature
 _CROWDED = 0.08  # coefficients for each entry of a row, past which its gaps matter
+_ROOMY = 0.02  # and below which all rows have much the same curvature, whatever they lose
 _ROUGH = 5.0  # times the tolerance, where the spectrum has no gap and the model is only a sketch
 _TRIMMED = 0.13  # of the weight: twice what the start's cut-off takes from Gaussian noise
 _FEWEST_PASSES = 3  # for the probes to find a weak component
@@ -195,12 +196,13 @@ class Factors:
         many or uneven, or when a few columns decide a coefficient.
         """
         (m, n), d, fit, seen = self._problem.blocks.shape, self.rank, self.fit, self._problem.seen
-        gapped = min(1, 5 * (1 - seen.share))
-        crowded = d * gapped > _CROWDED * self._kept_share * seen.share * min(m, n)
+        gapped, load = min(1, 5 * (1 - seen.share)), d / (self._kept_share * seen.share * min(m, n))
+        crowded = load * gapped > _CROWDED
         crowded |= gapped > 0.5 and self.noise.tail > 0 and self._search.n_steady > 0
         narrow = self.noise.row_leverage.max() > _HIGH_LEVERAGE + 2 * d / n
         slow = self._search.n_steady >= 6 and not self.noise.starting and self._progress.slow
-        stalled = (slow or self._n_retreats > 0) and fit.clear_gap or self._progress.overshooting
+        stalled = ((slow and load > _ROOMY) or self._n_retreats > 0) and fit.clear_gap
+        stalled |= self._progress.overshooting
         wanted = crowded or narrow or stalled or self._layout.uneven or fit.n_offsets > 0
         affordable = 0 < d <= 100 and n * d * d <= max(2**25, seen.n_observed // 8)
         self._exact = bool(affordable and (self._exact or wanted))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, brief
 from schatten.engine.compute.plain import MOVED, WEIGHT
+from schatten.engine.sources import MOST_TILE_ROWS
 from schatten.engine.tiles import Columns, Rows, Tile, Whitening
 from schatten.model import priors
 from schatten.model.tally import Tally
@@ -80,69 +81,102 @@ def products(A: NDArray, B: NDArray) -> NDArray:
     return sum((A[rows].T @ B[rows] for rows in stretches), np.zeros((A.shape[1], B.shape[1])))
 
 
-def _exact_step(
-    tile: Tile, step: Step, rows: Rows, columns: Columns, outers: NDArray, column_grams: NDArray
-) -> None:
-    """`Tile.step`, with each row's own weighted Gram matrix; adds to those of the columns."""
-    U, V, d = rows.U, columns.Vt.T, len(step.sizes)
-    E, W = tile.residual(U, V, columns, rows.gain, rows.stats)
-    gradient = E @ V - U * step.ridge
-    change = solve_each(outers @ W.T, step.ridge, gradient)
-    tile.advance(E, W, change, V)
-    rows.basis[:, 1 : d + 1], rows.basis[:, d + 1 :] = U + change, E @ columns.directions[d:].T
-    column_grams += outer_products(rows.basis[:, : d + 1]) @ W
-    np.add(columns.pull, rows.basis.T @ E, out=columns.pull)
-    rows.stats[:, MOVED] = np.einsum("ij,ij->i", change, gradient)
+class _ExactStep:
+    """`Tile.step`, with each row's own weighted Gram matrix. It sums up those of the columns."""
+
+    def __init__(self, step: Step, columns: Columns) -> None:
+        (d, n), self._ridge, self._columns = columns.Vt.shape, step.ridge, columns
+        self._V, self._probes = (each.copy() for each in np.split(columns.upright, [d], axis=1))
+        self._outers = outer_products(self._V)
+        self.column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), self._V.dtype)
+        self.seen_gram = np.zeros((len(columns.pull),) * 2)
+
+    def take(self, tile: Tile, rows: Rows) -> None:
+        U, basis, V, (n, d), columns = rows.U, rows.basis, self._V, self._V.shape, self._columns
+        E, W = tile.residual(U, V, columns, rows.gain, rows.stats)
+        gradient = E @ V - U * self._ridge
+        change = solve_each(self._outers @ W.T, self._ridge, gradient)
+        tile.advance(E, W, change, V)
+        basis[:, 1 : d + 1], basis[:, d + 1 :] = U + change, E @ self._probes
+        self.column_grams += outer_products(basis[:, : d + 1]) @ W
+        self.seen_gram += (basis * rows.stats[:, WEIGHT, None]).T @ basis / n
+        np.add(columns.pull, basis.T @ E, out=columns.pull)
+        rows.stats[:, MOVED] = np.einsum("ij,ij->i", change, gradient)
 
 
-def sweep(block: Block, step: Step) -> Sums:
-    """Weigh the residual, step in U, and sum up what the step in V needs."""
-    state, (m, n) = block.state, block.shape
-    dtype, d, width = step.directions.dtype, len(step.sizes), len(step.directions) + 1
-    U, totals = (state.basis @ step.rotation).astype(dtype, copy=False), np.zeros(6)
-    del state.basis  # before its successor is allocated
-    state.noise, growth = block.writable(state.noise), 0.0
+def _next_coefficients(block: Block, step: Step, totals: NDArray) -> tuple[NDArray, NDArray, float]:
+    """Turn the last basis into U, at the rows' new scales. Also their gains, and the most growth.
+
+    Each array goes before its successor is made: in a tall matrix, these are all the memory.
+    """
+    state, dtype, growth = block.state, step.directions.dtype, 0.0
+    state.before, state.noise = state.measured, block.writable(state.noise)
+    U = (state.basis @ step.rotation).astype(dtype, copy=False)
+    del state.basis
     if step.row_scaling:
         growth, state.prior_cost, totals[REPRICING] = row_scales.rescale(
             state.noise, tuple(step.row_scaling), U
         )
-    totals[COST] = state.prior_cost
-    gain = state.noise[:, GAIN].astype(dtype)
-    state.before, state.measured = state.measured, (gain, U, state.prior_cost)
+    totals[COST], gain = state.prior_cost, state.noise[:, GAIN].astype(dtype)
+    state.measured = gain, U, state.prior_cost
+    return U, gain, growth
+
+
+def sweep(block: Block, step: Step) -> Sums:
+    """Weigh the residual, step in U, and sum up what the step in V needs."""
+    state, (m, n), totals = block.state, block.shape, np.zeros(6)
+    dtype, d, width = step.directions.dtype, len(step.sizes), len(step.directions) + 1
+    U, gain, growth = _next_coefficients(block, step, totals)
     basis = state.basis = np.empty((m, width), dtype)
     basis[:, 0] = gain
 
-    row_stats, column_stats, n_summed = np.empty((m, 5), dtype), np.zeros((4, n)), 0
     columns = Columns(step.directions, d, step.whitening, block.scratch)
     curvature = step.sizes, step.ridge, *map(dtype.type, damping(n, d, step.caution))
-    outers = outer_products(columns.Vt.T) if step.exact else None
-    column_grams = np.zeros(((d + 1) * (d + 2) // 2, n), dtype) if step.exact else None
-    overlap = None if step.exact else np.zeros((width, d))
-    step_grams = by_step, across = np.zeros(d), np.zeros((d, d + 1))
+    model = step.sizes, float(state.n_rows), float(n), step.usual_count
     scorer = step.tallying and Scorer(step.tallying, step.whitening, U, columns.Vt, gain)
-    for some, tile in block.tiles(long=not step.exact):
-        rows = Rows(U[some].copy(), gain[some], row_stats[some], basis[some])
-        if outers is None or column_grams is None:
-            tile.step(rows, columns, curvature)
-            overlap += rows.basis.T @ rows.U
+    exact = _ExactStep(step, columns) if step.exact else None
+    column_stats, overlap, peak = np.zeros((4, n)), np.zeros((width, d)), 0.0
+    step_grams = by_step, across = np.zeros(d), np.zeros((d, d + 1))
+    by_row = totals, np.zeros((2, d)), np.zeros(LOG_BINS)
+    # Until they are summed up, the latest rows' statistics and their steps times their shares.
+    stats = np.empty((min(m, _SUMMED_ROWS + MOST_TILE_ROWS), 5), dtype)
+    steps, top = np.empty((len(stats), d), dtype), 0
+    for some, tile in block.tiles(long=not exact):
+        latest = slice(some.start - top, some.stop - top)
+        steps[latest] = U[some]
+        rows = Rows(steps[latest], gain[some], stats[latest], basis[some])
+        if exact:
+            exact.take(tile, rows)
         else:
-            _exact_step(tile, step, rows, columns, outers, column_grams)
+            tile.step(rows, columns, curvature)
         if scorer:  # after the step, which has brought the tile into the cache
             scorer.add(tile, some, block.first_row)
-        change = rows.basis[:, 1 : d + 1] - U[some]
+        if latest.stop < _SUMMED_ROWS and some.stop < m:
+            continue
+        done, count, top = slice(top, some.stop), latest.stop, some.stop
+        change = basis[done, 1 : d + 1] - U[done]
         by_step += np.einsum("ia,ia->a", change, change)
-        across += change.T @ rows.basis[:, : d + 1]
-        if (n_summed := n_summed + len(change)) >= _SUMMED_ROWS // 4 or some.stop == m:
-            column_stats += columns.stats
-            columns.stats[:] = n_summed = 0
+        across += change.T @ basis[done, : d + 1]
+        overlap += basis[done].T @ steps[:count]
+        column_stats += columns.stats
+        columns.stats.fill(0)
+        facts = stats[:count], state.counts[done], U[done], model, state.noise[done]
+        peak = max(peak, row_scales.measure(*facts, by_row))
 
-    by_row = totals, np.zeros((2, d)), np.zeros(LOG_BINS)
-    model = step.sizes, float(state.n_rows), float(n), step.usual_count
-    peaks = [(row_scales.measure(row_stats, state.counts, U, model, state.noise, by_row), growth)]
-    seen_gram = products(basis * row_stats[:, WEIGHT, None], basis) / n if step.exact else None
-    sums = products(basis, basis), seen_gram, step_grams, column_stats, column_grams, overlap
-    tally = scorer.tally() if scorer else None
-    return Sums(columns.pull, *sums, by_row[1], totals, by_row[2], peaks, tally)
+    return Sums(
+        pull=columns.pull,
+        gram=products(basis, basis),
+        seen_gram=exact.seen_gram if exact else None,
+        step_grams=step_grams,
+        column_stats=column_stats,
+        column_grams=exact.column_grams if exact else None,
+        overlap=None if exact else overlap,
+        uncertainty=by_row[1],
+        totals=totals,
+        log_variances=by_row[2],
+        row_peaks=[(peak, growth)],
+        tally=scorer.tally() if scorer else None,
+    )
 
 
 @brief
@@ -165,7 +199,6 @@ def retreat(block: Block) -> NDArray:
     return products(state.basis, state.basis)
 
 
-@brief
 def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual: float) -> None:
     """Leave `U` and `row_scale`, in the data's units. `usual` bounds the rows' log variances."""
     state = block.state
@@ -180,4 +213,4 @@ def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual
     explained -= _LEAST_PRICE * state.noise[odd, LOST]  # anything fits, with enough set aside
     garbage = odd[priors.could_be_garbage(explained, len(sizes))]
     state.U[garbage], state.row_scale[odd] = to_U[0], math.exp(usual / 2)
-    del state.basis
+    del state.basis, state.noise
