@@ -34,7 +34,7 @@ _NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change ne
 _SLOWEST = 0.9
 _ROUNDS = 4  # of the factor analysis between passes
 _ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
-_FRESH_STEPS = 2  # that start it anew, since a column that has become a component would stay one
+_FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
 # In nats: a fifth of a percent of a prediction's error. The objective does not see the fills, which
 # can be far off while it hardly moves; so with gaps, only a tenth of that is negligible.
