@@ -80,3 +80,4 @@ class Solution(NamedTuple):
     spectrum: Spectrum
     noiseless: bool = False
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
+    leverage: NDArray | float = 0.0  # of a column's cells on the fits that they are judged by

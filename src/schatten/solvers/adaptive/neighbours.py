@@ -44,8 +44,8 @@ def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice
                 np.where(solved.outliers, np.nan, solved.scores),
                 solved.deviations / fit.scale,
             )
-        else:
-            unit = state.row_scale[rows, None]
+        else:  # a row's own few large residuals make its scale, so only half of that is believed
+            unit = np.sqrt(state.row_scale[rows, None])
             scores = (values - state.U[rows] @ fit.V.T) / fit.scale / unit
         yield rows, np.clip(scores, -1e15, 1e15).astype(np.float32), unit
 
@@ -143,7 +143,8 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     # Each column learns its own weights, leaning on those of all columns as on 100 more rows.
     leaning = grams + grams.mean(axis=0) * (100 / (share * m * seen.share))
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
-    weights = weights.astype(np.float32)
+    # A neighbour has drawn the fit towards itself, and a gap has not.
+    weights = (weights.T / np.maximum(1 - solution.leverage, 0.5)).T.astype(np.float32)
     squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, fit, axes, share, weights))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
     if not (count := min(int(np.count_nonzero(worth)), room)):

@@ -286,4 +286,5 @@ class Factors:
             converged,
             spectrum,
             noise.at_floor,
+            leverage=noise.leverage,
         )
