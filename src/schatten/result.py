@@ -229,10 +229,12 @@ class Decomposition:
         details = self._details
         if not details.data.unstored:
             return vstack([csr_array(getattr(parts, part)) for _, parts in details.blocks()])
-        rows, columns, parts = details.observations()
-        values = getattr(parts, part)
-        kept = values != 0
-        return csr_array((values[kept], (rows[kept], columns[kept])), self.shape)
+        found = []
+        for rows, columns, parts in details.observation_blocks():
+            kept = (values := getattr(parts, part)) != 0
+            found.append((values[kept], rows[kept], columns[kept]))
+        values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        return csr_array((values, (rows, columns)), self.shape)
 
     def _form_lazily(self, part: str, dtype: np.dtype, details: Details) -> Any:
         import dask.array as da

@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 
 import schatten
 from benchmarks.common import planted
+from benchmarks.scale import sparse_problem
 
 SHAPES = [(1500, 12), (200, 400)]
 
@@ -99,3 +100,13 @@ def test_a_table_that_is_not_low_rank_says_so(shape):
     with warnings.catch_warnings(action="error"):
         schatten.decompose(planted(*shape, 1, noise=1.5).data)
         schatten.decompose(np.full(shape, 7.0))
+
+
+def test_stored_entries_give_one_answer_in_blocks_of_any_size(monkeypatch):
+    X = sparse_problem(300, 200, 2, 0.3)[0]
+    whole, cut = (schatten.decompose(X, missing="unstored") for _ in range(2))
+    outliers, table, columns = whole.outliers, whole.outlier_table(), whole.columns
+    monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 1000)
+    assert outliers.nnz > 500 and (cut.outliers != outliers).nnz == 0
+    pd.testing.assert_frame_equal(cut.outlier_table(), table)
+    pd.testing.assert_frame_equal(cut.columns, columns)

@@ -70,10 +70,7 @@ class Details:
 
     def observations(self) -> tuple[NDArray, NDArray, Parts]:
         """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
-        stored = self.data.source.array.tocoo(copy=False)
-        rows, columns = stored.row, stored.col
-        low_rank = entries(self.U, self.V, rows, columns)
-        parts = Parts(stored.data, low_rank, self.rule.at(rows, columns))
+        rows, columns, parts = self._stored(self.data.source.array, 0)
         if self.rule.posterior:
             whole = [
                 [getattr(p, name)[p.data == p.data] for name in _OF_WHOLE_ROWS]
@@ -82,6 +79,22 @@ class Details:
             for name, pieces in zip(_OF_WHOLE_ROWS, zip(*whole, strict=True), strict=True):
                 setattr(parts, name, np.concatenate(pieces))
         return rows, columns, parts
+
+    def observation_blocks(self) -> Iterator[tuple[NDArray, NDArray, Parts]]:
+        """The same, a few megabytes at a time."""
+        stored = self.data.source.array
+        if self.rule.posterior:  # which judges whole rows
+            yield self.observations()
+            return
+        height = max(_PART_ENTRIES * stored.shape[0] // max(stored.nnz, 1), 1)
+        for top in range(0, stored.shape[0], height):
+            yield self._stored(stored[top : top + height], top)
+
+    def _stored(self, matrix: Any, top: int) -> tuple[NDArray, NDArray, Parts]:
+        stored = matrix.tocoo(copy=False)
+        rows, columns = stored.row + top, stored.col
+        low_rank = entries(self.U, self.V, rows, columns)
+        return rows, columns, Parts(stored.data, low_rank, self.rule.at(rows, columns))
 
 
 def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:

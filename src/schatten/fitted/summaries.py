@@ -27,7 +27,7 @@ _NEXT_TO_NOTHING = 0.1  # of the variance of the column that is best predicted
 def _pieces(details: Details) -> Iterator[tuple[NDArray, NDArray, Parts]]:
     """All the parts, with rows and columns that broadcast against them."""
     if details.data.unstored:
-        yield details.observations()
+        yield from details.observation_blocks()
         return
     columns = np.arange(details.data.shape[1])
     for rows, parts in details.blocks():

@@ -140,30 +140,60 @@ def _dot(a, b):  # type: ignore[no-untyped-def]
 
 
 @inline
+def _project(V, x, out):  # type: ignore[no-untyped-def]
+    """`out = V @ x`, four rows at a time: rows are short, and each loop costs as much to start."""
+    last = len(V) - 1
+    for top in range(0, len(V), 4):
+        a, b, c, d = top, min(top + 1, last), min(top + 2, last), min(top + 3, last)
+        A, B, C, D = V[a], V[b], V[c], V[d]
+        first = second = third = fourth = 0.0
+        for j in range(len(x)):
+            first += A[j] * x[j]
+            second += B[j] * x[j]
+            third += C[j] * x[j]
+            fourth += D[j] * x[j]
+        out[a], out[b], out[c], out[d] = first, second, third, fourth
+
+
+@inline
+def _combine(amounts, V, out):  # type: ignore[no-untyped-def]
+    """`out = amounts @ V`, likewise."""
+    whole = len(V) // 4 * 4
+    for j in range(len(out)):
+        out[j] = 0.0
+    for a in range(0, whole, 4):
+        first, second, third, fourth = amounts[a], amounts[a + 1], amounts[a + 2], amounts[a + 3]
+        A, B, C, D = V[a], V[a + 1], V[a + 2], V[a + 3]
+        for j in range(len(out)):
+            out[j] += first * A[j] + second * B[j] + third * C[j] + fourth * D[j]
+    for a in range(whole, len(V)):
+        amount, A = amounts[a], V[a]
+        for j in range(len(out)):
+            out[j] += amount * A[j]
+
+
+@inline
 def _descend(u, V, sizes, share, residual, weights, work, small):  # type: ignore[no-untyped-def]
     pulled, image, gradient, direction, curved = work[0], work[1], small[0], small[1], small[2]
     d, n = V.shape
     for j in range(n):
         pulled[j] = weights[j] * residual[j] if weights[j] > 0 else 0.0
     size = moved = 0.0
+    _project(V, pulled, gradient)
     for a in range(d):
-        gradient[a] = _dot(V[a], pulled) - u[a]
+        gradient[a] -= u[a]
         direction[a] = gradient[a] / (share * sizes[a] + 1)
         size += gradient[a] * direction[a]
     enough = max(0.003 * size, 1e-4)
     for _ in range(2 * d):
         if size <= enough:
             break
-        for j in range(n):
-            image[j] = 0.0
-        for a in range(d):
-            along, amount = V[a], direction[a]
-            for j in range(n):
-                image[j] += amount * along[j]
+        _combine(direction, V, image)
         for j in range(n):
             pulled[j] = weights[j] * image[j]
+        _project(V, pulled, curved)
         for a in range(d):
-            curved[a] = _dot(V[a], pulled) + direction[a]
+            curved[a] += direction[a]
         length, previous = size / _dot(direction, curved), size
         moved, size = moved + length * size, 0.0
         for j in range(n):
