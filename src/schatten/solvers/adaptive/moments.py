@@ -36,9 +36,6 @@ _ROUNDS = 4  # of the factor analysis between passes
 _ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
 _FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
-# In nats: a fifth of a percent of a prediction's error. The objective does not see the fills, which
-# can be far off while it hardly moves; so with gaps, only a tenth of that is negligible.
-_NEGLIGIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
 _STILL = 0.005  # of a step's size times the share of rows whose gaps hide it from the objective
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
 
@@ -226,9 +223,8 @@ class Moments:
 
     @property
     def negligible(self) -> float:
-        seen, unknowns = self._problem.seen, len(self._least) * (self.rank + 2)
-        cells = seen.n_observed * (1 if seen.share == 1 else _WITH_GAPS)
-        return max(NEGLIGIBLE * unknowns, _NEGLIGIBLE_A_CELL * cells)
+        unknowns = len(self._least) * (self.rank + 2)
+        return max(NEGLIGIBLE * unknowns, self._problem.imperceptible)
 
     def measure(self) -> float:
         problem, (posterior, columns, _) = self._problem, self._now

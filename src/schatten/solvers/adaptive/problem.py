@@ -16,6 +16,9 @@ from schatten.solvers.survey import Survey
 
 # Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
 NEGLIGIBLE = 0.02
+# In nats: a fifth of a percent of a prediction's error. The objective does not see the fills, which
+# can be far off while it hardly moves; so with gaps, only a tenth of that is.
+_IMPERCEPTIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
 SETTLED_VERDICTS = 0.05  # the share of outliers that new cut-offs may move, for them to stand
 MOST_MEASUREMENTS = 12  # of the cut-offs, which then stand in any case
 _GLIMPSE = 256  # rows and columns
@@ -65,6 +68,12 @@ class Problem:
         row_spread = kinds.relative_row_spread(seen.sample) if blocks.density == 1 else 1.0
         facts = columns, median, narrow, varying, prior, most, row_spread, strides[1]
         return cls(blocks, seen, settings, *facts)
+
+    @property
+    def imperceptible(self) -> float:
+        """A gain that no prediction would show, however significant so many cells make it."""
+        cells = self.seen.n_observed * (1 if self.seen.share == 1 else _WITH_GAPS)
+        return _IMPERCEPTIBLE_A_CELL * cells
 
     @cached_property
     def _least_spread(self) -> NDArray:

@@ -127,6 +127,11 @@ class RankSearch:
             by_column = sums.column_stats[ENERGY] / ((1 - noise.row_leverage) * fullness)
             lone = max(float(by_column.max()), *(energy for energy, _ in sums.row_peaks))
             entering = worthy = worthy & (squares > _LONE * lone)
+        # Such a spectrum always has one more, and each costs two passes.
+        slight = 0 < gains @ worthy < self._problem.imperceptible and not worthy.all()
+        if slight and fit.runs_down and not noise.starting:
+            entering = worthy = np.zeros_like(worthy)
+            self.open, room = False, 0
         self.growing, self.exhausted = False, not worthy.any()
         if worthy.any():
             share = kept * self._problem.seen.share
