@@ -149,8 +149,9 @@ class ThreadedBlocks:
         edges = [m * k // count for k in range(count + 1)]
         self._blocks = [Block(source, start, stop) for start, stop in pairwise(edges)]
         self._reserved: NDArray | None = None
+        shares = count if source.in_memory else 1  # a store's readers need whichever core is free
         self._threads = [
-            ThreadPoolExecutor(1, "schatten", _start_worker, (index, count))
+            ThreadPoolExecutor(1, "schatten", _start_worker, (index % shares, shares))
             for index in range(count if count > 1 else 0)
         ]
 

@@ -82,7 +82,7 @@ class ArraySource:
         height = min(height, max(_MOST_TILE_ENTRIES // n, 8))
         few_rows = max(self.shape[0] // 8, _TILE_ENTRIES // n, 8)  # or a tile is much of the matrix
         height = min(height, few_rows)
-        slab_height = self.shape[0] if self._in_memory else self.slab_height(height)
+        slab_height = self.shape[0] if self.in_memory else self.slab_height(height)
         if long:
             height = max(
                 min(_LONG_TILE_ENTRIES // n, _LONG_TILE_ROWS),
@@ -99,12 +99,12 @@ class ArraySource:
                 yield top + row, DenseTile(floats, scratch)
 
     @property
-    def _in_memory(self) -> bool:
+    def in_memory(self) -> bool:
         return isinstance(self.array, np.ndarray) and isinstance(self.missing, np.ndarray | None)
 
     def slab_height(self, least: int) -> int:
         """Rows to fetch at once. Stores charge by the call, and by the whole chunk."""
-        if self._in_memory:
+        if self.in_memory:
             return least
         row_bytes = self.shape[1] * self.array.dtype.itemsize
         chunk = (getattr(self.array, "chunks", None) or (1, 1))[self.transposed]
@@ -156,6 +156,8 @@ class ArraySource:
 
 class ObservationSource:
     """A canonical CSR array of floats, in which an unstored entry is a gap."""
+
+    in_memory = True
 
     def __init__(self, array: Any) -> None:
         self.array = array
