@@ -17,14 +17,15 @@ class Survey:
     least: NDArray
     greatest: NDArray
     sample: NDArray  # observed values by column, padded with NaN
+    sample_counts: NDArray
     n_empty_rows: int
     empty_rows: list[int]  # the first few
     n_observed: int
     share: float  # of the entries, observed
 
     def forget_sample(self) -> None:
-        """Keep only its height. Beside a wide matrix it is no small thing."""
-        self.sample = np.empty((len(self.sample), 0))
+        """Beside a wide matrix it is no small thing."""
+        self.sample = self.sample[:0].copy()
 
     @property
     def magnitude(self) -> NDArray:
@@ -83,5 +84,6 @@ def survey(
     sums = blocks.run(_scan, chosen, min(wanted, m) / size)
     counts, least, greatest = sums.columns.table
     sample, total = np.concatenate(sums.sample), int(counts.sum())
-    empty = sums.n_empty_rows, sums.empty_rows
-    return Survey(counts, least, greatest, sample, *empty, total, total / (m * n))
+    empty, whole = (sums.n_empty_rows, sums.empty_rows), total == m * n
+    in_sample = np.full(n, len(sample)) if whole else np.count_nonzero(sample == sample, axis=0)
+    return Survey(counts, least, greatest, sample, in_sample, *empty, total, total / (m * n))

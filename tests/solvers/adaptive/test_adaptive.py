@@ -86,6 +86,17 @@ def test_few_observations_for_each_unknown():
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.1
 
 
+def test_thirty_entries_a_row_show_five_components():
+    problem = planted(1000, 1000, 5, noise=0.1, missing=0.97)
+    assert rse(schatten.complete(problem.data).low_rank, problem.low_rank) < 0.04
+
+
+def test_components_that_only_stood_in_across_gaps_go():
+    case = CASES["gaps outside a band"](0)
+    noise = np.random.default_rng(0).normal(0, 0.05, case.data.shape)
+    assert schatten.complete(case.low_rank + noise + 0 * case.data).rank == case.rank
+
+
 def test_components_stay_when_the_noise_grows_after_the_start():
     problem = planted(1000, 1000, 20, outliers=0.25, noise=0.3, missing=0.5)
     fit = schatten.decompose(problem.data)

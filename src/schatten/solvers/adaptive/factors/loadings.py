@@ -213,11 +213,6 @@ class Loadings:
         turned = times((to_V * values**0.5).T, Vt[k:])
         self._set(np.concatenate([Vt[:k], turned]) if k else turned, sizes, rotation)
 
-    def rescale(self, factors: NDArray) -> None:
-        self._rebalance(
-            self.rotation.copy(), self.Vt * factors.astype(self.Vt.dtype), np.eye(self.rank)
-        )
-
     def keep(self, d: int) -> None:
         self._set(self.Vt[:d], self.sizes[:d], self.rotation[:, :d])
 

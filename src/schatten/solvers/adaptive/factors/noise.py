@@ -40,7 +40,7 @@ class Noise:
         self._usable = problem.varying if problem.varying.any() else seen.counts > 0
         self._floor = problem.least_noise(min(problem.settings.tol or 1, _EXACT))
         self._log_floor, self._units = np.log(self._floor), np.log(problem.narrow)
-        freedom = _MEDIAN_EFFICIENCY * np.minimum(seen.counts, len(seen.sample)) * (1 - self._tied)
+        freedom = _MEDIAN_EFFICIENCY * seen.sample_counts * (1 - self._tied)
         pooled = priors.pool_columns(2 * self._units, freedom, None, self._usable)[0]
         self._set(pooled / 2 if problem.varying.any() else self._log_floor)
         self._first = self._lowest = self.typical
@@ -89,11 +89,6 @@ class Noise:
     def _pace(self) -> float:
         """Scales and weights feed back on each other. Slowing the scales lets the pair settle."""
         return 1 / (1 + max(self._n_resting - 3, 0) ** 2 / 8)
-
-    def let_in(self, columns: NDArray) -> NDArray:
-        """Give these columns their first scale again. Returns the scales."""
-        self._set(np.where(columns, np.maximum(self._units, self.log_scale), self.log_scale))
-        return self.scale
 
     def slow_down(self) -> None:
         self.row_scaling, self._n_resting = None, max(self._n_resting, 3) + 4

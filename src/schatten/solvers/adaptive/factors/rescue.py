@@ -2,8 +2,7 @@
 
 If a few columns decide one of a row's coefficients and that coefficient is large, they can all be
 set aside together, and then nothing pulls the row towards them. Such rows are solved again from
-scratch, and keep whichever solution has the lower objective. A column in that state gets its first
-scale back, which lets the cells in again.
+scratch, and keep whichever solution has the lower objective.
 """
 
 import math
@@ -32,15 +31,6 @@ _WORTHWHILE = 5.0  # nats: less than the price of one outlier is no other minimu
 class Rescued(NamedTuple):
     gram: NDArray
     n_better: int  # rows
-    column_pulls: NDArray  # U times the signs of the large residuals
-    n_far: NDArray  # their number in each column
-    n_examined: int  # rows
-
-    def stuck_columns(self) -> NDArray:
-        """Those whose large residuals are most of the rows that decide one of their loadings."""
-        explained = np.einsum("aj,aj->j", self.column_pulls, self.column_pulls)
-        explained /= max(self.n_examined, 1)
-        return explained > _MOST_OF_IT * self.n_far + len(self.column_pulls)
 
 
 def _noisy_gain(spread: float) -> float:
@@ -90,7 +80,6 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
     state.basis = multiply_in_place(block.writable(state.basis), keeping_gain)
     gain, U = state.basis[:, 0], state.basis[:, 1:]
     axes = (Vt.T / np.sqrt(model.sizes)).astype(np.float32)
-    column_pulls, n_far = np.zeros(Vt.shape), np.zeros(Vt.shape[1])
     examined, stride = state.suspects.copy(), -(-state.n_rows * block.shape[1] // _EXAMINED)
     examined[-block.first_row % stride :: stride] = True
     for rows, values in _few_rows(block, examined):
@@ -99,8 +88,6 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
         residual -= np.dot(old, Vt.astype(gain.dtype))
         # In the direction that its large residuals pull, has the row lost most of what decides it?
         signs = (residual > _FAR).astype(np.float32) - (residual < -_FAR)
-        column_pulls += U[rows].T @ signs
-        n_far += np.count_nonzero(signs, axis=0)
         pull = np.dot(signs @ axes, axes.T)
         lost = np.einsum("ij,ij->i", np.maximum(pull * signs, 0), np.abs(pull))
         stuck = lost > _MOST_OF_IT * np.einsum("ij,ij->i", pull, pull)
@@ -121,5 +108,4 @@ def solve_again(block: Block, rotation: NDArray, model: Components) -> Rescued:
             new[better] * gain[chosen, None],
             stats[better, 0],
         )
-    gram = products(state.basis, state.basis)
-    return Rescued(gram, n_better, column_pulls, n_far, int(examined.sum()))
+    return Rescued(products(state.basis, state.basis), n_better)

@@ -127,6 +127,7 @@ class RankSearch:
             by_column = sums.column_stats[ENERGY] / ((1 - noise.row_leverage) * fullness)
             lone = max(float(by_column.max()), *(energy for energy, _ in sums.row_peaks))
             entering = worthy = worthy & (squares > _LONE * lone)
+            top *= worthy.any()  # the probes were drawn to one line, and have all yet to find
         # Such a spectrum always has one more, and each costs two passes.
         slight = 0 < gains @ worthy < self._problem.imperceptible and not worthy.all()
         if slight and fit.runs_down and not noise.starting:

@@ -248,11 +248,7 @@ class Factors:
         )
         found = blocks.run(rescue.solve_again, fit.rotation, model)
         fit.rebase()
-        self._gram, stuck = found.gram, found.stuck_columns()
-        if stuck.any():
-            fit.rescale(noise.scale / noise.let_in(stuck))
-            self._search.n_steady = 0
-        changed = bool(found.n_better or stuck.any())
+        self._gram, changed = found.gram, found.n_better > 0
         self._rescues_left = (left - 1) * (changed or noise.starting)
         return changed
 

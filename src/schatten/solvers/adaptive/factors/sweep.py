@@ -22,14 +22,12 @@ from schatten.solvers.adaptive.factors.row_scales import (
     COST,
     GAIN,
     LOG_BINS,
-    LOST,
     REPRICING,
     RowScaling,
 )
 from schatten.solvers.adaptive.factors.scoring import Scorer, Tallying
 from schatten.solvers.linalg import outer_products, solve_each
 
-_LEAST_PRICE = 9.0  # of an outlier, as an energy: three standard deviations
 _SUMMED_ROWS = 4096  # at a time in float32, before the sum moves on to float64
 
 
@@ -210,7 +208,6 @@ def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual
     state.row_scale = 1 / state.noise[:, GAIN]
     odd = np.flatnonzero(state.row_scale > math.exp(usual / 2))
     explained = (basis[odd] @ rotation) ** 2 @ sizes * (state.counts[odd] / block.shape[1])
-    explained -= _LEAST_PRICE * state.noise[odd, LOST]  # anything fits, with enough set aside
     garbage = odd[priors.could_be_garbage(explained, len(sizes))]
     state.U[garbage], state.row_scale[odd] = to_U[0], math.exp(usual / 2)
     del state.basis, state.noise
