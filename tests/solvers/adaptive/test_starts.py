@@ -22,6 +22,15 @@ def test_a_clean_picture_of_low_rank_keeps_all_its_features():
     assert rse(fit.low_rank, picture) < 0.002
 
 
+@pytest.mark.parametrize(("shape", "size"), [((1000, 10), 40), ((1000, 20), 10), ((200, 200), 4)])
+def test_a_small_group_with_a_pattern_of_its_own_is_left_alone(shape, size):
+    X, rng = planted(*shape, 3, noise=0.1).data, np.random.default_rng(1)
+    group = rng.choice(len(X), size, replace=False)
+    X[group] += np.outer(rng.normal(2, 0.5, size), rng.normal(0, 2, shape[1]))
+    fit = schatten.decompose(X)
+    assert fit.rank == 4 and fit.outliers[group].mean() < 0.01
+
+
 def test_scattered_errors_need_one_start():
     assert n_starts(schatten.decompose(planted(200, 150, 4, outliers=0.1, noise=0.01).data)) == 1
 

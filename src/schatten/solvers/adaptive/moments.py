@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block
+from schatten.engine.blocks import Block, brief
 from schatten.model import priors, tails
 from schatten.model.columns import ROUNDING, Columns
 from schatten.model.rows.posterior import Posterior, row_levels
@@ -103,8 +103,9 @@ def _gather(block: Block, step: _Pass) -> _Sums:
     return _Sums(int(state.latest[1].sum()), *sums, tally)
 
 
+@brief
 def _start(block: Block) -> None:
-    vars(block.state).update(levels=None, basis=None, measured=None, before=None, noise=None)
+    block.state.levels = None
 
 
 def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArray:

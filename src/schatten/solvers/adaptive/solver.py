@@ -120,8 +120,10 @@ def _descend(problem: Problem, steps: Steps, count: _Count) -> tuple[Steps, bool
         accepted, lowest = objective == reached <= lowest, min(objective, lowest)
         facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, count.starts
         problem.settings.report(Iteration(count.passes, *facts))
-        successor = isinstance(steps, Factors) and _successor(problem, steps, count.passes)
-        if successor and count.passes < count.most:
+        if not isinstance(steps, Factors) or count.passes == count.most:
+            continue
+        if successor := _successor(problem, steps, count.passes):
+            steps.release()
             return _descend(problem, successor, count)
     return steps, converged
 
@@ -146,10 +148,8 @@ def _better_of_two(problem: Problem, first: Solution, count: _Count) -> Solution
     steps, better = _descend(problem, kind(problem), count)
     if better:
         second = steps.solution(converged=True)
-        more = second.spectrum.n_fitted - first.spectrum.n_fitted
-        better = starts.is_better(
-            starts.score(problem, second), first_score, more, problem.seen.n_observed
-        )
+        n_observed = problem.seen.n_observed
+        better = starts.is_better(starts.score(problem, second), first_score, n_observed)
     problem.blocks.run(_settle, not better)
     return second if better else first
 

@@ -25,12 +25,16 @@ _POWER_STEPS = 8
 _ERROR_SHARE = 0.1  # of the cells, in the prices that both fits pay
 _FINEST = 1e-4  # of the spread. The two kinds of step fit exact data to different depths
 _MARGIN = 0.01  # nats a cell: less is within what the approximations can tell
-_CLUMP = 0.02  # of the cells. A smaller block of errors is as good a component as any, and no truth
+# No objective tells a block of like errors from a component. It is taken for a valid pattern if it
+# has this share of the cells, or else runs across this share of the columns in so many rows.
+_CLUMP, _WIDE, _FEWEST_IN_GROUP = 0.02, 0.4, 3
 
 
 class Score(NamedTuple):
     objective: float
-    n_outliers: float
+    outliers: NDArray  # by column
+    rank: int
+    volume: float  # the part of the objective that all rows pay for having coefficients
 
 
 @brief
@@ -73,25 +77,26 @@ def _prices(values: NDArray, centre: NDArray, spread: NDArray) -> NDArray:
     return 2 * np.log(np.hypot(spread, values - centre)) - np.log(unit)
 
 
-def _score_long_rows(
+def _cost_of_long_rows(
     block: Block, V: NDArray, noise: NDArray, centre: NDArray, spread: NDArray
-) -> Score:
-    state, objective, n_outliers = block.state, 0.0, 0
+) -> tuple[float, NDArray]:
+    """Also each column's number of outliers."""
+    state, cost, counts = block.state, 0.0, np.zeros(len(V))
     for rows, tile in block.tiles():
         values, scales = tile.dense(), np.outer(state.row_scale[rows], noise)
         with np.errstate(over="ignore"):
             kept = ((values - state.U[rows] @ V.T) / scales) ** 2 / 2 + np.log(scales)
         prices = _prices(values, centre, spread)
-        objective += np.nansum(np.minimum(kept, prices))
-        n_outliers += int(np.count_nonzero(kept > prices))
-    return Score(objective, n_outliers)
+        cost += np.nansum(np.minimum(kept, prices))
+        counts += np.count_nonzero(kept > prices, axis=0)
+    return cost, counts
 
 
-def _score_short_rows(
+def _cost_of_short_rows(
     block: Block, posterior: Posterior, centre: NDArray, spread: NDArray
-) -> Score:
+) -> tuple[float, NDArray]:
     least_gains = _prices(centre, centre, spread) - np.log(posterior.deviations)
-    keeping, objective, n_outliers = Columns.plain(centre, spread, NEVER), 0.0, 0
+    keeping, cost, counts = Columns.plain(centre, spread, NEVER), 0.0, np.zeros(len(centre))
     judging = Columns.plain(centre, spread, 0).with_cutoffs(
         np.sqrt(np.maximum(2 * least_gains, _LARGE**2))
     )
@@ -99,31 +104,46 @@ def _score_short_rows(
         values, levels = tile.dense(), np.ones(tile.shape[0])
         outliers = posterior.solve(values, judging, levels, block.scratch).outliers
         kept = posterior.solve(np.where(outliers, np.nan, values), keeping, levels, block.scratch)
-        prices = _prices(values, centre, spread)[outliers]
-        objective += kept.cost.sum() + len(values) * posterior.volume + prices.sum()
-        n_outliers += len(prices)
-    return Score(objective, n_outliers)
+        cost += kept.cost.sum() + len(values) * posterior.volume
+        cost += _prices(values, centre, spread)[outliers].sum()
+        counts += np.count_nonzero(outliers, axis=0)
+    return cost, counts
 
 
 def score(problem: Problem, solution: Solution) -> Score:
     """Of the fit that the blocks hold, at prices for outliers that all starts share."""
-    prior, rule, spectrum = problem.prior, solution.rule, solution.spectrum
-    errors = problem.columns.centre, problem.units
+    prior, rule, (values, _, rank) = problem.prior, solution.rule, solution.spectrum
     noise = np.maximum(rule.column_scale, problem.least_noise(_FINEST))
+    errors = problem.columns.centre, problem.units
     if posterior := rule.posterior:
         loadings = posterior.loadings * (posterior.noise / noise)[:, None]
         posterior = Posterior.of_loadings(posterior.centre, noise, loadings)
-        cells = problem.blocks.run(_score_short_rows, posterior, *errors)
-        return cells._replace(objective=cells.objective + prior.cost(posterior.sizes))
-    values = spectrum.values[: spectrum.n_fitted] * middle(rule.column_scale / noise)
-    sizes = np.maximum(values**2 / prior.m - 1, 0)
-    coefficients = prior.m / 2 * float(np.sum(np.log1p(sizes) + sizes / (1 + sizes)))
-    cells = problem.blocks.run(_score_long_rows, solution.V, noise, *errors)
-    return cells._replace(objective=cells.objective + coefficients + prior.cost(sizes))
+        sizes, (cost, counts) = (
+            posterior.sizes,
+            problem.blocks.run(_cost_of_short_rows, posterior, *errors),
+        )
+    else:
+        sizes = np.maximum(
+            (values[:rank] * middle(rule.column_scale / noise)) ** 2 / prior.m - 1, 0
+        )
+        cost, counts = problem.blocks.run(_cost_of_long_rows, solution.V, noise, *errors)
+        cost += prior.m / 2 * np.sum(np.log1p(sizes) + sizes / (1 + sizes))
+    return Score(cost + prior.cost(sizes), counts, rank, prior.m / 2 * np.log1p(sizes).sum())
 
 
-def is_better(second: Score, first: Score, more_components: int, n_observed: int) -> bool:
-    """Whether its objective is lower, and not through components that only fit clumps."""
-    regained = (first.n_outliers - second.n_outliers) / n_observed
-    broad = more_components <= 0 or regained > _CLUMP * more_components
-    return broad and second.objective < first.objective - _MARGIN * n_observed
+def _are_patterns(regained: NDArray, count: int, n_observed: int) -> bool:
+    """Whether the cells that so many components took back, by column, are more than clumps."""
+    each, gains = regained.sum() / count, np.maximum(regained, 0)
+    width = gains.sum() ** 2 / (gains @ gains + 1) / count  # in columns
+    group = width > _WIDE * len(regained) and each > _FEWEST_IN_GROUP * width
+    return bool(group or each > _CLUMP * n_observed)
+
+
+def is_better(second: Score, first: Score, n_observed: int) -> bool:
+    gain, more = first.objective - second.objective, second.rank - first.rank
+    if _are_patterns(first.outliers - second.outliers, max(more, 1), n_observed):
+        # Gaussian coefficients make every row pay for a pattern that few of them have.
+        gain += max(second.volume - first.volume, 0)
+    elif more > 0:
+        return False
+    return gain > _MARGIN * n_observed

@@ -252,6 +252,10 @@ class Factors:
         self._rescues_left = (left - 1) * (changed or noise.starting)
         return changed
 
+    def release(self) -> None:
+        """Free what the blocks keep, if other steps take over."""
+        self._problem.blocks.run(sweep.release)
+
     def estimate(self) -> tuple[Posterior, Columns]:
         """The model so far, for exact posteriors to go on from."""
         fit, scale = self.fit, self.noise.scale

@@ -197,6 +197,12 @@ def retreat(block: Block) -> NDArray:
     return products(state.basis, state.basis)
 
 
+@brief
+def release(block: Block) -> None:
+    state = block.state
+    state.basis = state.noise = state.measured = state.before = state.suspects = None
+
+
 def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual: float) -> None:
     """Leave `U` and `row_scale`, in the data's units. `usual` bounds the rows' log variances."""
     state = block.state
@@ -210,4 +216,4 @@ def finish(block: Block, rotation: NDArray, sizes: NDArray, to_U: NDArray, usual
     explained = (basis[odd] @ rotation) ** 2 @ sizes * (state.counts[odd] / block.shape[1])
     garbage = odd[priors.could_be_garbage(explained, len(sizes))]
     state.U[garbage], state.row_scale[odd] = to_U[0], math.exp(usual / 2)
-    del state.basis, state.noise
+    release(block)
