@@ -70,8 +70,8 @@ def _fit(
     options: dict[str, Any],
     solve: Any = decompose,
 ) -> Backdrop | None:
-    """None if the fit leaves more than noise."""
-    rank, ranks = min(rank, min(hidden.shape) // 4), []
+    """None if the fit leaves more than noise, or needs ever more components to leave less."""
+    rank = min(rank, min(hidden.shape) // 4)
     if not rank or gaps.all():
         return None
     least, most = (pick(planes[~gaps]) for pick in (np.min, np.max))
@@ -80,21 +80,24 @@ def _fit(
     if unseen.mean(axis=(1, 2)).max() > 0.7:
         return None
 
+    solved: list[Decomposition] = []
+
     def counted(matrix: NDArray, **settings: Any) -> Decomposition:
-        found = solve(matrix, **settings)
-        ranks.append(found.rank)
-        return found
+        solved.append(solve(matrix, **settings))
+        return solved[-1]
 
     fits, noise = np.empty_like(planes), 0.0
     for plane, unknown, fit in zip(planes, unseen, fits, strict=True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
             fit[:] = low_rank_plane(plane, unknown, rank, counted, max_iter=_PASSES, **options)
+        if solved and solved[-1].rank == rank and not solved[-1].converged:
+            return None
         middle, high = np.percentile(np.abs(plane - fit)[~unknown], [50, 80])
         noise = max(noise, MEDIAN_TO_SIGMA * float(middle))
         # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
         if noise > (_NOISY if high < 2 * middle else _CLEAN):
             return None
     misfit = misfit_of(planes, gaps, fits.clip(least, most))
-    n_parameters = sum(ranks) * sum(hidden.shape) // len(planes)
+    n_parameters = sum(each.rank for each in solved) * sum(hidden.shape) // len(planes)
     return Backdrop(fits, misfit, max(4 * noise, FAINTEST), n_parameters)
