@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from numpy.typing import NDArray
 from sklearn.impute import KNNImputer
 
@@ -23,14 +24,20 @@ def soft_impute_path(X: NDArray) -> Iterator[NDArray]:
         yield fit + means
 
 
-def errors(truth: NDArray, spikes: bool, seed: int) -> list[float]:
-    """Each peer's settings are chosen on the hidden entries themselves, which flatters it."""
+def damaged(truth: NDArray, spikes: bool, seed: int) -> tuple[NDArray, NDArray, Generator]:
+    """The table with gaps, where those are, and the generator for further draws."""
     rng = np.random.default_rng(seed)
     hidden, X = rng.random(truth.shape) < 0.3, truth.copy()
     if spikes:
         sizes = rng.choice([-1, 1], X.shape) * rng.uniform(3, 8, X.shape) * truth.std(axis=0)
         X += (rng.random(X.shape) < 0.05) * sizes
     X[hidden] = np.nan
+    return X, hidden, rng
+
+
+def errors(truth: NDArray, spikes: bool, seed: int) -> list[float]:
+    """Each peer's settings are chosen on the hidden entries themselves, which flatters it."""
+    X, hidden, rng = damaged(truth, spikes, seed)
 
     def rmse(filled: NDArray) -> float:
         return float(np.sqrt(np.mean((filled - truth)[hidden] ** 2)))

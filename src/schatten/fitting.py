@@ -85,6 +85,9 @@ def checked_survey(
 
 
 def _with_average_rows(U: Any, observed: Any) -> Any:
+    if isinstance(U, np.ndarray):  # in place, as it can be as large as the data
+        U[~observed] = U.mean(axis=0, dtype=float, where=observed[:, None])
+        return U
     observed = observed[:, None]
     return np.where(observed, U, (U * observed).sum(axis=0) / observed.sum())
 

@@ -20,8 +20,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten import errors
+from schatten.engine import spill
 from schatten.engine.blas_threads import limit_worker, serial_blas
-from schatten.engine.sources import Source
+from schatten.engine.sources import Source, float_type
 from schatten.engine.tiles import Scratch, Tile
 from schatten.system.limits import default_threads, usable_cores
 
@@ -67,7 +68,7 @@ class Blocks(Protocol):
         """An array in the blocks' states, joined over the rows."""
 
     def reserve(self, name: str, width: int) -> None:
-        """Give the states an empty array, whose leading columns can be gathered without a copy."""
+        """Give the states an empty array of the results' type, to be gathered without a copy."""
 
     def require_memory(self, n_bytes: float, what: str, cure: str) -> None:
         """Refuse state that would not fit where the blocks live."""
@@ -169,7 +170,8 @@ class ThreadedBlocks:
         return np.concatenate(parts)
 
     def reserve(self, name: str, width: int) -> None:
-        self._reserved = np.empty((self.shape[0], width))
+        dtype = float_type(self._blocks[0].source.array.dtype)
+        self._reserved = spill.coefficients((self.shape[0], width), dtype)
         for block in self._blocks:
             setattr(block.state, name, self._reserved[block.start : block.stop])
 

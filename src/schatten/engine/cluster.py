@@ -35,7 +35,9 @@ def _run_task(call: tuple, values: NDArray, state: Any, first_row: int) -> tuple
 
 
 def _reserve(block: Block, name: str, width: int) -> None:
-    setattr(block.state, name, np.empty((block.shape[0], width)))
+    setattr(
+        block.state, name, np.empty((block.shape[0], width), float_type(block.source.array.dtype))
+    )
 
 
 def _add_all(*sums: Any) -> Any:

@@ -82,21 +82,20 @@ class Subspace:
         rule = Rule(None, noise, self.cutoff, None, columns, posterior)
         return rule, axes[: len(roots)] * roots[:, None], turn.T * np.sqrt(self.variances)
 
-    def solve(self, data: Data, n_jobs: int | None) -> Rows:
+    def solve(self, data: Data, n_jobs: int | None, with_ones: bool = False) -> Rows:
+        """`with_ones` gives the scores a last column, for the mean."""
         rule, loadings, to_scores = self._rule(data)
-        model = projection.Model(rule, self.mean, loadings, 4 * float(self.row_variance))
+        model = projection.Model(rule, self.mean, loadings, 4 * float(self.row_variance), to_scores)
         with open_blocks(data, False, n_jobs) as blocks:
+            blocks.reserve("scores", to_scores.shape[1] + with_ones)
             n_observed, n_infinite = blocks.run(projection.project, model)
             if n_infinite:
                 raise ValueError(Message("{X} holds infinity. {infinity_cure}."))
-            names = "U", "row_scale", "distance", "log_likelihood"
-            U, row_scale, distance, likelihood = map(blocks.gather, names)
+            names = "scores", "row_scale", "distance", "log_likelihood"
+            scores, row_scale, distance, likelihood = map(blocks.gather, names)
             if data.lazy:
                 data = replace(data, source=ArraySource(blocks.array))
-        scores, rule = (
-            (U @ to_scores).astype(data.dtype, copy=False),
-            rule._replace(row_scale=row_scale),
-        )
+        rule = rule._replace(row_scale=row_scale)
         return Rows(scores, rule, distance, likelihood, n_observed, data)
 
     def decompose(
@@ -107,8 +106,8 @@ class Subspace:
         flag: bool = True,
         typical: Callable[[], Typical] | None = None,
     ) -> Decomposition:
-        rows, (m, n) = self.solve(data, n_jobs), data.shape
-        U = np.concatenate([rows.scores, np.ones((m, 1), data.dtype)], axis=1)
+        rows, (m, n) = self.solve(data, n_jobs, with_ones=True), data.shape
+        U = rows.scores
         V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
         noise, cutoff = rows.rule.column_scale, self.cutoff if flag else math.inf
         rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
@@ -127,13 +126,13 @@ class Subspace:
 def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     """The principal components of the low-rank part: `n_components` of them, or at least one."""
     details, (m, n) = details_of(fit), fit.shape
-    rule, (mean, spread) = details.rule, details.moments()
+    rule, mean = details.rule, details.mean()
     log_rows = np.log(np.asarray(rule.row_scale, float))
     noise = np.asarray(rule.column_scale, float) * np.exp(np.median(log_rows))
     if rule.posterior and details.spread is not None:  # short rows leave much of u unknown
         spread = details.spread
     else:  # centring leaves of the columns' offsets a direction with only noise in it
-        _, sizes, axes = np.linalg.svd(spread / noise, full_matrices=False)
+        _, sizes, axes = np.linalg.svd(details.scatter() / noise, full_matrices=False)
         real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
         spread = axes[real] * sizes[real, None] * noise
     if (lacking := (n_components or 1) - len(spread)) > 0:

@@ -37,11 +37,18 @@ class Details:
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
     typical: Callable[[], Typical] | None = None  # of a model's training rows, if these are new
 
-    def moments(self) -> tuple[NDArray, NDArray]:
-        """The low-rank rows' mean, and S such that `S.T @ S` is their covariance."""
-        U, V = np.asarray(self.U, float), np.asarray(self.V, float)
-        centre = U.mean(axis=0)
-        return V @ centre, np.linalg.qr(U - centre, "r") @ V.T / math.sqrt(max(len(U) - 1, 1))
+    def mean(self) -> NDArray:
+        """Of the low-rank rows."""
+        return np.asarray(self.V, float) @ np.asarray(self.U.mean(axis=0, dtype=float))
+
+    def scatter(self) -> NDArray:
+        """S such that `S.T @ S` is the covariance of the low-rank rows."""
+        (m, d), U = self.U.shape, np.asarray(self.U)
+        centre, triangle = U.mean(axis=0, dtype=float), np.zeros((0, d))
+        height = max(_PART_ENTRIES // max(d, 1), 4 * d)
+        for top in range(0, m, height):
+            triangle = np.linalg.qr(np.vstack([triangle, U[top : top + height] - centre]), "r")
+        return triangle @ np.asarray(self.V, float).T / math.sqrt(max(m - 1, 1))
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
         """These rows and columns, given their values. A posterior needs all of the columns."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine import spill
 from schatten.fitted.details import Details, entries
 from schatten.fitted.sampling import random_rows
 from schatten.fitted.summaries import named
@@ -41,14 +42,15 @@ def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
     """U and V without what came from neighbouring rows, and the columns' noise."""
     rule = details.rule
     if (posterior := rule.posterior) and rule.n_judging is not None:  # U may have been mixed
-        U = np.concatenate([parts.coefficients for _, parts in details.blocks()])
-        U = np.column_stack([U, np.ones(len(U))])
+        U = spill.coefficients((details.data.shape[0], len(posterior.sizes) + 1), details.U.dtype)
+        for rows, parts in details.blocks():
+            U[rows, :-1], U[rows, -1] = parts.coefficients, 1
         V = np.column_stack([posterior.loadings * posterior.noise[:, None], posterior.centre])
     else:
-        U, V = (np.asarray(each[:, : rule.n_judging], float) for each in (details.U, details.V))
+        U, V = np.asarray(details.U), np.asarray(details.V[:, : rule.n_judging], float)
     noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
-    used = V.any(axis=0)
-    return U if used.all() else U[:, used], V[:, used], np.maximum(noise, np.finfo(float).tiny)
+    d = len(np.trim_zeros(V.any(axis=0), "b"))  # a `rank` pads them
+    return U[:, :d], V[:, :d], np.maximum(noise, np.finfo(float).tiny)
 
 
 def _cells(details: Details, U: NDArray, V: NDArray) -> Iterator[_Cells]:
@@ -95,7 +97,7 @@ def verdicts(details: Details) -> RowVerdicts:
     if typical is None:
         some = np.flatnonzero(counts)
         some = some[random_rows(len(some), U.shape[1])]
-        typical = Typical.of(U[some], V, noise, misfit[some], freedom[some])
+        typical = Typical.of(U[some].astype(float), V, noise, misfit[some], freedom[some])
     return RowVerdicts(*typical.judge(U, V, misfit, freedom), typical)
 
 

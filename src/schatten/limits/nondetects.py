@@ -93,8 +93,7 @@ def _gaussian(details: Details) -> Gaussian:
     noise, row_scale = (np.asarray(s, float) for s in (rule.column_scale, rule.row_scale))
     if rule.posterior:
         return Gaussian(rule.posterior.centre, noise, rule.posterior.loadings, row_scale)
-    centre, spread = details.moments()
-    return Gaussian(centre, noise, (spread / noise).T, row_scale)
+    return Gaussian(details.mean(), noise, (details.scatter() / noise).T, row_scale)
 
 
 def _modelled(table: _Table, fit: Fit, rng: np.random.Generator) -> tuple[Censored, NDArray]:

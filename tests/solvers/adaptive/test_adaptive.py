@@ -3,10 +3,12 @@ import tracemalloc
 import numpy as np
 import pytest
 from sklearn import datasets
+from sklearn.datasets import load_digits
 
 import schatten
 from benchmarks.common import f_measure, planted, rse
 from benchmarks.hard_cases import CASES
+from benchmarks.traffic import damaged
 
 BOUNDS = {
     "mixed units, large offsets": 0.02,
@@ -196,6 +198,27 @@ def test_a_very_tall_table_starts_from_its_sample_and_is_not_copied():
     assert (fit.rank, fit.history[-1].start) == (2, 1) and fit.n_iter <= 6
     assert rse(fit.low_rank, problem.low_rank) < 0.045
     assert peak < 0.8 * problem.data.nbytes
+
+
+@pytest.mark.parametrize("job", [schatten.decompose, schatten.RobustPCA().fit_transform])
+def test_a_tall_real_table_needs_little_beside_its_coefficients(job):
+    rng, table = np.random.default_rng(0), load_digits().data
+    X = np.tile(table, (100, 1)).astype(np.float32)
+    X += rng.standard_normal(X.shape, np.float32)
+    job(X[:3000])  # loads the kernels
+    tracemalloc.start()
+    found = job(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    coefficients = getattr(found, "U", found)
+    assert coefficients.dtype == np.float32 and coefficients.shape[1] > 40
+    assert peak < coefficients.nbytes + 0.6 * X.nbytes
+
+
+def test_a_column_that_seems_quiet_at_first_becomes_no_component(shared_data):
+    truth = np.load(shared_data / "tables/seattle_speed.npy").astype(float)
+    X, hidden = damaged(truth, spikes=True, seed=0)[:2]
+    assert np.sqrt(np.mean((schatten.complete(X).low_rank - truth)[hidden] ** 2)) < 6.8
 
 
 def test_very_many_rows_do_not_inflate_the_rank():

@@ -17,6 +17,7 @@ class Model(NamedTuple):
     centre: NDArray
     loadings: NDArray  # orthogonal rows, in units of the noise
     row_spread: float  # the variance of the rows' log variances
+    to_scores: NDArray  # from the coefficients of the loadings
 
 
 def _short_rows(values: NDArray, model: Model) -> tuple[NDArray, NDArray]:
@@ -33,33 +34,39 @@ def _short_rows(values: NDArray, model: Model) -> tuple[NDArray, NDArray]:
     return posterior.coefficients(rows.completed), np.column_stack([0 * counts, counts, *misfits])
 
 
-def project(block: Block, model: Model) -> tuple[int, int]:
-    """Leave each row's `U`, `row_scale`, `distance` and `log_likelihood` in the block's state.
+def _facts(U: NDArray, stats: NDArray, model: Model, sizes: NDArray) -> tuple[NDArray, ...]:
+    """Each row's scale, distance and log likelihood. One that is wrong throughout loses its U."""
+    (log_variance, counts, squares, capped), noise = stats.T, model.rule.column_scale
+    usual, share = priors.usual_log_variance(model.row_spread), counts / len(noise)
+    prior = 0 if model.rule.posterior else np.einsum("ij,ij->i", U, U)
+    if len(odd := np.flatnonzero(log_variance > usual)):
+        explained = U[odd] ** 2 @ sizes * share[odd] * np.exp(-log_variance[odd])
+        U[odd[priors.could_be_garbage(explained, len(sizes))]] = 0
+    volume = np.log1p(sizes).sum() + 2 * share * np.log(noise * math.sqrt(2 * math.pi)).sum()
+    distance = np.sqrt((squares + prior) / np.maximum(counts, 1))
+    return np.exp(np.minimum(log_variance, usual) / 2), distance, -(capped + prior + volume) / 2
 
-    Returns how many entries are observed, and how many are infinite.
+
+def project(block: Block, model: Model) -> tuple[int, int]:
+    """Fill the state's `scores`, and leave each row's `row_scale`, `distance` and `log_likelihood`.
+
+    Spare columns of `scores` become ones. Returns how many entries are observed, and infinite.
     """
-    (m, n), rule, d = block.shape, model.rule, len(model.loadings)
+    state, rule, d = block.state, model.rule, model.to_scores.shape[1]
     assert rule.columns
     noise, sizes = rule.column_scale, np.einsum("aj,aj->a", model.loadings, model.loadings)
     leverage = np.minimum(1 / (1 + sizes) @ model.loadings**2, 0.9)
     ramp = ramps.ramp(rule.columns, model.centre, noise, leverage, float)
     components = Components(model.centre, 1 / noise, ramp, model.loadings, sizes, model.row_spread)
-    U, stats, n_infinite = np.empty((m, d)), np.empty((m, 4)), 0
+    scores = state.scores = block.writable(state.scores)
+    facts, n_observed = np.empty((3, block.shape[0])), 0
     for rows, tile in block.tiles():
         values = tile.dense()
-        if n_infinite := n_infinite + int(np.count_nonzero(np.isinf(values))):
+        if n_infinite := int(np.count_nonzero(np.isinf(values))):
             return 0, n_infinite
-        solved = _short_rows(values, model) if rule.posterior else solve_rows(values, components)
-        U[rows], stats[rows] = solved
-    log_variance, counts, squares, capped = stats.T
-    usual, share = priors.usual_log_variance(model.row_spread), counts / n
-    prior = 0 if rule.posterior else np.einsum("ij,ij->i", U, U)
-    if len(odd := np.flatnonzero(log_variance > usual)):
-        explained = U[odd] ** 2 @ sizes * share[odd] * np.exp(-log_variance[odd])
-        U[odd[priors.could_be_garbage(explained, d)]] = 0
-    state = block.state
-    state.U, state.row_scale = U, np.exp(np.minimum(log_variance, usual) / 2)
-    state.distance = np.sqrt((squares + prior) / np.maximum(counts, 1))
-    volume = np.log1p(sizes).sum() + 2 * share * np.log(noise * math.sqrt(2 * math.pi)).sum()
-    state.log_likelihood = -(capped + prior + volume) / 2
-    return int(counts.sum()), 0
+        U, stats = _short_rows(values, model) if rule.posterior else solve_rows(values, components)
+        facts[:, rows] = _facts(U, stats, model, sizes)
+        scores[rows, :d], scores[rows, d:] = U @ model.to_scores, 1
+        n_observed += int(stats[:, 1].sum())
+    state.row_scale, state.distance, state.log_likelihood = facts
+    return n_observed, 0

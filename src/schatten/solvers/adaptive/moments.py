@@ -112,10 +112,13 @@ def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArr
     """Leave `U` as [1, U], and return its Gram."""
     state = block.state
     U = state.U = block.writable(state.U)
+    gram = np.zeros((U.shape[1],) * 2)
     for some, tile in block.tiles():
         rows = posterior.solve(tile.dense(), columns, state.levels[some], block.scratch)
         U[some, 0], U[some, 1:] = 1, posterior.coefficients(rows.completed)
-    return U.T @ U
+        stored = U[some].astype(float, copy=False)
+        gram += stored.T @ stored
+    return gram
 
 
 def _finish(block: Block, to_U: NDArray) -> None:

@@ -32,6 +32,12 @@ class _Fitted(NamedTuple):
     trusted: float
 
 
+class _Predictor(NamedTuple):
+    fit: _Fitted
+    axes: list[int]  # along which neighbours are alike
+    weights: NDArray  # of the features, for each column
+
+
 def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray, Any]]:
     """For the leading `share` of each tile's rows: the scores, and their unit over `fit.scale`."""
     state, columns, posterior = block.state, fit.rule.columns, fit.rule.posterior
@@ -94,27 +100,26 @@ def _normal_equations(block: Block, fit: _Fitted, axes: list[int], share: float)
 
 
 def _predictions(
-    block: Block, fit: _Fitted, axes: list[int], share: float, weights: NDArray
+    block: Block, predictor: _Predictor, share: float
 ) -> Iterator[tuple[slice, NDArray]]:
+    fit, axes, weights = predictor
     for rows, residual, unit in _residuals(block, fit, share):
         yield rows, np.einsum("kij,jk->ij", _witnesses(residual, fit, axes)[1], weights) * unit
 
 
-def _prediction_gram(block: Block, *arguments: object) -> NDArray:
+def _prediction_gram(block: Block, predictor: _Predictor, share: float) -> NDArray:
     gram = np.zeros((block.shape[1],) * 2)
-    for _, predicted in _predictions(block, *arguments):  # type: ignore[arg-type]
+    for _, predicted in _predictions(block, predictor, share):
         gram += predicted.T @ predicted
     return gram
 
 
-def _extend(block: Block, fit: _Fitted, axes: list[int], weights: NDArray, basis: NDArray) -> None:
-    state = block.state
-    extra = np.concatenate([p @ basis for _, p in _predictions(block, fit, axes, 1.0, weights)])
-    state.U = np.concatenate([state.U, extra], axis=1)
-
-
-def _mix(block: Block, mix: NDArray) -> None:
-    block.state.U = block.state.U @ mix
+def _extend(block: Block, predictor: _Predictor, basis: NDArray, mix: NDArray | None) -> None:
+    state, extended = block.state, block.writable(block.state.extended)
+    for rows, predicted in _predictions(block, predictor, 1.0):
+        joined = np.concatenate([state.U[rows], predicted @ basis], axis=1)
+        extended[rows] = joined if mix is None else joined @ mix.T
+    state.U, state.extended = extended, None
 
 
 def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings) -> Solution:
@@ -126,9 +131,8 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     if room <= 0 or gaps < 25 * _WORTHWHILE or n > _MOST_COLUMNS or blocks.density < 1:
         return solution
     scale = rule.column_scale
-    if (
-        rule.posterior
-    ):  # a column that others predict exactly is still uncertain where they are gaps
+    if rule.posterior:
+        # A column that others predict exactly is still uncertain where they are gaps.
         whole = np.sqrt(1 + np.sum(rule.posterior.loadings**2, axis=1)) * rule.posterior.noise
         scale = np.hypot(rule.posterior.deviations, gaps**0.5 * whole / 2)
     fit = _Fitted(V, rule, scale, _TRUSTED if settings.robust else np.inf)
@@ -145,15 +149,17 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
     # A neighbour has drawn the fit towards itself, and a gap has not.
     weights = (weights.T / np.maximum(1 - solution.leverage, 0.5)).T.astype(np.float32)
-    squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, fit, axes, share, weights))
+    predictor = _Predictor(fit, axes, weights)
+    squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, predictor, share))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()
     if not (count := min(int(np.count_nonzero(worth)), room)):
         return solution
     basis, varies = vectors[:, ::-1][:, :count], seen.least < seen.greatest
-    blocks.run(_extend, fit, axes, weights, basis)
     V, d = np.concatenate([V, basis * (scale * varies)[:, None]], axis=1), V.shape[1]
+    mix = None
     if V.shape[1] > n:
         turn, mix = np.linalg.qr(V / scale[:, None])
-        blocks.run(_mix, mix.T)
         V = turn * scale[:, None]
+    blocks.reserve("extended", V.shape[1])
+    blocks.run(_extend, predictor, basis, mix)
     return solution._replace(V=V, rule=rule._replace(n_judging=d))

@@ -1,6 +1,7 @@
 """The low-rank image behind text, if there is one."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,10 @@ class Backdrop:
         return self.n_parameters + int(np.count_nonzero(self.misfit > cutoff))
 
 
+class _Endless(Exception):
+    """A fit ran into the bound on its rank, as a smooth photo's does."""
+
+
 def misfit_of(planes: NDArray, gaps: NDArray, fit: NDArray) -> NDArray:
     return np.where(gaps, 0, np.abs(planes - fit)).max(axis=0)
 
@@ -44,15 +49,19 @@ def find_backdrop(
     """The cheapest fit that leaves only noise and outliers. `text` is where reading found some."""
     strides = [length // _SCREEN or 1 for length in text.shape]
     sample = np.s_[..., :: strides[0], :: strides[1]]
-    if strides != [1, 1] and not _fit(planes[sample], gaps[sample], text[sample], rank, options):
+    small = planes[sample], gaps[sample], text[sample]
+    if strides != [1, 1] and not _first_fit(*small, rank, options):
         return None
-    best = _fit(planes, gaps, text, rank, options)
+    best = _first_fit(planes, gaps, text, rank, options)
     if best is None or not text.any():
         return best
 
     def cheaper(best: Backdrop, hidden: NDArray, solve: Any) -> Backdrop:
-        other = _fit(planes, gaps, hidden, rank, options, solve)
-        return other if other and other.cost(best.cutoff) < best.cost(best.cutoff) else best
+        with suppress(_Endless):
+            other = _fit(planes, gaps, hidden, rank, options, solve)
+            if other and other.cost(best.cutoff) < best.cost(best.cutoff):
+                return other
+        return best
 
     # Reading hides whole boxes, which can leave too little to decide the fit.
     best = cheaper(best, np.zeros_like(text), decompose)
@@ -60,6 +69,16 @@ def find_backdrop(
     best = cheaper(best, text, complete)
     # If it missed some, that has bent the fit, which still shows where the strong ink is.
     return cheaper(best, grown(best.misfit > threshold_otsu(best.misfit) / 2), decompose)
+
+
+def _first_fit(
+    planes: NDArray, gaps: NDArray, text: NDArray, rank: int, options: dict[str, Any]
+) -> Backdrop | None:
+    """With the text hidden; or with nothing hidden, if that left too little to decide the fit."""
+    for hidden in (text, np.zeros_like(text)) if text.any() else (text,):
+        with suppress(_Endless):
+            return _fit(planes, gaps, hidden, rank, options)
+    return None
 
 
 def _fit(
@@ -70,7 +89,7 @@ def _fit(
     options: dict[str, Any],
     solve: Any = decompose,
 ) -> Backdrop | None:
-    """None if the fit leaves more than noise, or needs ever more components to leave less."""
+    """None if the fit leaves more than noise."""
     rank = min(rank, min(hidden.shape) // 4)
     if not rank or gaps.all():
         return None
@@ -91,13 +110,13 @@ def _fit(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the noise judges the fit
             fit[:] = low_rank_plane(plane, unknown, rank, counted, max_iter=_PASSES, **options)
-        if solved and solved[-1].rank == rank and not solved[-1].converged:
-            return None
         middle, high = np.percentile(np.abs(plane - fit)[~unknown], [50, 80])
         noise = max(noise, MEDIAN_TO_SIGMA * float(middle))
         # For Gaussian noise the ratio is 1.9. What is left of a photo has far heavier tails.
         if noise > (_NOISY if high < 2 * middle else _CLEAN):
             return None
+        if solved and solved[-1].rank == rank and not solved[-1].converged:
+            raise _Endless
     misfit = misfit_of(planes, gaps, fits.clip(least, most))
     n_parameters = sum(each.rank for each in solved) * sum(hidden.shape) // len(planes)
     return Backdrop(fits, misfit, max(4 * noise, FAINTEST), n_parameters)

@@ -62,6 +62,10 @@ class Noise:
         self.tail = _TAIL * (possible and lagging and self.starting)
 
     @property
+    def guessed(self) -> bool:
+        return self.fall == math.inf
+
+    @property
     def falling(self) -> bool:
         return self.fall > _FALLING
 
@@ -133,7 +137,7 @@ class Noise:
         )
         change = pooled / 2 - old
         shared = priors.middle(change[self._usable])
-        share = 1.0 if shared < -_HALVING and self.fall < math.inf else _SHARE
+        share = 1.0 if shared < -_HALVING and not self.guessed else _SHARE
         change = shared + share * (change - shared)
         if self._pace < 1:  # but a column that is far off goes all the way
             change[(change > -_STEEP / 2) & (change < _STEEP)] *= self._pace

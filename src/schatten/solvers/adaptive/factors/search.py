@@ -167,14 +167,17 @@ class RankSearch:
         ready = worthy & (found.values > _ALONGSIDE * found.values[0])
         if noise.falling:
             ready &= found.values > _COMPARABLE * weakest
-        narrow = self._narrow(found, worthy)
+        narrow = self._narrow(found, worthy, noise)
         self.growing = bool(worthy[0] and not narrow[0])
         return ready & ~narrow if not narrow[0] or (weakest and noise.starting) else ready
 
-    def _narrow(self, found: Candidates, worthy: NDArray) -> NDArray:
-        """The candidates that lie on few rows or few columns, and so may be clumps of outliers."""
+    def _narrow(self, found: Candidates, worthy: NDArray, noise: Noise) -> NDArray:
+        """The candidates that lie on few rows or few columns, and so may be clumps of outliers.
+
+        Until the scales have been measured, they may also be lines whose scale is far too small.
+        """
         blocks, narrow = self._problem.blocks, np.zeros(len(worthy), bool)
-        if self._problem.settings.robust and not self._problem.gentle:
+        if (self._problem.settings.robust or noise.guessed) and not self._problem.gentle:
             (m, n), some = blocks.shape, slice(np.flatnonzero(worthy)[-1] + 1)
             squares = found.right[some] ** 2
             across = n * np.einsum("ij,ij->i", squares, squares)
