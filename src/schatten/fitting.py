@@ -162,8 +162,8 @@ def fit(
     U, V = (_padded(each, settings.rank or max(found, data.lazy), data.dtype) for each in (U, V))
     if data.lazy:
         data = replace(data, source=ArraySource(held))
-    options = settings.robust, solver, settings.penalty.name
-    details = Details(data, U, V, solution.rule, solution.spectrum, *options, solution.spread)
+    facts = solution.rule, solution.spectrum, settings.robust, solver, settings.penalty.name
+    details = Details(data, U, V, *facts, spread=solution.spread, n_jobs=n_jobs)
     return Decomposition(
         details,
         rank=found,

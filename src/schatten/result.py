@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from schatten.engine.blocks import product
 from schatten.errors import require_memory
 from schatten.fitted import rows as row_facts
 from schatten.fitted import summaries
@@ -175,7 +176,7 @@ class Decomposition:
             return 0
         if details.data.lazy or details.data.sparse_type:
             return int(self.outliers.sum())
-        return sum(int(np.count_nonzero(parts.outliers)) for _, parts in details.blocks())
+        return sum(details.each(lambda _, parts: int(np.count_nonzero(parts.outliers))))
 
     def predict(self, rows: ArrayLike, cols: ArrayLike) -> NDArray:
         """`low_rank[rows, cols]` for integer positions, without forming `low_rank`."""
@@ -214,13 +215,10 @@ class Decomposition:
         cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
         require_memory(self.shape[0] * self.shape[1] * dtype.itemsize, f"Forming {part}", cure)
         if part == "low_rank":
-            from schatten.engine.blocks import product
-
-            values = product(self.U, self.V)
+            values = product(self.U, self.V, details.n_jobs)
         else:
             values = np.empty(self.shape, dtype)
-            for rows, parts in details.blocks():
-                values[rows] = getattr(parts, part)
+            list(details.each(lambda rows, parts: np.copyto(values[rows], getattr(parts, part))))
         return data.labels.attach(values) if data.labels else values
 
     def _form_sparse(self, part: str) -> Any:
@@ -228,7 +226,7 @@ class Decomposition:
 
         details = self._details
         if not details.data.unstored:
-            return vstack([csr_array(getattr(parts, part)) for _, parts in details.blocks()])
+            return vstack(list(details.each(lambda _, parts: csr_array(getattr(parts, part)))))
         found = []
         for rows, columns, parts in details.observation_blocks():
             kept = (values := getattr(parts, part)) != 0

@@ -109,10 +109,10 @@ def serial_blas_for(shape: tuple[int, int]) -> AbstractContextManager:
     return serial_blas if shape[0] * shape[1] > 2**14 else nullcontext()
 
 
-def product(U: NDArray, V: NDArray) -> NDArray:
+def product(U: NDArray, V: NDArray, n_jobs: int | None) -> NDArray:
     """`U @ V.T` on threads of our own. BLAS's would spin on, for longer than the next fit takes."""
     shape = len(U), len(V)
-    count = min(default_threads(), shape[0] * shape[1] // _ENTRIES_PER_PRODUCT)
+    count = min(count_threads(n_jobs), shape[0] * shape[1] // _ENTRIES_PER_PRODUCT)
     with serial_blas_for(shape):
         if count < 2:
             return U @ V.T
@@ -131,7 +131,7 @@ def _start_worker(index: int, count: int) -> None:
             os.sched_setaffinity(0, cores[index::count])
 
 
-def _result(job: Future) -> Any:
+def result_of(job: Future) -> Any:
     """Waits in short spells: a Ctrl-C that comes just before a wait begins does not end it."""
     while not job.done():
         with suppress(TimeoutError):
@@ -161,7 +161,7 @@ class ThreadedBlocks:
             return reduce(add_sums, (run_pass(function, block, *shared) for block in self._blocks))
         pairs = zip(self._threads, self._blocks, strict=True)
         running = [thread.submit(run_pass, function, block, *shared) for thread, block in pairs]
-        return reduce(add_sums, map(_result, running))
+        return reduce(add_sums, map(result_of, running))
 
     def gather(self, name: str) -> Any:
         parts = [getattr(block.state, name) for block in self._blocks]

@@ -113,8 +113,9 @@ class Subspace:
         rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
         sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
         spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
+        facts = rule, spectrum, True, "adaptive", penalty
         return Decomposition(
-            Details(rows.data, U, V, rule, spectrum, True, "adaptive", penalty, typical=typical),
+            Details(rows.data, U, V, *facts, typical=typical, n_jobs=n_jobs),
             rank=int(np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)),
             noise=float(np.median(noise)),
             n_missing=m * n - rows.n_observed,

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine import ahead
 from schatten.engine.compute.jit import is_small
 from schatten.model.rows.typical import Typical
 from schatten.model.rule import Parts, Rule
@@ -17,6 +18,8 @@ from schatten.solvers.common import Spectrum
 
 if TYPE_CHECKING:
     from schatten.inputs import Data
+
+Result = TypeVar("Result")
 
 _PART_ENTRIES = 2**19
 _OF_WHOLE_ROWS = "score", "misfits", "predicted", "deviation", "forecast"
@@ -36,6 +39,7 @@ class Details:
     penalty: str
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
     typical: Callable[[], Typical] | None = None  # of a model's training rows, if these are new
+    n_jobs: int | None = None
 
     def mean(self) -> NDArray:
         """Of the low-rank rows."""
@@ -47,7 +51,8 @@ class Details:
         centre, triangle = U.mean(axis=0, dtype=float), np.zeros((0, d))
         height = max(_PART_ENTRIES // max(d, 1), 4 * d)
         for top in range(0, m, height):
-            triangle = np.linalg.qr(np.vstack([triangle, U[top : top + height] - centre]), "r")
+            rows = np.vstack([triangle, U[top : top + height] - centre])
+            triangle = np.asarray(np.linalg.qr(rows, "r"))
         return triangle @ np.asarray(self.V, float).T / math.sqrt(max(m - 1, 1))
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
@@ -63,17 +68,33 @@ class Details:
         """Rows `start` to `stop`, dense, whatever the input was."""
         return self.part(self.data.source.read(start, stop), slice(start, stop))
 
-    def blocks(self) -> Iterator[tuple[slice, Parts]]:
-        """All the rows, a few megabytes at a time."""
+    def blocks(self, *names: str) -> Iterator[tuple[slice, Parts]]:
+        """All the rows, a few megabytes at a time. Threads form the parts that are named."""
+        return self.each(lambda rows, parts: (rows, parts.having(*names)))
+
+    def each(self, function: Callable[[slice, Parts], Result]) -> Iterator[Result]:
+        """What a function makes of those blocks, on threads."""
         m, n = self.data.shape
         height = max(_PART_ENTRIES // n // (4 if self.rule.posterior else 1), 1)
-        slab_height = self.data.source.slab_height(height)
+
+        def call(rows: slice, values: NDArray) -> Result:
+            return function(rows, self.part(values, rows))
+
+        return self.starmap(call, self._values(height), m // height)
+
+    def starmap(
+        self, function: Callable[..., Result], calls: Iterable[tuple], count: int
+    ) -> Iterator[Result]:
+        """On the fit's threads. Dask has its own."""
+        return ahead.starmap(function, calls, count, 1 if self.data.lazy else self.n_jobs)
+
+    def _values(self, height: int) -> Iterator[tuple[slice, NDArray]]:
+        m, slab_height = self.data.shape[0], self.data.source.slab_height(height)
         for top in range(0, m, slab_height):
             slab = self.data.source.read(top, min(top + slab_height, m))
             for start in range(0, len(slab), height):
                 values = slab[start : start + height]
-                rows = slice(top + start, top + start + len(values))
-                yield rows, self.part(values, rows)
+                yield slice(top + start, top + start + len(values)), values
 
     def observations(self) -> tuple[NDArray, NDArray, Parts]:
         """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
@@ -81,7 +102,7 @@ class Details:
         if self.rule.posterior:
             whole = [
                 [getattr(p, name)[p.data == p.data] for name in _OF_WHOLE_ROWS]
-                for _, p in self.blocks()
+                for _, p in self.blocks(*_OF_WHOLE_ROWS)
             ]
             for name, pieces in zip(_OF_WHOLE_ROWS, zip(*whole, strict=True), strict=True):
                 setattr(parts, name, np.concatenate(pieces))

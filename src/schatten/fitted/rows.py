@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine import spill
+from schatten.engine.blocks import serial_blas_for
 from schatten.fitted.details import Details, entries
 from schatten.fitted.sampling import random_rows
 from schatten.fitted.summaries import named
@@ -19,10 +20,11 @@ if TYPE_CHECKING:
 
 _PRIOR_CELLS = 1.0  # of usual size, which steady the mean of a few squared residuals
 _VAST = 1e100  # standard deviations, whose squares can still be added up
+_ROWS_AT_ONCE = 2**12
 _N_BLAMED = 3
 _SHARE_OF_BLAME = 0.25  # of the worst column's square, under which a column is not named
 
-_Cells = tuple[slice, NDArray, NDArray, NDArray]
+Result = TypeVar("Result")
 
 
 class RowVerdicts(NamedTuple):
@@ -43,26 +45,28 @@ def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
     rule = details.rule
     if (posterior := rule.posterior) and rule.n_judging is not None:  # U may have been mixed
         U = spill.coefficients((details.data.shape[0], len(posterior.sizes) + 1), details.U.dtype)
-        for rows, parts in details.blocks():
+        for rows, parts in details.blocks("coefficients"):
             U[rows, :-1], U[rows, -1] = parts.coefficients, 1
         V = np.column_stack([posterior.loadings * posterior.noise[:, None], posterior.centre])
     else:
         U, V = np.asarray(details.U), np.asarray(details.V[:, : rule.n_judging], float)
     noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
-    d = len(np.trim_zeros(V.any(axis=0), "b"))  # a `rank` pads them
+    d = np.flatnonzero(V.any(axis=0)).max(initial=-1) + 1  # a `rank` pads them
     return U[:, :d], V[:, :d], np.maximum(noise, np.finfo(float).tiny)
 
 
-def _cells(details: Details, U: NDArray, V: NDArray) -> Iterator[_Cells]:
-    """Some rows at a time: the columns, values and fitted values of their cells.
+def _each(
+    details: Details, U: NDArray, V: NDArray, function: Callable[..., Result]
+) -> list[Result]:
+    """A function of some rows at a time, and of their cells' columns, values and fitted values."""
+    if details.data.unstored:
+        return [function(*cells) for cells in _packed(details.data.source.array, U, V)]
+    columns = np.arange(len(V))
+    return list(details.each(lambda rows, p: function(rows, columns, p.data, U[rows] @ V.T)))
 
-    Rows of stored entries are packed to the left, and padded with gaps.
-    """
-    if not details.data.unstored:
-        for rows, parts in details.blocks():
-            yield rows, np.arange(len(V)), parts.data, U[rows] @ V.T
-        return
-    stored = details.data.source.array
+
+def _packed(stored: Any, U: NDArray, V: NDArray) -> Iterator[tuple]:
+    """Rows of stored entries are packed to the left, and padded with gaps."""
     height = max(2**20 // int(np.diff(stored.indptr).max(initial=1)), 1)
     for top in range(0, stored.shape[0], height):
         some = stored[top : top + height]
@@ -85,11 +89,13 @@ def _squares(differences: NDArray, unit: NDArray) -> NDArray:
 
 def verdicts(details: Details) -> RowVerdicts:
     """Against the fit's own rows, unless it came from a model that was fitted to others."""
-    m, (U, V, noise) = details.data.shape[0], _pattern(details)
-    squares, counts = np.empty(m), np.empty(m)
-    for rows, columns, values, fitted in _cells(details, U, V):
-        squares[rows] = _squares(values - fitted, noise[columns]).sum(axis=1)
-        counts[rows] = np.count_nonzero(values == values, axis=1)
+    U, V, noise = _pattern(details)
+
+    def sums(rows: slice, columns: NDArray, values: NDArray, fitted: NDArray) -> NDArray:
+        squares = _squares(values - fitted, noise[columns]).sum(axis=1)
+        return np.array([squares, np.count_nonzero(values == values, axis=1)])
+
+    squares, counts = np.hstack(_each(details, U, V, sums))
     typical = details.typical() if details.typical else None
     d = typical.points.shape[1] if typical else np.count_nonzero(np.ptp(U, axis=0))
     freedom = np.maximum(counts - d, 0) + _PRIOR_CELLS
@@ -97,15 +103,21 @@ def verdicts(details: Details) -> RowVerdicts:
     if typical is None:
         some = np.flatnonzero(counts)
         some = some[random_rows(len(some), U.shape[1])]
-        typical = Typical.of(U[some].astype(float), V, noise, misfit[some], freedom[some])
-    return RowVerdicts(*typical.judge(U, V, misfit, freedom), typical)
+        with serial_blas_for((len(some), U.shape[1])):
+            typical = Typical.of(U[some].astype(float), V, noise, misfit[some], freedom[some])
+    pieces = [slice(top, top + _ROWS_AT_ONCE) for top in range(0, len(U), _ROWS_AT_ONCE)]
+    calls = ((U[rows], V, misfit[rows], freedom[rows]) for rows in pieces)
+    judged = zip(*details.starmap(typical.judge, calls, len(pieces)), strict=True)
+    scores, distances, by_misfit = map(np.concatenate, judged)
+    return RowVerdicts(scores, distances, by_misfit, typical)
 
 
 def blamed(details: Details, found: RowVerdicts) -> NDArray:
     """For each row, the positions of the columns most to blame, worst first; then -1."""
     (U, V, noise), typical = _pattern(details), found.typical
-    positions = np.full((len(U), _N_BLAMED), -1, np.int32)
-    for rows, columns, values, fitted in _cells(details, U, V):
+
+    def worst_columns(rows: slice, columns: NDArray, values: NDArray, fitted: NDArray) -> NDArray:
+        positions = np.empty((len(values), _N_BLAMED), np.int32)
         off = found.by_misfit[rows, None]
         squares = _squares(
             values - np.where(off, fitted, typical.centre[columns]),
@@ -115,8 +127,10 @@ def blamed(details: Details, found: RowVerdicts) -> NDArray:
         for place in range(_N_BLAMED):
             worst = each, squares.argmax(axis=1)
             names = np.broadcast_to(columns, values.shape)[worst]
-            positions[rows, place], squares[worst] = np.where(squares[worst] > least, names, -1), 0
-    return positions
+            positions[:, place], squares[worst] = np.where(squares[worst] > least, names, -1), 0
+        return positions
+
+    return np.concatenate(_each(details, U, V, worst_columns))
 
 
 def row_table(details: Details, found: RowVerdicts) -> DataFrame:

@@ -30,7 +30,7 @@ def _pieces(details: Details) -> Iterator[tuple[NDArray, NDArray, Parts]]:
         yield from details.observation_blocks()
         return
     columns = np.arange(details.data.shape[1])
-    for rows, parts in details.blocks():
+    for rows, parts in details.blocks("outliers"):
         yield np.arange(rows.start, rows.stop)[:, None], columns, parts
 
 

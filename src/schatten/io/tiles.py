@@ -45,12 +45,17 @@ class Tiles:
         m, n = self._details.data.shape
         rows, columns = (slice(0, m), span) if self._across else (span, slice(0, n))
         parts = self._details.part(values.T if self._across else values, rows, columns)
+        parts.having("cleaned")
         if self._period > 1:
             stop = min(rows.stop * self._period, self._shape[0])
             rows, columns = slice(rows.start * self._period, stop), slice(0, self._shape[1])
         return Tile(rows, columns, parts)
 
     def __iter__(self) -> Iterator[Tile]:
+        length = self._details.data.shape[self._across]
+        return self._details.starmap(self._tile, self._values(), length // self._step)
+
+    def _values(self) -> Iterator[tuple[slice, NDArray]]:
         source, step = self._details.data.source, self._step
         source = source.transpose() if self._across else source  # type: ignore[union-attr]
         length = source.shape[0]
@@ -59,7 +64,7 @@ class Tiles:
             values = source.read(first, min(first + slab, length))
             for top in range(0, len(values), step):
                 some = values[top : top + step]
-                yield self._tile(slice(first + top, first + top + len(some)), some)
+                yield slice(first + top, first + top + len(some)), some
 
 
 class WholeTiles:

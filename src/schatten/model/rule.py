@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from schatten.model.censoring import Censored
     from schatten.model.rows.posterior import Posterior
     from schatten.model.rows.verdicts import Rows
+
+Value = TypeVar("Value")
 
 
 class Rule(NamedTuple):
@@ -54,6 +56,16 @@ class Rule(NamedTuple):
         return Parts(values if self.filled is None else self.filled, U @ V.T, rule, own, small)
 
 
+class _on_first_use(Generic[Value]):
+    """`cached_property`, without the lock by which Python 3.11 makes all instances take turns."""
+
+    def __init__(self, form: Callable[[Any], Value]) -> None:
+        self._form = form
+
+    def __get__(self, parts: Any, owner: type) -> Value:
+        return vars(parts).setdefault(self._form.__name__, self._form(parts))
+
+
 @dataclass
 class Parts:
     """Some entries of a decomposition, as plain arrays of one shape, each formed on first use."""
@@ -64,30 +76,36 @@ class Parts:
     judged_by: NDArray | None = None  # if that is not `low_rank`
     small: bool = False  # whether the whole matrix is, and so needs no compiled code
 
-    @cached_property
+    def having(self, *names: str) -> Parts:
+        """The same, with these formed now."""
+        for name in names:
+            getattr(self, name)
+        return self
+
+    @_on_first_use
     def _rows(self) -> Rows:
         assert self.rule.posterior and self.rule.columns
         with plainly(self.small):
             return self.rule.posterior.solve(self.data, self.rule.columns)
 
-    @cached_property
+    @_on_first_use
     def residual(self) -> NDArray:
         return self.data - self.low_rank
 
-    @cached_property
+    @_on_first_use
     def predicted(self) -> NDArray:
         """What each cell is judged against: for short rows, without any say of its own."""
         if self.rule.posterior:
             return self._rows.expected
         return self.low_rank if self.judged_by is None else self.judged_by
 
-    @cached_property
+    @_on_first_use
     def coefficients(self) -> NDArray:
         """Of short rows: their expected u."""
         assert self.rule.posterior
         return self.rule.posterior.coefficients(self._rows.completed)
 
-    @cached_property
+    @_on_first_use
     def forecast(self) -> NDArray:
         """What each cell would be filled with: `predicted`, and what neighbouring rows add."""
         forecast, posterior = self.predicted, self.rule.posterior
@@ -100,7 +118,7 @@ class Parts:
             forecast = forecast + (self.low_rank - own)
         return np.where(np.isnan(self.data), self.low_rank, forecast)
 
-    @cached_property
+    @_on_first_use
     def deviation(self) -> NDArray:
         """The standard deviation of a cell about that. It may need broadcasting."""
         rule = self.rule
@@ -110,7 +128,7 @@ class Parts:
             plain = rule.column_scale * rule.row_scale
             return rule.columns.deviations(self.predicted, plain) if rule.columns else plain
 
-    @cached_property
+    @_on_first_use
     def score(self) -> NDArray:
         """The error of the prediction in standard deviations, with its sign; NaN in the gaps."""
         if self.rule.posterior:
@@ -133,7 +151,7 @@ class Parts:
         with np.errstate(over="ignore"):
             return np.clip(values, *self.rule.bounds.astype(values.dtype))
 
-    @cached_property
+    @_on_first_use
     def censored(self) -> NDArray:
         """True where a cell holds a detection limit."""
         cells = self.rule.censored
@@ -142,14 +160,14 @@ class Parts:
     low = property(lambda self: self.bound(-1))
     high = property(lambda self: self.bound(1))
 
-    @cached_property
+    @_on_first_use
     def outliers(self) -> NDArray:
         found = self.misfits
         if self.rule.bounds is not None:
             found = found | (np.abs(self._within_bounds(self.data) - self.data) > 0)
         return found & ~self.censored if self.rule.censored else found
 
-    @cached_property
+    @_on_first_use
     def misfits(self) -> NDArray:
         """The cells that are too far from what the others predict."""
         rule = self.rule
@@ -161,7 +179,7 @@ class Parts:
             return rule.columns.outliers(self.data, self.score)
         return np.abs(self.score) > rule.cutoff
 
-    @cached_property
+    @_on_first_use
     def sparse(self) -> NDArray:
         own = self.rule.sparse_cutoff
         support = self.outliers if own is None else self.outliers | (np.abs(self.residual) > own)
@@ -169,7 +187,7 @@ class Parts:
             support & ~self.censored if self.rule.censored else support, self.residual, 0
         )
 
-    @cached_property
+    @_on_first_use
     def cleaned(self) -> NDArray:
         fills = self.rule.columns.bounded(self.low_rank) if self.rule.columns else self.low_rank
         # A value that fits, but for being just out of bounds, need only move to the bound.

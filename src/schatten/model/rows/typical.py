@@ -18,8 +18,7 @@ _LEAST_VARIANCE = 0.01  # of a direction that counts, in units of the noise
 _READMITTED = 3.1  # standard deviations: 99.9% of Gaussian rows
 _POINTS = 512
 _BANDWIDTH = 0.5  # of the kernel round each typical row, in their standard deviations
-_PAIRS = 2**18  # of rows and points at a time
-_ROWS_AT_ONCE = 2**13
+_PAIRS = 2**17  # of rows and points at a time
 _ONE_SIGMA, _MAD_Z = 0.841, 0.6745  # a Gaussian's share below +1, and its median deviation
 _SIMULATED, _FAR, _FAR_Z = 2048, 0.995, 2.576  # rows; and a Gaussian's share below that value
 _FEW_ROWS = 15  # with so many, a width must double to allow for its own error, as Student's t says
@@ -83,12 +82,6 @@ class Typical(NamedTuple):
         return np.exp(_LONE_LIMIT * self.widths / 2)
 
     def judge(self, U: NDArray, V: NDArray, misfit: NDArray, freedom: NDArray) -> Judged:
-        edges = np.arange(_ROWS_AT_ONCE, len(U), _ROWS_AT_ONCE)
-        pieces = zip(*(np.split(each, edges) for each in (U, misfit, freedom)), strict=True)
-        judged = [self._judge(rows, V, *facts) for rows, *facts in pieces]
-        return Judged(*map(np.concatenate, zip(*judged, strict=True)))
-
-    def _judge(self, U: NDArray, V: NDArray, misfit: NDArray, freedom: NDArray) -> Judged:
         coordinates = U @ (V.T @ self.whitening) - self.centre @ self.whitening
         logs = np.log(np.column_stack([_nearness(coordinates, self.points), misfit])) - self.levels
         z = logs / self.widths
@@ -171,17 +164,18 @@ def _nearness(rows: NDArray, points: NDArray) -> NDArray:
     if len(points) < 2:
         return np.ones(len(rows))
     found, gain = np.empty(len(rows)), 0.5 / _BANDWIDTH**2
-    lengths, height = np.einsum("ij,ij->i", points, points), _PAIRS // len(points)
+    lengths, height = gain * np.einsum("ij,ij->i", points, points), _PAIRS // len(points)
+    slopes = 2 * gain * points.T
     for top in range(0, len(rows), height):
         some = rows[top : top + height]
-        squares = some @ (-2 * points.T) + lengths
-        squares[np.arange(len(some)), squares.argmin(axis=1)] = np.inf
-        least = squares.min(axis=1)
-        squares -= least[:, None]
-        density = np.exp(np.maximum(-gain * squares, -50)).sum(axis=1) / (len(points) - 1)
-        found[top : top + height] = (
-            least + np.einsum("ij,ij->i", some, some) - np.log(density) / gain
-        )
+        logs = some @ slopes  # of the kernels, but for what all points share
+        logs -= lengths
+        logs[np.arange(len(some)), logs.argmax(axis=1)] = -np.inf
+        logs -= (most := logs.max(axis=1))[:, None]
+        shares = np.maximum(logs, -50, out=logs).astype(np.float32)
+        density = np.exp(shares, out=shares).sum(axis=1).astype(float) / (len(points) - 1)
+        own = np.einsum("ij,ij->i", some, some)
+        found[top : top + height] = own - (most + np.log(density)) / gain
     return np.maximum(found, 0) + _BANDWIDTH**2
 
 

@@ -183,6 +183,6 @@ def digest(details: Details) -> Digest:
     if details.data.unstored:
         sweep.add_observations(*details.observations())
     else:
-        for rows, parts in details.blocks():
+        for rows, parts in details.blocks("score", "outliers"):
             sweep.add_block(rows, parts)
     return sweep.result()

@@ -1,6 +1,6 @@
 """Quick ways to the rows and columns that a page lists, out of a whole fit and its sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import fields
 from functools import cached_property
@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.fitted.details import Details
+from schatten.fitted.details import Details, Result
 from schatten.fitted.summaries import Sample
 from schatten.model.rule import Parts
 
@@ -24,8 +24,8 @@ class _Held(Details):
     def whole(self) -> Parts:
         return self.parts(0, self.data.shape[0])
 
-    def blocks(self) -> Iterator[tuple[slice, Parts]]:
-        yield slice(0, self.data.shape[0]), self.whole
+    def each(self, function: Callable[[slice, Parts], Result]) -> Iterator[Result]:
+        yield function(slice(0, self.data.shape[0]), self.whole)
 
 
 def held_if_small(details: Details) -> Details:
