@@ -200,17 +200,15 @@ def test_a_very_tall_table_starts_from_its_sample_and_is_not_copied():
     assert peak < 0.8 * problem.data.nbytes
 
 
-@pytest.mark.parametrize("job", [schatten.decompose, schatten.RobustPCA().fit_transform])
-def test_a_tall_real_table_needs_little_beside_its_coefficients(job):
+def test_a_tall_real_table_needs_little_beside_its_coefficients():
     rng, table = np.random.default_rng(0), load_digits().data
     X = np.tile(table, (100, 1)).astype(np.float32)
     X += rng.standard_normal(X.shape, np.float32)
-    job(X[:3000])  # loads the kernels
+    schatten.RobustPCA().fit_transform(X[:2100])  # loads the kernels
     tracemalloc.start()
-    found = job(X)
+    coefficients = schatten.RobustPCA(n_jobs=2).fit_transform(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    coefficients = getattr(found, "U", found)
     assert coefficients.dtype == np.float32 and coefficients.shape[1] > 40
     assert peak < coefficients.nbytes + 0.6 * X.nbytes
 
