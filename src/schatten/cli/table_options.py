@@ -71,7 +71,9 @@ Intervals = Annotated[
 ]
 Level = Annotated[
     float,
-    typer.Option(metavar="P", callback=_level, help="How likely such an interval holds its cell."),
+    typer.Option(
+        metavar="P", callback=_level, help="With --intervals: how likely each is to hold."
+    ),
 ]
 Lam = Annotated[
     float | None,

@@ -9,7 +9,7 @@ from schatten.engine.compute import kernels
 from schatten.engine.compute.jit import inline, kernel_for
 from schatten.engine.tiles import read_only
 from schatten.model.columns import NEVER, ROUNDING, Columns
-from schatten.model.priors import middle
+from schatten.model.priors import MAD_Z, middle
 
 _MASS = 0.1  # a value that this share of a column holds is a point mass
 _HEAVY = 0.25  # and one of this share can decide the median deviation
@@ -18,7 +18,6 @@ _FEWEST_TIES = 4  # fewer equal values happen by chance in any short column
 _SCALE_POINTS = 10  # the most distinct values of a rating scale
 _COMMON = 0.05  # on such a scale, errors that agree on one value stay below this share
 _BULK, _BULK_Z = 0.85, 1.44  # a quantile of the deviations, and a Gaussian's value there
-_MAD_Z = 0.6745
 _LONG_ROW = 32  # cells, for a row to have a spread of its own
 _GLANCE = 64  # rows and columns, which tell a typical row's spread well enough
 _NARROW_ROWS = 0.4  # of the columns' spread: the rows' levels then hold most of the variance
@@ -32,7 +31,7 @@ def _moments_plainly(values: NDArray, mode: float, ties: int) -> tuple[float, ..
         """Two robust standard deviations. Values that tie with the pivot say nothing of them."""
         distances = np.sort(np.abs(values[values != pivot] - pivot))
         places = [int(share * (len(distances) - 1)) for share in (0.5, _BULK)]
-        return distances[places] / [_MAD_Z, _BULK_Z]
+        return distances[places] / [MAD_Z, _BULK_Z]
 
     count = len(values)
     median = values[(count - 1) // 2] + (values[count // 2] - values[(count - 1) // 2]) / 2
@@ -96,7 +95,7 @@ def _deviations(values, pivot):  # type: ignore[no-untyped-def]
     others = low + 1 + len(values) - high
     if others == 0:
         return 0.0, 0.0, 0
-    narrow = _deviation(values, low, high, pivot, 0.5) / _MAD_Z
+    narrow = _deviation(values, low, high, pivot, 0.5) / MAD_Z
     return narrow, _deviation(values, low, high, pivot, _BULK) / _BULK_Z, others
 
 

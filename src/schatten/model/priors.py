@@ -11,7 +11,8 @@ from schatten.engine.compute.jit import inline
 
 LOG_VARIANCE_ERROR = 2.5  # squared, times the degrees of freedom: 2 if nothing were set aside
 EXCEPTIONAL = 7.0  # squared standard errors, past which a scale is taken to be a line's own
-MAD_VARIANCE = 2.2  # a Gaussian's variance over its median square
+MAD_Z = 0.6745  # a standard normal's median deviation
+MAD_VARIANCE = 2.2  # and one over its square
 CLEAR_GAP = 10.0  # times the noise's edge. The spectrum of real data runs on down to it
 _LEAST_SPREAD = 1e-4  # of log variances, so that equal noise has a finite cost
 _FEWEST_FOR_EXCEPTION = 8  # degrees of freedom: with fewer, one outlier would make an exception

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.model.priors import MAD_Z
 from schatten.series.robust import NEIGHBOURS, lesser, medians_beside, running_median, spread
 
-_MEDIAN_TO_SIGMA = 1.4826  # of normal absolute values
 _KNOTS = 16  # in a window
 _SHIFT = 5.0  # standard deviations, of the difference between one stretch and the next
 _FAINTEST = 1.5  # times the change from one row to the next
@@ -81,7 +81,7 @@ def _jumps(x: NDArray, window: int) -> tuple[NDArray, float]:
     before, after = medians_beside(x, window | 1)
     jumps = after - before
     # By the median, since each shift shows in a whole window of them.
-    usual = _MEDIAN_TO_SIGMA * float(np.median(np.abs(jumps)))
+    usual = float(np.median(np.abs(jumps))) / MAD_Z
     return jumps, max(usual, spread(np.diff(x)) / window**0.5)
 
 

@@ -31,7 +31,8 @@ class Iteration:
     accepted : bool
         Whether that is the lowest so far. A step that raised it by more than a trifle was undone.
     start : int
-        Which start the pass belongs to. Each counts the objective from its own first value.
+        Which start the pass belongs to. Each counts the objective from its own first value. The
+        last start is not always the one that was kept.
     """
 
     iteration: int

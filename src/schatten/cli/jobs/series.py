@@ -9,13 +9,13 @@ from schatten.cli.common import progress_bar, say
 from schatten.cli.jobs.table import Job, write_summary
 from schatten.io import folding, lists, results
 from schatten.io.dataset import counted, listing
+from schatten.model.priors import MAD_Z
 
 if TYPE_CHECKING:
     from schatten.io.times import Times
     from schatten.series import SeriesDecomposition
 
 _DEFAULTS = {"penalty": "1/2", "solver": "adaptive"}
-_MAD_TO_SIGMA = 1.4826  # for Gaussian noise
 
 
 def _in_words(step: Any) -> str:
@@ -103,7 +103,7 @@ class SeriesJob:
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {
             "rank": 1 + len(fit.periods),
-            "noise": _MAD_TO_SIGMA * float(errors),
+            "noise": float(errors) / MAD_Z,
             "n_missing": n_missing,
             "n_outliers": n_outliers,
             "n_events": len(fit.events),

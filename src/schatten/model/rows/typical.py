@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.model.priors import MAD_Z
+
 CORE = 0.75  # of the rows: the others may go wrong together
 _MOST_STEPS = 12
 _LEAST_VARIANCE = 0.01  # of a direction that counts, in units of the noise
@@ -19,7 +21,7 @@ _READMITTED = 3.1  # standard deviations: 99.9% of Gaussian rows
 _POINTS = 512
 _BANDWIDTH = 0.5  # of the kernel round each typical row, in their standard deviations
 _PAIRS = 2**17  # of rows and points at a time
-_ONE_SIGMA, _MAD_Z = 0.841, 0.6745  # a Gaussian's share below +1, and its median deviation
+_ONE_SIGMA = 0.841  # a Gaussian's share below +1
 _SIMULATED, _FAR, _FAR_Z = 2048, 0.995, 2.576  # rows; and a Gaussian's share below that value
 _FEW_ROWS = 15  # with so many, a width must double to allow for its own error, as Student's t says
 _DRIFT = 1.25  # normal running wanders along its patterns further than a sample of it shows
@@ -182,7 +184,7 @@ def _nearness(rows: NDArray, points: NDArray) -> NDArray:
 def _level_and_width(values: NDArray) -> tuple[float, float]:
     """The median and the upper side's standard deviation, without the strays."""
     level = np.median(values)
-    width = max(np.median(np.abs(values - level)) / _MAD_Z, _LEAST_SPREAD)
+    width = max(np.median(np.abs(values - level)) / MAD_Z, _LEAST_SPREAD)
     level, high = np.quantile(values[values <= level + _STRAY * width], [0.5, _ONE_SIGMA])
     return level, max(high - level, _LEAST_SPREAD)
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks, brief
+from schatten.model.priors import MAD_Z
 from schatten.solvers.survey import Survey
 
 _NEAR, _FAR = 4.0, 7.0  # in standard deviations: between them lie outliers, and hardly any noise
@@ -57,8 +58,8 @@ def noise_and_cutoff(
         unfitted, below = 1.0, np.maximum(below - taken * below[-1], 0)
     sigma, floor, inliers = 0.0, 0.0, float(below[-1])
     for _ in range(4):
-        middle = float(np.interp(inliers / 2 + 0.6745 * floor, below, _EDGES))
-        sigma = middle / 0.6745
+        middle = float(np.interp(inliers / 2 + MAD_Z * floor, below, _EDGES))
+        sigma = middle / MAD_Z
         near, far = np.interp([_NEAR * sigma / unfitted, _FAR * sigma / unfitted], _EDGES, below)
         floor = max(far - near - 2e-4 * near - 1, 0) / (_FAR - _NEAR)  # per standard deviation
         inliers = max(near - floor * _NEAR, near / 2)
