@@ -72,7 +72,7 @@ Intervals = Annotated[
 Level = Annotated[
     float,
     typer.Option(
-        metavar="P", callback=_level, help="With --intervals: how likely each is to hold."
+        metavar="P", callback=_level, help="How likely --intervals are to hold."
     ),
 ]
 Lam = Annotated[
