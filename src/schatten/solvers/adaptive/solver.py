@@ -111,7 +111,7 @@ def _descend(problem: Problem, steps: Steps, count: _Count) -> tuple[Steps, bool
     objective, lowest, converged = 0.0, np.inf, False
     while not converged and count.passes < count.most:
         count.passes += 1
-        rise = steps.measure()
+        rise = float(steps.measure())
         reached = objective + rise
         if lowest < np.inf and rise > steps.negligible and not steps.provisional:
             converged = not steps.retreat()
