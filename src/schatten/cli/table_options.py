@@ -71,9 +71,7 @@ Intervals = Annotated[
 ]
 Level = Annotated[
     float,
-    typer.Option(
-        metavar="P", callback=_level, help="How likely --intervals are to hold."
-    ),
+    typer.Option(metavar="P", callback=_level, help="How likely --intervals are to hold."),
 ]
 Lam = Annotated[
     float | None,

@@ -87,11 +87,12 @@ def _survival(excess: NDArray, length: NDArray) -> NDArray:
     return np.exp(np.log(np.maximum(1 + excess * (_SHAPES / length), 1e-4)) * (-1 / _SHAPES))
 
 
-def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
+def own_cutoffs(counts: NDArray, spreads: NDArray, closed: NDArray | bool = False) -> NDArray:
     """Fit each side's tail, and the share of errors in the table, by EM.
 
     `spreads` are the columns' in units of the scores. The tail's shape is averaged over a few
     values, by their posterior probability. Arrays here go by shape, bin, and side of a column.
+    `closed` columns, on a short scale, do not show how rare errors are among measurements.
     """
     beyond = np.zeros((BINS + 1, 2 * len(spreads)), np.float32)
     beyond[:-1] = np.cumsum(counts.reshape(-1, BINS).T[::-1], axis=0)[::-1]
@@ -106,7 +107,9 @@ def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
     errors = -np.diff(np.arctan(width / edges), axis=0) * (cells / np.float32(np.pi))
 
     usual_length, share = _PRIOR_LENGTH * np.maximum(start, 0.1), 1.5 * _ERROR_SHARE
-    length, valid, n_seen = usual_length, seen.sum(axis=0), float(seen.sum())
+    length, valid = usual_length, seen.sum(axis=0)
+    telling = np.tile(~np.broadcast_to(closed, len(spreads)), 2).astype(np.float32)
+    n_seen, room = float(valid @ telling), float(errors.sum(axis=0) @ telling)
     for _ in range(_ROUNDS):
         survival = _survival(excess, length)
         tail = (survival[:, :-1] - survival[:, 1:]) * valid
@@ -119,8 +122,10 @@ def own_cutoffs(counts: NDArray, spreads: NDArray) -> NDArray:
         owned *= middles / np.maximum(1 + middles * (_SHAPES / length), 0.2)
         length = (1 + _SHAPES) * owned.sum(axis=1, keepdims=True) + _PRIOR_CELLS * usual_length
         length /= valid + _PRIOR_CELLS
-        n_errors = n_seen - float(np.vdot(valid, belief)) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
-        share = min(n_errors / (float(errors.sum()) + _ERROR_PRIOR_CELLS), 0.5)
+        n_errors = (
+            n_seen - float(np.vdot(valid * telling, belief)) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
+        )
+        share = min(n_errors / (room + _ERROR_PRIOR_CELLS), 0.5)
 
     grid = _GRID[:, None]
     beyond_start = np.maximum(grid - start, 0)
@@ -147,9 +152,10 @@ def by_chance(expected: Any, n_tries: float) -> Any:
 
 
 def _has_shoulder(counts: NDArray) -> NDArray:
-    """The columns with far more moderately large scores than the rest."""
+    """The columns with far more moderately large scores than the quieter ones."""
     cells, large = counts.sum(axis=(0, 2)), counts[..., slice(*_SHOULDER)].sum(axis=(0, 2))
-    expected = cells * large.sum() / max(cells.sum(), 1)
+    rates = np.sort(large[cells > 0] / cells[cells > 0])
+    expected = cells * rates[: max(len(rates) // 2, 1)].mean() if len(rates) else cells
     return large > expected + by_chance(expected, len(cells))
 
 
@@ -174,7 +180,7 @@ def remeasured(columns: Columns, tally: Tally, deviations: NDArray, floor: Floor
         own &= by_column and _has_shoulder(tally.counts)
     cutoffs = np.full((2, len(spreads)), floor.cutoff * max(floor.noise, 1) if floor else np.nan)
     if own.any() and by_column:
-        cutoffs[:, own] = own_cutoffs(tally.counts[:, own], spreads[own])
+        cutoffs[:, own] = own_cutoffs(tally.counts[:, own], spreads[own], columns.closed[own])
         columns = columns._replace(slope=np.where(own, next_slopes(tally.trend, columns), 0))
     elif own.any():
         cutoffs[:] = own_cutoffs(tally.counts, np.array([middle(spreads)]))

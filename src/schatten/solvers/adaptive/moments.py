@@ -53,6 +53,7 @@ class _Sums(NamedTuple):
     cost: float
     earlier_cost: float  # with the rows and cut-offs of the step before
     n_outliers: float  # in all rows
+    deviations: NDArray  # of the cells, added up by column
     tally: Tally | None
 
 
@@ -71,7 +72,7 @@ def _gather(block: Block, step: _Pass) -> _Sums:
     total, products, uncertainty = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
     cost, earlier_cost, volume = 0.0, 0.0, posterior.volume
     tally = Tally.empty(n, by_column=True, pooled=step.sharp) if step.tallied else None
-    n_outliers = np.empty(m, np.uint16)
+    n_outliers, deviations = np.empty(m, np.uint16), np.zeros(n)
     if fresh := state.levels is None:
         state.levels = np.empty(m)
     elif step.advanced:
@@ -93,6 +94,7 @@ def _gather(block: Block, step: _Pass) -> _Sums:
         total += np.ones(len(values)) @ rows.completed
         products += rows.completed.T @ rows.completed
         if tally:
+            deviations += np.ones(len(values)) @ rows.deviations
             tally.add(values, rows.scores, np.arange(n), columns)
             tally.add_trends(rows.expected, rows.scores, np.arange(n), columns)
         if earlier and (either := (rows.n_outliers > 0) | (state.n_outliers[some] > 0)).any():
@@ -100,7 +102,7 @@ def _gather(block: Block, step: _Pass) -> _Sums:
         earlier_cost += costs @ (teaching if fresh else state.teaching[some])
     state.latest = n_outliers, n_outliers <= step.most_outliers
     sums = total, products, uncertainty, cost, earlier_cost, float(n_outliers.sum())
-    return _Sums(int(state.latest[1].sum()), *sums, tally)
+    return _Sums(int(state.latest[1].sum()), *sums, deviations, tally)
 
 
 @brief
@@ -134,7 +136,8 @@ def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
     scores = columns.scores(sample, columns.centre, deviations)
     tally = Tally.empty(sample.shape[1], by_column=True, pooled=False)
     tally.add(sample, scores, np.arange(sample.shape[1]), columns)
-    columns = columns.with_cutoffs(tails.own_cutoffs(tally.counts, np.ones(len(columns.step))))
+    cutoffs = tails.own_cutoffs(tally.counts, np.ones(len(columns.step)), columns.closed)
+    columns = columns.with_cutoffs(cutoffs)
     return columns, columns.outliers(sample, scores).sum() / np.count_nonzero(sample == sample)
 
 
@@ -249,7 +252,9 @@ class Moments:
         if tally := self._sums.tally:
             floor = tails.floor_of(tally, problem.seen.n_observed) if self.sharp else None
             floor = floor if floor and floor.fits() else None
-            columns = tails.remeasured(columns, tally, posterior.deviations, floor)
+            # Not a complete row's: beside a gap, a close relation is lost, and errors score low.
+            deviations = self._sums.deviations / problem.blocks.shape[0]
+            columns = tails.remeasured(columns, tally, deviations, floor)
             self._measurements += 1
             settled = tails.verdicts_moved(tally, self._now.columns, columns) < SETTLED_VERDICTS
         # Gains that fall slowly add up to many times the last.
