@@ -21,6 +21,7 @@ _BULK, _BULK_Z = 0.85, 1.44  # a quantile of the deviations, and a Gaussian's va
 _LONG_ROW = 32  # cells, for a row to have a spread of its own
 _GLANCE = 64  # rows and columns, which tell a typical row's spread well enough
 _NARROW_ROWS = 0.4  # of the columns' spread: the rows' levels then hold most of the variance
+_LOPSIDED, _SKEW_ERRORS, _ROWS_FOR_SKEW = 1.5, 2.5, 1024  # a ratio, and standard errors beyond it
 _GROSS = 4.0  # standard deviations, past which a value does not count towards the spread
 
 
@@ -199,11 +200,25 @@ def describe(
     return Columns(centre, spread, *fields), median, narrow, varying
 
 
-def _typical_range(lines: NDArray) -> float:
-    """The median, over the rows, of their interquartile range."""
+def _quartiles(lines: NDArray) -> tuple[NDArray, NDArray]:
+    """The three of each row, and its count."""
     lines = np.sort(lines, axis=1)
     counts = np.count_nonzero(lines == lines, axis=1)
-    low, high = (lines[np.arange(len(lines)), counts * quarters // 4] for quarters in (1, 3))
+    return lines[np.arange(len(lines)), np.outer([1, 2, 3], counts) // 4], counts
+
+
+def skewed(sample: NDArray) -> NDArray:
+    """The columns that are lopsided even between their quartiles, where errors hardly reach."""
+    glance = sample[:: -(-len(sample) // _ROWS_FOR_SKEW)].astype(float)
+    quartiles, counts = _quartiles(glance.T)
+    shorter, longer = np.sort(np.diff(quartiles, axis=0), axis=0)
+    by_chance = np.exp(_SKEW_ERRORS * np.sqrt(8 / np.maximum(counts, 1)))
+    return longer > _LOPSIDED * by_chance * shorter
+
+
+def _typical_range(lines: NDArray) -> float:
+    """The median, over the rows, of their interquartile range."""
+    (low, _, high), counts = _quartiles(lines)
     return middle((high - low)[counts > _FEWEST_TIES])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks, brief
-from schatten.model import kinds
+from schatten.model import kinds, magnitudes
 from schatten.model.columns import NEVER, Columns
 from schatten.model.priors import SizePrior, middle
 from schatten.solvers.common import Settings, Solution
@@ -21,6 +21,7 @@ NEGLIGIBLE = 0.02
 _IMPERCEPTIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
 SETTLED_VERDICTS = 0.05  # the share of outliers that new cut-offs may move, for them to stand
 MOST_MEASUREMENTS = 12  # of the cut-offs, which then stand in any case
+LONGEST_SHORT_ROW = 256  # that moment steps take
 _GLIMPSE = 256  # rows and columns
 _FIRST_REACH = 1e4  # spreads
 _FLAT = 1e-2  # of a column's range, and of a typical column's spread
@@ -50,12 +51,16 @@ class Problem:
     most: int  # components, beside the centres
     row_spread: float  # beside the columns', if the rows are the variables; otherwise 1
     glimpse_stride: int  # between the columns that the blocks' `glimpse` holds
+    large_rows: bool  # whether some are valid, and orders of magnitude beyond the rest
     gentle: bool = False  # whether cells are set aside only once components have had their turn
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
         m, n = blocks.shape
         columns, median, narrow, varying = kinds.describe(seen.sample, seen.least, seen.greatest)
+        whole_rows = blocks.density == 1 and n <= LONGEST_SHORT_ROW and not settings.pictures
+        if widened := whole_rows and magnitudes.with_large_rows(seen.sample, columns):
+            columns = widened
         if settings.pictures:
             columns = Columns.plain(columns.centre, columns.spread, 0)
         if not settings.robust:
@@ -67,7 +72,7 @@ class Problem:
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
         row_spread = kinds.relative_row_spread(seen.sample) if blocks.density == 1 else 1.0
         facts = columns, median, narrow, varying, prior, most, row_spread, strides[1]
-        return cls(blocks, seen, settings, *facts)
+        return cls(blocks, seen, settings, *facts, bool(widened))
 
     @property
     def imperceptible(self) -> float:

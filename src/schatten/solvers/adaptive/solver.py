@@ -10,18 +10,19 @@ import numpy as np
 
 from schatten.engine.blocks import Block, Blocks, brief, threaded
 from schatten.engine.sources import ArraySource
+from schatten.model import kinds
 from schatten.solvers.adaptive import neighbours, starts
 from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
 from schatten.solvers.adaptive.factors.steps import Factors
 from schatten.solvers.adaptive.moments import Moments
-from schatten.solvers.adaptive.problem import Problem, Steps
+from schatten.solvers.adaptive.problem import LONGEST_SHORT_ROW, Problem, Steps
 from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey, survey
 
 MAX_ITER = 500
-_TINY_ROW, _SHORT_ROW, _LONGEST_ROW = 4, 32, 256
+_TINY_ROW, _SHORT_ROW = 4, 32
 _LEAST_OBSERVED = 0.6  # an exact row costs the square of its gaps
-_FEW_TIED = 0.05  # of the columns
+_FEW_COLUMNS = 0.05
 _HIGH_LEVERAGE, _OWN_PREDICTOR = 0.5, 0.8  # a column's share in its own fit
 _UNEVEN_ROWS = 4.0  # the variance of their log variances: deviations a factor of e apart
 _LEVELLED = 0.05  # a fall of the log noise in one pass that no longer opens a gap in the spectrum
@@ -40,7 +41,7 @@ def _can_use_moments(problem: Problem) -> bool:
     roomy = m >= 2 * n or (m >= n and n <= (_TINY_ROW if robust else _SHORT_ROW))
     if not roomy or problem.settings.pictures or problem.row_spread < 1:
         return False
-    return n <= _SHORT_ROW or (n <= _LONGEST_ROW and problem.seen.share > _LEAST_OBSERVED)
+    return n <= _SHORT_ROW or (n <= LONGEST_SHORT_ROW and problem.seen.share > _LEAST_OBSERVED)
 
 
 def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
@@ -89,13 +90,19 @@ def _pilot(problem: Problem) -> Steps | None:
     return Moments(problem, steps.estimate(), steps.sharp)
 
 
+def _is_far_from_gaussian(problem: Problem) -> bool:
+    """Then the sharp start would cut off tails, and could take what is left for Gaussian."""
+    odd = (problem.columns.tied > 0) | kinds.skewed(problem.seen.sample)
+    return problem.large_rows or bool(odd.mean() > _FEW_COLUMNS)
+
+
 def _first_steps(problem: Problem) -> Steps:
     if not _can_use_moments(problem):
         problem.seen.forget_sample()
         return Factors(problem)
-    tied = np.mean(problem.columns.tied > 0) > _FEW_TIED
-    gentle = tied or (not problem.settings.robust and problem.prior.n <= _SHORT_ROW)
-    return _pilot(problem) or (Moments(problem) if gentle else Factors(problem))
+    trusting = not problem.settings.robust and problem.prior.n <= _SHORT_ROW
+    kind = Moments if trusting or _is_far_from_gaussian(problem) else Factors
+    return _pilot(problem) or kind(problem)
 
 
 class _Count:
