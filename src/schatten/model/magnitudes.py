@@ -33,12 +33,12 @@ def with_large_rows(sample: NDArray, columns: Columns) -> Columns | None:
         return None
     z, far = z[large], far[large]
     above, below = np.sum(far & (z > 0), axis=0), np.sum(far & (z < 0), axis=0)
-    sizes = -_lower_medians(-np.abs(z))
+    # By medians, so that one gross error among them decides nothing.
+    direction = np.nan_to_num(_lower_medians(np.abs(z.T)))
+    sizes = np.nan_to_num(_lower_medians(np.abs(z) / np.where(direction > 0, direction, np.nan)))
     low, high = np.quantile(sizes, [0.25, 0.75])
     if np.maximum(above, below).sum() < _AGREEING * far.sum() or not high > _TRAILING * low:
         return None
-    # By medians, so that one gross error among them decides nothing.
-    direction = np.nan_to_num(_lower_medians(np.abs(z / sizes[:, None]).T))
     spread = columns.spread.copy()
     spread[measured] *= np.hypot(1, direction * np.hypot.reduce(sizes) / len(sample) ** 0.5)
     return columns._replace(spread=spread)

@@ -37,6 +37,7 @@ _ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis
 _FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
 _STILL = 0.005  # of a step's size times the share of rows whose gaps hide it from the objective
+_SMALL_ROW = 1e-3  # a mean square, in spreads, under which an evened row stays small
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
 
 
@@ -65,6 +66,7 @@ class _Pass(NamedTuple):
     tallied: bool
     sharp: bool
     advanced: bool  # or else the last pass was undone
+    evened: bool  # whether large rows are brought to one size
 
 
 def _gather(block: Block, step: _Pass) -> _Sums:
@@ -91,7 +93,11 @@ def _gather(block: Block, step: _Pass) -> _Sums:
             uncertainty -= posterior.solve(
                 values[~teaching], columns, levels[~teaching]
             ).uncertainty
-        total += np.ones(len(values)) @ rows.completed
+        if step.evened:
+            squares = np.square(rows.completed * (posterior.noise / columns.spread))
+            rows.completed[:] /= np.sqrt(squares.mean(axis=1) + _SMALL_ROW)[:, None]
+        else:
+            total += np.ones(len(values)) @ rows.completed
         products += rows.completed.T @ rows.completed
         if tally:
             deviations += np.ones(len(values)) @ rows.deviations
@@ -239,7 +245,9 @@ class Moments:
         tallied = self._measurements < MOST_MEASUREMENTS
         m, n = problem.blocks.shape
         most = tails.by_chance(_UNEVEN * self._outlier_share * n, m)
-        step = _Pass(posterior, columns, earlier, most, tallied, self.sharp, not self._safe)
+        # A gap in a giant row would become a component, which then bears out its first fill.
+        evened = problem.large_rows and self._n_steps < _FRESH_STEPS
+        step = _Pass(posterior, columns, earlier, most, tallied, self.sharp, not self._safe, evened)
         self._latest = problem.blocks.run(_gather, step)
         shared = problem.prior.cost(posterior.sizes)
         self._latest_cost = self._latest.cost + shared
