@@ -309,7 +309,8 @@ class Moments:
         noisiest = np.max(old.noise / spread, where=varying, initial=0)
         least = np.maximum(self._least, _LEAST_RELATIVE_NOISE * min(noisiest, 1) * spread * varying)
         covariance, least = colour @ covariance @ colour.T, (least / old.noise) ** 2
-        # Where rows differ by orders of magnitude, the variance can be far beyond the spread.
+        # Where rows differ by orders of magnitude, one variance can be lost in another's rounding.
+        np.fill_diagonal(covariance, np.abs(covariance.diagonal()))
         least = np.maximum(least, _LEAST_NOISE**2 * covariance.diagonal())
         fresh = self._n_steps < _FRESH_STEPS and not safe
         found = analyse(covariance, None if fresh else np.ones(n), least, problem, _ROUNDS)
