@@ -12,6 +12,7 @@ from schatten.model.columns import Columns
 
 _FAR = 6.0  # spreads
 _LEAST_SHARE, _FEWEST_ROWS = 0.05, 4
+_ELSEWHERE = 0.15  # of their share of far cells. If other rows have more, these are only unlucky
 _AGREEING = 0.9  # of their far cells, that lie on the same side as the others in that column
 _TRAILING = 2.0  # the ratio of their sizes' quartiles, which a code for gaps or garbage lacks
 
@@ -30,6 +31,9 @@ def with_large_rows(sample: NDArray, columns: Columns) -> Columns | None:
     counts, far = np.count_nonzero(z == z, axis=1), np.abs(z) > _FAR
     large = 2 * far.sum(axis=1) > np.maximum(counts, 2)
     if large.sum() < max(_LEAST_SHARE * len(z), _FEWEST_ROWS):
+        return None
+    shares = [far[rows].sum() / max(counts[rows].sum(), 1) for rows in (large, ~large)]
+    if shares[1] > _ELSEWHERE * shares[0]:
         return None
     z, far = z[large], far[large]
     above, below = np.sum(far & (z > 0), axis=0), np.sum(far & (z < 0), axis=0)

@@ -254,7 +254,7 @@ class Moments:
         return self._latest.earlier_cost + shared - self._cost
 
     def advance(self, gain: float) -> bool:
-        problem, (posterior, columns, _) = self._problem, self._now
+        problem, columns = self._problem, self._now.columns
         self._kept, self._sums, self._cost = self._now, self._latest, self._latest_cost
         settled, self._outlier_share = True, self._sums.n_outliers / problem.seen.n_observed
         if tally := self._sums.tally:

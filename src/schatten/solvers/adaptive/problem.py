@@ -22,7 +22,7 @@ _IMPERCEPTIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
 SETTLED_VERDICTS = 0.05  # the share of outliers that new cut-offs may move, for them to stand
 MOST_MEASUREMENTS = 12  # of the cut-offs, which then stand in any case
 LONGEST_SHORT_ROW = 256  # that moment steps take
-_GLIMPSE = 256  # rows and columns
+_GLIMPSE = 256  # rows and columns, or as many cells of a narrow table
 _FIRST_REACH = 1e4  # spreads
 _FLAT = 1e-2  # of a column's range, and of a typical column's spread
 
@@ -65,7 +65,7 @@ class Problem:
             columns = Columns.plain(columns.centre, columns.spread, 0)
         if not settings.robust:
             columns = columns.with_cutoffs(NEVER)
-        strides = -(-len(seen.sample) // _GLIMPSE), -(-n // _GLIMPSE)
+        strides = -(-len(seen.sample) * min(n, _GLIMPSE) // _GLIMPSE**2), -(-n // _GLIMPSE)
         blocks.run(_thin_sample, strides)
         m -= seen.n_empty_rows
         prior = SizePrior(m, n, settings.penalty.p, settings.lam or 1.0)

@@ -141,9 +141,7 @@ def _are_patterns(regained: NDArray, count: int, n_observed: int) -> bool:
 
 def is_better(second: Score, first: Score, n_observed: int) -> bool:
     gain, more = first.objective - second.objective, second.rank - first.rank
-    if _are_patterns(first.outliers - second.outliers, max(more, 1), n_observed):
-        # Gaussian coefficients make every row pay for a pattern that few of them have.
-        gain += max(second.volume - first.volume, 0)
-    elif more > 0:
+    if more > 0 and not _are_patterns(first.outliers - second.outliers, more, n_observed):
         return False
-    return gain > _MARGIN * n_observed
+    # Gaussian coefficients make every row pay for a pattern that few of them have.
+    return gain + max(second.volume - first.volume, 0) > _MARGIN * n_observed
