@@ -14,7 +14,7 @@ from schatten.model import kinds
 from schatten.solvers.adaptive import neighbours, starts
 from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
 from schatten.solvers.adaptive.factors.steps import Factors
-from schatten.solvers.adaptive.moments import Moments
+from schatten.solvers.adaptive.moments.steps import Moments
 from schatten.solvers.adaptive.problem import LONGEST_SHORT_ROW, Problem, Steps
 from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.survey import Survey, survey

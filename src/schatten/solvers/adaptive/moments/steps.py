@@ -1,16 +1,11 @@
-"""Steps for short rows: a pass gathers n x n sums, and a factor analysis of those follows.
-
-Each row's posterior is exact, so columns may be sums or copies of each other. Nothing is random.
-"""
+"""One iteration of the moment steps, as the driver sees it."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block, brief
 from schatten.model import priors, tails
 from schatten.model.columns import ROUNDING, Columns
 from schatten.model.rows.posterior import Posterior, row_levels
@@ -18,7 +13,9 @@ from schatten.model.rows.verdicts import VAST
 from schatten.model.rule import Rule
 from schatten.model.tally import Tally
 from schatten.solvers.adaptive import centres
-from schatten.solvers.adaptive.acceleration import Anderson
+from schatten.solvers.adaptive.moments import sweep
+from schatten.solvers.adaptive.moments.acceleration import Anderson
+from schatten.solvers.adaptive.moments.analysis import analyse
 from schatten.solvers.adaptive.problem import (
     MOST_MEASUREMENTS,
     NEGLIGIBLE,
@@ -26,113 +23,17 @@ from schatten.solvers.adaptive.problem import (
     Problem,
 )
 from schatten.solvers.common import Solution, Spectrum
-from schatten.solvers.linalg import eigen, inverse_diagonal, multiply_in_place
+from schatten.solvers.linalg import eigen
 
 _LEAST_NOISE = 1e-6  # of the spread: squared, it is near the rounding of the sums
 _LEAST_RELATIVE_NOISE = 1e-3  # beside the noisiest column: more precision only costs passes
 _NOISE_WEIGHT = 0.01  # in acceleration: a log noise may drift far and change next to nothing
 _SLOWEST = 0.9
 _ROUNDS = 4  # of the factor analysis between passes
-_ROWS_AT_FIRST = 50  # for each column, that the first round of a fresh analysis believes in
 _FRESH_STEPS = 3  # that start it anew, since a column that has become a component would stay one
 _UNEVEN = 2.0  # times the mean share of outliers, that an ordinary row may expect
 _STILL = 0.005  # of a step's size times the share of rows whose gaps hide it from the objective
-_SMALL_ROW = 1e-3  # a mean square, in spreads, under which an evened row stays small
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
-
-
-class _Sums(NamedTuple):
-    """Over the rows that teach: not those with far more outliers than chance would give them.
-
-    What such a row keeps is suspect too, and would teach the fit to expect the rest.
-    """
-
-    n_rows: int
-    total: NDArray  # of the completed rows
-    products: NDArray
-    uncertainty: NDArray
-    cost: float
-    earlier_cost: float  # with the rows and cut-offs of the step before
-    n_outliers: float  # in all rows
-    deviations: NDArray  # of the cells, added up by column
-    tally: Tally | None
-
-
-class _Pass(NamedTuple):
-    posterior: Posterior
-    columns: Columns
-    earlier: Columns | None  # if the cut-offs have moved
-    most_outliers: float  # in a row that teaches
-    tallied: bool
-    sharp: bool
-    advanced: bool  # or else the last pass was undone
-    evened: bool  # whether large rows are brought to one size
-
-
-def _gather(block: Block, step: _Pass) -> _Sums:
-    state, (m, n), (posterior, columns, earlier) = block.state, block.shape, step[:3]
-    total, products, uncertainty = np.zeros(n), np.zeros((n, n)), np.zeros((n, n))
-    cost, earlier_cost, volume = 0.0, 0.0, posterior.volume
-    tally = Tally.empty(n, by_column=True, pooled=step.sharp) if step.tallied else None
-    n_outliers, deviations = np.empty(m, np.uint16), np.zeros(n)
-    if fresh := state.levels is None:
-        state.levels = np.empty(m)
-    elif step.advanced:
-        state.n_outliers, state.teaching = state.latest
-    for some, tile in block.tiles():
-        values = tile.dense().astype(float, copy=False)
-        if fresh:
-            state.levels[some] = row_levels(values, columns)
-        levels = state.levels[some]
-        rows = posterior.solve(values, columns, levels, block.scratch)
-        n_outliers[some], costs = rows.n_outliers, rows.cost + volume
-        teaching = rows.n_outliers <= step.most_outliers
-        cost, uncertainty = cost + costs @ teaching, uncertainty + rows.uncertainty
-        if not teaching.all():
-            rows.completed[~teaching], rows.scores[~teaching] = 0, np.nan
-            uncertainty -= posterior.solve(
-                values[~teaching], columns, levels[~teaching]
-            ).uncertainty
-        if step.evened:
-            squares = np.square(rows.completed * (posterior.noise / columns.spread))
-            rows.completed[:] /= np.sqrt(squares.mean(axis=1) + _SMALL_ROW)[:, None]
-        else:
-            total += np.ones(len(values)) @ rows.completed
-        products += rows.completed.T @ rows.completed
-        if tally:
-            deviations += np.ones(len(values)) @ rows.deviations
-            tally.add(values, rows.scores, np.arange(n), columns)
-            tally.add_trends(rows.expected, rows.scores, np.arange(n), columns)
-        if earlier and (either := (rows.n_outliers > 0) | (state.n_outliers[some] > 0)).any():
-            costs[either] = posterior.solve(values[either], earlier, levels[either]).cost + volume
-        earlier_cost += costs @ (teaching if fresh else state.teaching[some])
-    state.latest = n_outliers, n_outliers <= step.most_outliers
-    sums = total, products, uncertainty, cost, earlier_cost, float(n_outliers.sum())
-    return _Sums(int(state.latest[1].sum()), *sums, deviations, tally)
-
-
-@brief
-def _start(block: Block) -> None:
-    block.state.levels = None
-
-
-def _coefficients(block: Block, posterior: Posterior, columns: Columns) -> NDArray:
-    """Leave `U` as [1, U], and return its Gram."""
-    state = block.state
-    U = state.U = block.writable(state.U)
-    gram = np.zeros((U.shape[1],) * 2)
-    for some, tile in block.tiles():
-        rows = posterior.solve(tile.dense(), columns, state.levels[some], block.scratch)
-        U[some, 0], U[some, 1:] = 1, posterior.coefficients(rows.completed)
-        stored = U[some].astype(float, copy=False)
-        gram += stored.T @ stored
-    return gram
-
-
-def _finish(block: Block, to_U: NDArray) -> None:
-    """In place, since U can be as large as the data."""
-    block.state.U = multiply_in_place(block.writable(block.state.U), to_U)
-    block.state.row_scale = np.ones(block.shape[0], np.float32)
 
 
 def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
@@ -145,41 +46,6 @@ def _marginal_cutoffs(problem: Problem) -> tuple[Columns, float]:
     cutoffs = tails.own_cutoffs(tally.counts, np.ones(len(columns.step)), columns.closed)
     columns = columns.with_cutoffs(cutoffs)
     return columns, columns.outliers(sample, scores).sum() / np.count_nonzero(sample == sample)
-
-
-class Analysis(NamedTuple):
-    variances: NDArray  # of the noise
-    axes: NDArray
-    sizes: NDArray
-    eigenvalues: NDArray
-
-
-def analyse(
-    covariance: NDArray, variances: NDArray | None, least: NDArray, problem: Problem, rounds: int
-) -> Analysis:
-    """Factor analysis: the best components for the noise, and the noise for those, by turns.
-
-    It starts from `variances` or else from what the other columns leave unpredicted, which is
-    the most that the noise can be.
-    """
-    prior = problem.prior
-    stages = [prior] * rounds
-    if variances is None:
-        variances = np.maximum(1 / inverse_diagonal(covariance + np.diag(least)), least)
-        # With very many rows, the error of that guess would itself pass for components.
-        while stages[0].m > _ROWS_AT_FIRST * prior.n:
-            stages.insert(0, replace(prior, m=stages[0].m / 2))
-    for remaining, stage in zip(reversed(range(len(stages))), stages, strict=True):
-        gain = variances**-0.5
-        eigenvalues, axes = eigen(covariance * gain * gain[:, None])
-        eigenvalues, axes = np.maximum(eigenvalues[::-1], 0), axes[:, ::-1]
-        sizes = stage.best_sizes(eigenvalues, problem.most)
-        if remaining:
-            fitted, squares = np.pad(sizes, (0, len(axes) - len(sizes))), axes * axes
-            left = squares @ ((eigenvalues - fitted) / (1 + fitted))
-            change = np.clip(left / (squares @ (1 / (1 + fitted))), 1e-3, 10)
-            variances = np.maximum(variances * change, least)
-    return Analysis(variances, np.ascontiguousarray(axes), sizes, eigenvalues)
 
 
 class _State(NamedTuple):
@@ -219,7 +85,7 @@ class Moments:
         self._cost, self._n_steps, self._safe, self.change = 0.0, 0, False, 1.0
         self._anderson, self._gain, self._hidden = Anderson(), math.inf, 0.0
         self.sharp = sharp and start is not None
-        problem.blocks.run(_start)
+        problem.blocks.run(sweep.start)
 
     @property
     def rank(self) -> int:
@@ -247,8 +113,10 @@ class Moments:
         most = tails.by_chance(_UNEVEN * self._outlier_share * n, m)
         # A gap in a giant row would become a component, which then bears out its first fill.
         evened = problem.large_rows and self._n_steps < _FRESH_STEPS
-        step = _Pass(posterior, columns, earlier, most, tallied, self.sharp, not self._safe, evened)
-        self._latest = problem.blocks.run(_gather, step)
+        step = sweep.Pass(
+            posterior, columns, earlier, most, tallied, self.sharp, not self._safe, evened
+        )
+        self._latest = problem.blocks.run(sweep.gather, step)
         shared = problem.prior.cost(posterior.sizes)
         self._latest_cost = self._latest.cost + shared
         return self._latest.earlier_cost + shared - self._cost
@@ -365,10 +233,10 @@ class Moments:
         problem, (posterior, columns, eigenvalues) = self._problem, self._now
         blocks, noise, sizes = problem.blocks, posterior.noise, posterior.sizes
         blocks.reserve("U", len(sizes) + 1)
-        gram = blocks.run(_coefficients, posterior, columns)
+        gram = blocks.run(sweep.coefficients, posterior, columns)
         V = np.column_stack([posterior.centre / noise, posterior.loadings])
         folded = centres.fold(gram, V, problem.seen.share, False, problem.settings.rank)
-        blocks.run(_finish, folded.to_U)
+        blocks.run(sweep.finish, folded.to_U)
         m, d = blocks.shape[0], len(sizes)
         edge = math.sqrt(m * (1 + float(problem.prior.edge(d))))
         spectrum = Spectrum(np.sqrt(m * eigenvalues[: d + 8]), edge, d)
