@@ -92,7 +92,9 @@ def _pilot(problem: Problem) -> Steps | None:
 
 def _is_far_from_gaussian(problem: Problem) -> bool:
     """Then the sharp start would cut off tails, and could take what is left for Gaussian."""
-    odd = (problem.columns.tied > 0) | kinds.skewed(problem.seen.sample)
+    odd = problem.columns.tied > 0
+    if problem.settings.robust:
+        odd |= kinds.skewed(problem.seen.sample)
     return problem.large_rows or bool(odd.mean() > _FEW_COLUMNS)
 
 
