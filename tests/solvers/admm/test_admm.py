@@ -113,3 +113,9 @@ def test_completion_chooses_its_own_lambda(penalty):
 def test_rank_estimates(solver, missing):
     X = planted(300, 250, 7, outliers=0.2, noise=0.5, missing=missing).data
     assert schatten.estimate_rank(X, solver=solver) == 7
+
+
+def test_spare_components_do_not_swell_the_rounding_of_single_precision():
+    problem = planted(200, 200, 10, outliers=0.1)
+    fit = schatten.decompose(problem.data, solver="admm", penalty="2/3", rank=12)
+    assert fit.rank == 10 and rse(fit.low_rank, problem.low_rank) < 1e-4

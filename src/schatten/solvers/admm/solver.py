@@ -46,6 +46,7 @@ class _Step(NamedTuple):
     V: NDArray
     shrink: NDArray | None  # takes U - Y / mu to U-hat; None before the first iteration
     inverse: NDArray  # of the normal equations for the next U
+    to_U: NDArray  # V times that: formed in float32, it would swell rounding along spare components
     mu: float
     next_mu: float
 
@@ -131,7 +132,7 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
         U_hat = (U - state.Y / step.mu) @ step.shrink
         state.Y = state.Y + step.mu * (U_hat - U)
     shift = state.Y / step.next_mu
-    next_U = U_hat + shift if penalty.nuclear_u else np.zeros_like(U)
+    next_U = (U_hat + shift) @ step.inverse if penalty.nuclear_u else np.zeros_like(U)
 
     entries = state.entries = block.writable(state.entries)
     gain, numbers = block.source.dtype.type(problem.gain), [step.mu / step.next_mu]
@@ -149,7 +150,7 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
             squares[:3] += update(
                 tile.values, M, tuple(entries[:, rows]), (gain, *map(real, numbers))
             )
-        next_U[rows] = (next_U[rows] + M @ V) @ step.inverse
+        next_U[rows] += M @ step.to_U
         pull += next_U[rows].T @ M
     state.next_U = next_U
     squares[3:] = np.sum((U_hat - U) ** 2), np.sum(U**2)
@@ -200,9 +201,10 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
 
     def run(shrink: NDArray | None, next_mu: float) -> _Sums:
         ridge = 1 if penalty.nuclear_u else 2 * penalty.u_weight * lam / next_mu
-        inverse = solve_positive(ridge * identity + V.T @ V, identity).astype(dtype)
+        inverse = solve_positive(ridge * identity + V.T @ V, identity)
+        inverse, to_U = inverse.astype(dtype), (V @ inverse).astype(dtype, order="F")
         shrink = None if shrink is None else shrink.astype(dtype)
-        step = _Step(V.astype(dtype, order="F"), shrink, inverse, mu, next_mu)
+        step = _Step(V.astype(dtype, order="F"), shrink, inverse, to_U, mu, next_mu)
         return blocks.run(_sweep, problem, step)
 
     sums, converged = run(None, mu), False
