@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine import spill
 from schatten.engine.blocks import serial_blas_for
-from schatten.fitted.details import Details, entries
+from schatten.fitted.details import Details, Result, entries
 from schatten.fitted.sampling import random_rows
 from schatten.fitted.summaries import named
 from schatten.model.rows.typical import LIMIT, Typical
@@ -23,8 +23,6 @@ _VAST = 1e100  # standard deviations, whose squares can still be added up
 _ROWS_AT_ONCE = 2**12
 _N_BLAMED = 3
 _SHARE_OF_BLAME = 0.25  # of the worst column's square, under which a column is not named
-
-Result = TypeVar("Result")
 
 
 class RowVerdicts(NamedTuple):

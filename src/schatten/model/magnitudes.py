@@ -9,18 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.model.columns import Columns
+from schatten.model.priors import lower_medians
 
 _FAR = 6.0  # spreads
 _LEAST_SHARE, _FEWEST_ROWS = 0.05, 4
 _ELSEWHERE = 0.15  # of their share of far cells. If other rows have more, these are only unlucky
 _AGREEING = 0.9  # of their far cells, that lie on the same side as the others in that column
 _TRAILING = 2.0  # the ratio of their sizes' quartiles, which a code for gaps or garbage lacks
-
-
-def _lower_medians(values: NDArray) -> NDArray:
-    """Of each row, without its gaps."""
-    counts = np.count_nonzero(values == values, axis=1)
-    return np.sort(values, axis=1)[np.arange(len(values)), np.maximum(counts - 1, 0) // 2]
 
 
 @np.errstate(over="ignore")
@@ -38,8 +33,8 @@ def with_large_rows(sample: NDArray, columns: Columns) -> Columns | None:
     z, far = z[large], far[large]
     above, below = np.sum(far & (z > 0), axis=0), np.sum(far & (z < 0), axis=0)
     # By medians, so that one gross error among them decides nothing.
-    direction = np.nan_to_num(_lower_medians(np.abs(z.T)))
-    sizes = np.nan_to_num(_lower_medians(np.abs(z) / np.where(direction > 0, direction, np.nan)))
+    direction = np.nan_to_num(lower_medians(np.abs(z.T)))
+    sizes = np.nan_to_num(lower_medians(np.abs(z) / np.where(direction > 0, direction, np.nan)))
     low, high = np.quantile(sizes, [0.25, 0.75])
     if np.maximum(above, below).sum() < _AGREEING * far.sum() or not high > _TRAILING * low:
         return None

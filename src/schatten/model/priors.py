@@ -111,6 +111,13 @@ def middle(values: NDArray) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
 
 
+def lower_medians(values: NDArray) -> NDArray:
+    """Of each row, without its gaps. The rows are sorted in place."""
+    values.sort(axis=1)
+    counts = np.count_nonzero(values == values, axis=1)
+    return values[np.arange(len(values)), np.maximum(counts - 1, 0) // 2]
+
+
 def true_spread(median_square: float, error: float) -> float:
     """The variance of log variances, less that of measuring them."""
     return max(MAD_VARIANCE * median_square - error, _LEAST_SPREAD)

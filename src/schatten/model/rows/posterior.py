@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.tiles import Scratch, read_only
 from schatten.model.columns import Columns
+from schatten.model.priors import lower_medians
 from schatten.model.rows import posterior_kernels
 from schatten.model.rows.verdicts import LEAST_PIVOT, Rows
 
@@ -99,8 +100,5 @@ def row_levels(values: NDArray, columns: Columns) -> NDArray:
         return np.ones(len(values))
     with np.errstate(over="ignore"):
         squares = np.square((values - columns.centre) / columns.spread, dtype=np.float32)
-    squares = squares if judged.all() else squares[:, judged]
-    squares.sort(axis=1)
-    count = np.count_nonzero(squares == squares, axis=1)
-    lower_median = squares[np.arange(len(values)), np.maximum(count - 1, 0) // 2].astype(float)
+    lower_median = lower_medians(squares if judged.all() else squares[:, judged]).astype(float)
     return np.fmin(np.fmax(lower_median / _MEDIAN_SQUARE, 1), _MOST_ROW_VARIANCE)
