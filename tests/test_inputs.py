@@ -1,10 +1,14 @@
 """What other libraries hold their matrices in."""
 
+import warnings
+
 import netCDF4
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray
+import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import csr_array
 
@@ -73,3 +77,25 @@ def test_rs_na_is_a_gap_like_any_other(solver, order):
 
 def test_ordinary_gaps_cost_no_copy():
     assert np.shares_memory(ArraySource(X).read(0, 9), X)
+
+
+LONG = np.array([[1, 2**53 + 1], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        np.array,
+        np.negative,
+        csr_array,
+        pl.DataFrame,
+        lambda values: values.astype(object),
+        lambda values: pd.DataFrame(values).astype({0: float, 1: "Int64"}),
+        lambda values: zarr.create_array({}, data=values),
+    ],
+)
+def test_integers_that_floats_cannot_hold_are_warned_of(make):
+    with pytest.warns(UserWarning, match=r"integers beyond 2\*\*53"):
+        check_data(make(LONG), None)
+    with warnings.catch_warnings(action="error"):
+        check_data(make(LONG - 1), None)

@@ -31,15 +31,6 @@ __all__ = [
 ]
 
 
-def _draw(fit: Decomposition) -> Any:
-    from schatten.report import plot
-
-    return plot(fit)
-
-
-Decomposition._draw = _draw  # the report is built on the result, which so knows nothing of it
-
-
 def __getattr__(name: str) -> Any:
     """pandas, scikit-learn and the imaging libraries load only when something needs them."""
     from importlib import import_module

@@ -9,7 +9,11 @@ import numpy as np
 
 from schatten.engine.sources import ArraySource, ObservationSource, Source, float_type
 from schatten.errors import NotNumericError, require_memory
-from schatten.labels import Labels, is_instance, strip_labels
+from schatten.labels import Labels, is_instance, strip_labels, warn_if_rounded
+from schatten.matching import aligned_mask
+from schatten.system.watch import watch_of
+
+_FIRST_ENTRIES = 2**16  # of an array on disk, which show whether it holds long identifiers
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ def _as_array(X: Any) -> Any:
     if array.dtype == object and array.ndim == 2:
         if (text := next((x for x in array.flat if isinstance(x, str | bytes)), None)) is not None:
             raise NotNumericError(f"X holds text, such as {text!r}. Convert it, with NaN for gaps.")
+        warn_if_rounded(array)
         try:
             return array.astype(float)
         except TypeError as error:
@@ -98,13 +103,27 @@ def _check_matrix(X: Any) -> None:
         raise NotNumericError(f"X holds {what}. Convert it to numbers, with NaN for gaps.")
 
 
-def _checked_missing(missing: Any, shape: tuple[int, int]) -> Any:
+def _warn_of_long_integers(X: Any, masked: Any, on_disk: bool) -> None:
+    if X.dtype.kind not in "iu" or X.dtype.itemsize < 8 or is_instance(X, "dask.array", "Array"):
+        return
+    if is_sparse(X):
+        X = X.tocoo(copy=False).data
+    elif on_disk:
+        X = X[: max(_FIRST_ENTRIES // X.shape[1], 1), :_FIRST_ENTRIES]
+    elif masked is not np.ma.nomask:
+        X = X[~masked]
+    warn_if_rounded(X)
+
+
+def _checked_missing(missing: Any, shape: tuple[int, int], labels: Labels | None) -> Any:
     if isinstance(missing, str) or np.isscalar(missing):
         raise ValueError(
             f'missing must be a boolean array of X\'s shape, or "unstored" if X is sparse, not '
             f"{missing!r}. To treat a value as a gap, pass missing=(X == value)."
         )
-    return checked_mask(missing, shape, "missing", "an entry is missing")
+    return checked_mask(
+        aligned_mask(missing, labels, "missing"), shape, "missing", "an entry is missing"
+    )
 
 
 def checked_mask(given: Any, shape: tuple[int, int], name: str, meaning: str) -> Any:
@@ -133,10 +152,12 @@ def _observations(X: Any) -> ObservationSource:
 
 
 def check_data(X: Any, missing: Any) -> Data:
+    watch, on_disk = watch_of(X), is_stored_array(X) or isinstance(X, np.memmap)
     X, labels = strip_labels(_with_own_mask(X))
     masked = np.ma.getmask(X) if isinstance(X, np.ma.MaskedArray) else np.ma.nomask
     X = _as_array(X)
     _check_matrix(X)
+    _warn_of_long_integers(X, masked, on_disk)
     sparse_type = None
     if is_sparse(X):
         from scipy import sparse
@@ -145,7 +166,7 @@ def check_data(X: Any, missing: Any) -> Data:
         if isinstance(missing, str) and missing == "unstored":
             return Data(_observations(X), sparse_type=sparse_type)
         X = X.tocsr()
-    mask = None if missing is None else _checked_missing(missing, X.shape)
+    mask = None if missing is None else _checked_missing(missing, X.shape, labels)
     if masked is not np.ma.nomask:
         mask = mask.toarray() if mask is not None and is_sparse(mask) else mask
         mask = masked if mask is None else masked | np.asarray(mask, bool)
@@ -153,4 +174,4 @@ def check_data(X: Any, missing: Any) -> Data:
         from schatten.engine.cluster import with_gaps
 
         return Data(ArraySource(with_gaps(X, mask)), lazy=True)
-    return Data(ArraySource(X, mask), labels, sparse_type)
+    return Data(ArraySource(X, mask, watch=watch), labels, sparse_type)

@@ -1,6 +1,7 @@
 """Frames and `DataArray`s: their numbers go in, and their labels come back on the results."""
 
 import sys
+import warnings
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import NotNumericError, require_memory
+
+EXACT_INTEGERS = 2**53  # a float64 holds every integer up to this
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -61,6 +64,34 @@ def _refuse(names: list[Any]) -> None:
         )
 
 
+def _has_long_integers(values: NDArray) -> bool:
+    if values.dtype == object:
+        whole_ones = (int(x) for x in values.flat if isinstance(x, int | np.integer))
+        return any(abs(x) > EXACT_INTEGERS for x in whole_ones)
+    whole = values.dtype.kind in "iu" and values.size > 0
+    return whole and max(int(values.max()), -int(values.min())) > EXACT_INTEGERS
+
+
+def _warn_of_rounding(where: str = "") -> None:
+    warnings.warn(
+        f"There are integers beyond 2**53{where}, whose last digits are lost in the results. If "
+        "they are identifiers or times, leave them out of the fit.",
+        stacklevel=3,
+    )
+
+
+def warn_if_rounded(values: NDArray) -> None:
+    if _has_long_integers(values):
+        _warn_of_rounding()
+
+
+def _warn_of_rounded_columns(values: NDArray, names: Any, cells: Any, whole: list[int]) -> None:
+    """`cells(k)` gives a column as it was. `whole` are those that may hold integers."""
+    large = (k for k in whole if (np.abs(values[:, k]) >= EXACT_INTEGERS).any())
+    if found := [names[k] for k in large if _has_long_integers(np.array(cells(k), object))]:
+        _warn_of_rounding(f" in the columns {found[:5]}")
+
+
 def strip_labels(X: Any) -> tuple[Any, Labels | None]:
     """The values of a frame, with NaN for its nulls. Anything else passes through."""
     if is_instance(X, "pandas", "DataFrame"):
@@ -76,6 +107,8 @@ def strip_labels(X: Any) -> tuple[Any, Labels | None]:
             X = X.where(X.notna(), np.nan)
         gaps = {"na_value": np.nan} if nullable else {}
         values = X.to_numpy(np.float32 if single else np.float64, **gaps)
+        whole = [k for k, dtype in enumerate(dense) if dtype.kind in "iuO"]
+        _warn_of_rounded_columns(values, X.columns, lambda k: X.iloc[:, k].tolist(), whole)
         return values, Labels("pandas", X.columns, X.index, nullable)
     if is_instance(X, "polars", "DataFrame"):
         import polars
@@ -84,6 +117,8 @@ def strip_labels(X: Any) -> tuple[Any, Labels | None]:
         _refuse([name for name, t in X.schema.items() if not (t.is_numeric() or t in allowed)])
         single = all(dtype == polars.Float32 for dtype in X.dtypes)
         values = X.cast(polars.Float32 if single else polars.Float64).to_numpy(order="c")
+        whole = [k for k, dtype in enumerate(X.dtypes) if dtype.is_integer()]
+        _warn_of_rounded_columns(values, X.columns, lambda k: X[:, k].to_list(), whole)
         return values, Labels("polars", X.columns)
     if is_instance(X, "xarray", "DataArray") and X.ndim == 2:
         index, columns = (X.indexes.get(dimension) for dimension in X.dims)

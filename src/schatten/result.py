@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -60,8 +59,6 @@ class Decomposition:
     history : list of Iteration
         One for each pass.
     """
-
-    _draw: ClassVar[Callable[[Any], Figure]]  # `report.plot`, which the package supplies
 
     def __init__(
         self,
@@ -190,7 +187,9 @@ class Decomposition:
 
     def plot(self) -> Figure:
         """Heat maps of the three parts, the spectrum and the convergence, as one figure."""
-        return Decomposition._draw(self)
+        from schatten.report import plot
+
+        return plot(self)
 
     def __repr__(self) -> str:
         (m, n), counted = self.shape, self.__dict__.get("n_outliers")

@@ -82,7 +82,7 @@ def test_a_write_that_fails_leaves_nothing(run, kind):
         error = run(f"complete in.npy -o out.{kind}", 1).err
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert f"Cannot write out.{kind}" in error
+    assert f"Cannot write {'to the temporary folder' if kind == 'xlsx' else f'out.{kind}'}" in error
     assert [path.name for path in Path().iterdir()] == ["in.npy"]
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 
 

@@ -14,8 +14,7 @@ import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
 
-from schatten.io.arrays import stored
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.workbooks import sheets
 
@@ -113,8 +112,7 @@ def test_gap_values_in_arrays_on_disk(tmp_path):
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_npy_without_a_memory_map(tmp_path, monkeypatch, order):
-    monkeypatch.setattr(stored, "_address_space_is_limited", lambda: True)
+def test_npy_without_a_memory_map(tmp_path, order):
     np.save(tmp_path / "x.npy", np.array(VALUES, order=order))
     values = read(tmp_path / "x.npy").values
     assert not isinstance(values.array, np.memmap)

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from schatten.io.dataset import Dataset, column_of
+from schatten.io.dataset import Dataset
+from schatten.io.grid import column_of
 from schatten.io.times import find_times
 
 

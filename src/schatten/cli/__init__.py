@@ -9,6 +9,7 @@ import typer
 import schatten
 from schatten.cli import align, apply, complete, decompose, demo, inpaint, remove_text, video
 from schatten.cli.common import run
+from schatten.system.address_space import reserve_little
 
 app = typer.Typer(
     add_completion=False,
@@ -45,6 +46,7 @@ def main(args: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     if own_process := args is None:
         gc.set_threshold(100_000)  # imports make many objects, and next to no garbage
+        reserve_little()
     status = run(lambda: app(args, prog_name="schatten", standalone_mode=False))
     if own_process:
         gc.freeze()  # or Python searches them all again on its way out

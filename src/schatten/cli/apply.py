@@ -35,9 +35,9 @@ def command(
 
     Columns are matched by name, in any order. DIR gets the same files as from decompose.
     """
-    from schatten.cli.jobs.table import Job, result_folder, with_intervals
-    from schatten.estimators import decompose_checked
-    from schatten.inputs import check_data
+    from schatten.cli.jobs.fits import applied, with_intervals
+    from schatten.cli.jobs.folder import result_folder, write_folder
+    from schatten.cli.jobs.table import Job
     from schatten.io.folding import unfolded_names
 
     if period == "auto":
@@ -63,10 +63,8 @@ def command(
             )
         if bool(names) != job.data.names_columns:
             unnamed = file if names else model
-            job.warn(f"{unnamed} does not name its columns, so they are matched by position.")
+            job.notes.warn(f"{unnamed} does not name its columns, so they are matched by position.")
         job.prepare_folder(folder, kind, intervals)
-        data = check_data(job.matrix, "unstored" if job.data.keys else None)
-        with job.in_own_words():
-            fit = job.bounded(job.unpadded(decompose_checked(estimator, data, jobs)))
-        job.write_folder(folder, kind, with_intervals(fit, level) if intervals else fit)
+        fit = applied(job, estimator, jobs)
+        write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

@@ -11,6 +11,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
@@ -41,7 +42,8 @@ _logger = logging.getLogger("schatten")
 def say(message: str, quiet: bool = False) -> None:
     """Print a line of the result on standard output, as plain text."""
     if not quiet:
-        typer.echo(_printable(message, sys.stdout))
+        with _dispensable(sys.stdout):
+            typer.echo(_printable(message, sys.stdout))
 
 
 def show_progress(quiet: bool) -> bool:
@@ -74,9 +76,22 @@ def _printable(text: str, stream: Any) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+@contextmanager
+def _dispensable(stream: Any) -> Iterator[None]:
+    """The results are files, which must not be lost because nobody reads the messages."""
+    try:
+        yield
+    except OSError as error:
+        with Path(os.devnull).open("wb") as nowhere:  # also for what Python flushes as it exits
+            os.dup2(nowhere.fileno(), stream.fileno())
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            _tell(f"Warning: Cannot write to standard output: {error.strerror}.")
+
+
 def _tell(message: str) -> None:
     # sys.stderr is looked up each time, since a progress bar replaces it to keep lines above it.
-    print(_printable(" ".join(message.splitlines()), sys.stderr), file=sys.stderr)
+    with _dispensable(sys.stderr):
+        print(_printable(" ".join(message.splitlines()), sys.stderr), file=sys.stderr, flush=True)
 
 
 class _Notices(logging.Handler):

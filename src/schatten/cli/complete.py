@@ -50,11 +50,12 @@ def command(
     If the data may also hold gross errors, use decompose, and its result cleaned. With
     --intervals, filled.csv comes with filled_low.csv and filled_high.csv.
     """
+    from schatten.cli.jobs.fits import fitted, with_intervals
     from schatten.cli.jobs.series import SeriesJob
-    from schatten.cli.jobs.table import Job, with_intervals
+    from schatten.cli.jobs.table import Job
     from schatten.io import results
-    from schatten.io.dataset import counted
     from schatten.io.reading import read_positions
+    from schatten.io.words import counted
 
     kind = formats.format_for(output, file)
     own_dialect = kind == formats.format_of(file) and not isinstance(file, Piped)
@@ -88,7 +89,7 @@ def command(
         if series:
             done = series.write_filled(path, kind)
         else:
-            fit = job.fit(schatten.complete, n_jobs=jobs, **settings)
+            fit = fitted(job, schatten.complete, n_jobs=jobs, **settings)
             fit = with_intervals(fit, level) if intervals else fit
             done = f"Rank {fit.rank}, noise {fit.noise:.3g}. "
             with progress_bar("Writing", count, quiet) as advance:

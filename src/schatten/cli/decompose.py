@@ -10,7 +10,7 @@ import schatten
 from schatten.cli import table_options as options
 from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, say
 from schatten.io import formats
-from schatten.io.output import new_file
+from schatten.io.output import new_file, room_for
 
 
 @options.reads_file
@@ -44,13 +44,17 @@ def command(
     DIR gets low_rank, cleaned, outliers, rows, summary.json and report.html. Time series get events
     in place of rows.
     """
+    from schatten.cli.jobs.fits import fitted, with_intervals
+    from schatten.cli.jobs.folder import result_folder, write_folder
     from schatten.cli.jobs.series import SeriesJob
-    from schatten.cli.jobs.table import Job, result_folder, with_intervals
+    from schatten.cli.jobs.table import Job
 
     kind = format or formats.format_of(file)
     with ExitStack() as stack:
         # The model is put in place last, so that it may be inside a folder that is still to come.
-        model = save_model and stack.enter_context(new_file(save_model, force=force, inputs=[file]))
+        model = save_model and stack.enter_context(
+            new_file(save_model, force=force, inputs=[file], option="--save-model")
+        )
         folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
         job = Job(file, reading, period, quiet, written_as=format, bounds=(least, most))
         settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
@@ -60,10 +64,11 @@ def command(
         if series:
             series.write_folder(folder, kind)
         else:
-            fit = job.fit(schatten.decompose, n_jobs=jobs, **settings)
+            fit = fitted(job, schatten.decompose, n_jobs=jobs, **settings)
             if model:
                 from schatten.estimators import from_decomposition
 
-                from_decomposition(fit, job.feature_names).save(model)
-            job.write_folder(folder, kind, with_intervals(fit, level) if intervals else fit)
+                with room_for(save_model, "change --save-model"):
+                    from_decomposition(fit, job.feature_names).save(model)
+            write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

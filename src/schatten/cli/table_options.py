@@ -126,7 +126,7 @@ def _read_options(
         Literal["gap", "zero"], _reading(help="What a sparse file leaves out. By default, gaps.")
     ] = "gap",
 ) -> Any:
-    from schatten.io.dataset import ReadOptions
+    from schatten.io.options import ReadOptions
     from schatten.io.tables.numbers import split_na_values
 
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from schatten.engine.compute import kernels
 from schatten.engine.compute.jit import is_small
 from schatten.engine.tiles import DenseTile, Scratch, SparseTile, read_only
+from schatten.system.watch import Watch
 
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
 _LEAST_TILE_ROWS, _MOST_SHORT_ROWS = 128, 2048  # fewer starve BLAS; more only grow the row buffers
@@ -46,6 +48,7 @@ class ArraySource:
     array: Any
     missing: Any = None
     transposed: bool = False
+    watch: Watch | None = None  # over the array's file
     density = 1.0
 
     @property
@@ -129,7 +132,11 @@ class ArraySource:
             part = array[:, start:stop].T if self.transposed else array[start:stop]
             return part.toarray() if hasattr(part, "toarray") else np.asarray(part)
 
-        return cut(self.array), None if self.missing is None else cut(self.missing)
+        if self.watch and self.in_memory:  # a map is read later, and must still have its file then
+            self.watch.check()
+        # Once a pass will do, as a store may have many files.
+        with self.watch.reading(stop >= self.shape[0]) if self.watch else nullcontext():
+            return cut(self.array), None if self.missing is None else cut(self.missing)
 
     def _as_floats(
         self, top: int, values: NDArray, missing: NDArray | None, scratch: Scratch

@@ -29,6 +29,8 @@ def load(path: str | os.PathLike[str]) -> RobustPCA | LowRankImputer | LowRankDe
             if not math.isfinite(header[name]):
                 raise ValueError(f"its {name} is {header[name]}")
             setattr(model, f"{name}_", header[name])
+        if keys := header.get("column_keys"):
+            model._column_keys = [str(key) for key in keys]
         reference = Reference(typical) if typical else None
         return model._restore(subspace, reference, header["feature_names"], header["n_iter"])
     except (KeyError, TypeError, ValueError) as error:

@@ -18,6 +18,7 @@ from schatten.estimators.stream import Stream
 from schatten.estimators.subspace import Rows, Subspace, subspace_of
 from schatten.fitted import sampling
 from schatten.inputs import Data, check_data, is_native
+from schatten.matching import check_same_columns, keys_of
 from schatten.penalties import PenaltyName
 from schatten.result import Decomposition, row_verdicts_of
 
@@ -32,6 +33,7 @@ class LowRankEstimator(BaseEstimator):
     n_jobs: int | None
     _stream: Stream | None
     _reference: Reference | None = None  # models from before format 3 have none
+    _column_keys: list[str] | None = None  # scikit-learn keeps only a frame's names that are text
 
     @contextmanager
     def _unchanged_if_it_fails(self) -> Iterator[None]:
@@ -68,6 +70,7 @@ class LowRankEstimator(BaseEstimator):
             "estimator": self._stored_name,
             "parameters": parameters,
             "feature_names": None if names is None else list(names),
+            "column_keys": self._column_keys,
             "n_iter": self.n_iter_,
             **{name: getattr(self, f"{name}_") for name in self._stored_numbers},
         }
@@ -122,9 +125,15 @@ class LowRankEstimator(BaseEstimator):
         if is_native(X):
             data = check_data(X, None)
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return data
-        checks = {"accept_sparse": "csr", "ensure_all_finite": False}
-        return check_data(validate_data(self, X, reset=reset, **checks), None)
+        else:
+            checks = {"accept_sparse": "csr", "ensure_all_finite": False}
+            data = check_data(validate_data(self, X, reset=reset, **checks), None)
+        names = data.labels.columns if data.labels else None
+        if reset:
+            self._column_keys = None if names is None else keys_of(names)
+        else:
+            check_same_columns(names, self._column_keys or getattr(self, "feature_names_in_", None))
+        return data
 
     def _solve(self, X: Any) -> Rows:
         data = self._checked(X, reset=False)

@@ -69,6 +69,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
             raise ValueError(
                 f"X has {scores.shape[1]} columns, for {self.n_components_} components."
             )
+        names = getattr(X, "columns", None)
+        if names is not None and set(names) == set(own := self.get_feature_names_out()):
+            scores = scores[:, [list(names).index(name) for name in own]]
         return (scores @ self.components_ + self.mean_).astype(scores.dtype, copy=False)
 
     def score_samples(self, X: Any) -> NDArray:

@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Dataset, as_text
+from schatten.io.dataset import Dataset
+from schatten.io.grid import as_text
 
 
 def _warn_if_uneven(dataset: Dataset, period: int) -> None:

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.io.arrays.stored import StoredArray, blanked
-from schatten.io.dataset import Dataset, ReadOptions, counted
+from schatten.io.dataset import Dataset
+from schatten.io.options import ReadOptions
+from schatten.io.words import counted
 from schatten.sentinels import Sentinel, find_sentinels
 
 _SAMPLE_ENTRIES, _SAMPLE_RUNS, _LEAST_SAMPLE_ROWS = 2**19, 8, 16
@@ -65,5 +67,5 @@ def without_sentinels(dataset: Dataset, options: ReadOptions) -> Dataset:
     if sparse:
         values = _without_entries(dataset, found)
     else:
-        values = values.without(found) if stored else blanked(values, found)
+        values = values.blank(found) if stored else blanked(values, found)
     return replace(dataset, values=values, notes=notes)

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from schatten.fitted.rows import blamed
 from schatten.io import formats
-from schatten.io.dataset import Column, Dataset, Keys, distinct
+from schatten.io.dataset import Dataset, Keys
+from schatten.io.grid import Column
 from schatten.io.ranking import Ranking
 from schatten.io.tables.writers import fits_in_sheet, table_writer
+from schatten.io.words import distinct
 from schatten.result import Decomposition, details_of, row_verdicts_of
 
 if TYPE_CHECKING:

@@ -7,9 +7,10 @@ import errno
 import os
 import shutil
 import signal
+import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from schatten.io.formats import is_zarr
@@ -17,17 +18,19 @@ from schatten.system.atomic import hidden_folder, inherit_rights
 
 
 @contextmanager
-def new_file(path: Path, *, force: bool = False, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+def new_file(
+    path: Path, *, force: bool = False, inputs: Iterable[Path] = (), option: str = "-o"
+) -> Iterator[Path]:
     """Yield a temporary path with the same name, which becomes `path` if all goes well.
 
-    An existing file is replaced only with `force`, and one of `inputs` never.
+    An existing file is replaced only with `force`, and one of `inputs` never. `option` named it.
     """
     sources = list(inputs)
-    _check_replaceable(path, force, sources)
+    _check_replaceable(path, force, sources, option)
     target = path.resolve()  # write through a symbolic link
-    with _staging(target.parent, path) as staged:
+    with _staging(target.parent, path, option) as staged:
         yield staged / path.name
-        _check_replaceable(path, force, sources)
+        _check_replaceable(path, force, sources, option)
         _commit({target: staged / path.name}, [], staged)
 
 
@@ -70,7 +73,7 @@ def _files(folder: Path) -> Iterator[Path]:
         yield from _files(entry) if entry.is_dir() and not _is_store(entry) else [entry]
 
 
-def _check_replaceable(path: Path, force: bool, inputs: list[Path]) -> None:
+def _check_replaceable(path: Path, force: bool, inputs: list[Path], option: str = "-o") -> None:
     if not os.path.lexists(path):
         return
     if path.exists():
@@ -78,16 +81,39 @@ def _check_replaceable(path: Path, force: bool, inputs: list[Path]) -> None:
             if path.samefile(source) or (
                 _is_store(path) and source.resolve().is_relative_to(path.resolve())
             ):
-                raise FileExistsError(f"{path} is an input, and is never overwritten. Change -o.")
+                raise FileExistsError(
+                    f"{path} is an input, and is never overwritten. Change {option}."
+                )
         if not path.is_file() and not _is_store(path):
             kind = "a folder" if path.is_dir() else "no ordinary file"
-            raise FileExistsError(f"{path} is {kind}, and is never replaced. Change -o.")
+            raise FileExistsError(f"{path} is {kind}, and is never replaced. Change {option}.")
     if not force:
-        raise FileExistsError(f"{path} already exists. Pass --force to replace it, or change -o.")
+        raise FileExistsError(
+            f"{path} already exists. Pass --force to replace it, or change {option}."
+        )
 
 
 @contextmanager
-def _staging(folder: Path, shown: Path) -> Iterator[Path]:
+def room_for(what: object, cure: str) -> Iterator[None]:
+    """Blame a full disk within this block on `what`, unless an inner block has blamed another."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            f"Cannot write {what}: {os.strerror(error.errno)}. Nothing was changed. "
+            f"Free some space, or {cure}."
+        ) from error
+
+
+def temporary_room() -> AbstractContextManager[None]:
+    """`room_for` a library that writes to the system's temporary folder."""
+    return room_for(f"to the temporary folder {tempfile.gettempdir()}", "set TMPDIR")
+
+
+@contextmanager
+def _staging(folder: Path, shown: Path, option: str = "-o") -> Iterator[Path]:
     """A folder on the file system of `folder`, so that moving out of it is a rename."""
     home = next(parent for parent in (folder, *folder.parents) if parent.exists())
     root = None
@@ -96,16 +122,11 @@ def _staging(folder: Path, shown: Path) -> Iterator[Path]:
             try:
                 root = hidden_folder(home)
             except OSError as error:
-                raise type(error)(f"Cannot write {shown}: {error.strerror}. Change -o.") from error
-        (root / "new").mkdir()
-        yield root / "new"
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise OSError(
-            f"Cannot write {shown}: {os.strerror(error.errno)}. Nothing was changed. "
-            "Free some space, or change -o."
-        ) from error
+                cause = f"Cannot write {shown}: {error.strerror}. Change {option}."
+                raise type(error)(cause) from error
+        with room_for(shown, f"change {option}"):
+            (root / "new").mkdir()
+            yield root / "new"
     finally:
         if root:
             with signals_held():

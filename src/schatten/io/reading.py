@@ -1,7 +1,7 @@
 """`read`: any supported file, as a matrix with its labels."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from schatten.errors import require_memory
 from schatten.io import formats
 from schatten.io.arrays.readers import read_array
-from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text
+from schatten.io.dataset import Dataset, Keys
 from schatten.io.gaps import without_sentinels
+from schatten.io.grid import Column, Grid, as_text
+from schatten.io.options import ReadOptions
 from schatten.io.tables import cells, observations
 from schatten.io.tables.keys import find_layout
 from schatten.io.text.delimited import read_delimited
 from schatten.io.text.records import read_records
 from schatten.io.workbooks.calamine import read_with_calamine
 from schatten.io.workbooks.xlsx import read_xlsx
+from schatten.system.watch import InputChangedError, Watch
 
 # Each option that only some formats can obey, with its flag.
 _SCOPES = {
@@ -40,8 +43,9 @@ _SCOPES = {
 def _damage_reported(path: Path) -> Iterator[None]:
     """The libraries fail on a damaged file in many ways, few of which name it."""
     try:
-        yield
-    except (MemoryError, ModuleNotFoundError, PermissionError):
+        with Watch(path).reading() if path.is_file() else nullcontext():
+            yield
+    except (InputChangedError, MemoryError, ModuleNotFoundError, PermissionError):
         raise
     except Exception as error:
         trace = error.__traceback__

@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from schatten.errors import format_bytes, import_extra
 from schatten.io import formats, lists
 from schatten.io.arrays.writers import array_writer, save_whole
-from schatten.io.dataset import Column, Dataset, Dialect
+from schatten.io.dataset import Dataset, Dialect
+from schatten.io.grid import Column
 from schatten.io.ranking import Ranking
 from schatten.io.tables.writers import fits_in_sheet, table_writer
 from schatten.io.tiles import Tile, Tiles, WholeTiles

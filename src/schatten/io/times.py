@@ -9,7 +9,8 @@ import pandas as pd
 import pyarrow as pa
 from pandas.tseries.api import guess_datetime_format
 
-from schatten.io.dataset import Column, Dataset
+from schatten.io.dataset import Dataset
+from schatten.io.grid import Column
 from schatten.io.tables import roles
 
 _MOSTLY = 0.9

@@ -9,15 +9,21 @@ from numpy.typing import NDArray
 from schatten.errors import require_memory
 from schatten.inputs import Data, checked_mask, is_sparse
 from schatten.labels import is_instance
+from schatten.matching import aligned_mask, aligned_vector
 
 
 def _by_column(side: Any, default: float, data: Data) -> NDArray:
     n, names = data.shape[1], data.labels.columns if data.labels else None
-    if isinstance(side, Mapping) or (names is not None and is_instance(side, "pandas", "Series")):
+    by_name = isinstance(side, Mapping)
+    if is_instance(side, "pandas", "Series"):
+        side = side.astype(object).where(side.notna(), None)
+        by_name = names is not None and side.index.is_unique  # it may leave out some columns
+    if by_name:
         names, side = range(n) if names is None else list(names), dict(side)
         if unknown := [name for name in side if name not in names]:
             raise ValueError(f"bounds names columns that X does not have: {unknown[:5]}.")
         side = [side.get(name) for name in names]
+    side = aligned_vector(side, names, "bounds", "column")
     try:
         values = np.array(side, float)  # in which None is NaN
     except (TypeError, ValueError) as error:
@@ -56,15 +62,7 @@ def check_below(below: Any, data: Data) -> NDArray:
             f"below must be a boolean array of X's shape, not {below!r}. For one detection limit, "
             "pass below=(X <= limit), with the limit in those cells of X."
         )
-    if (
-        data.labels
-        and data.labels.library == "pandas"
-        and is_instance(below, "pandas", "DataFrame")
-    ):
-        pairs = zip((data.labels.index, data.labels.columns), below.axes, strict=True)
-        if any(not a.equals(b) and set(a) == set(b) for a, b in pairs):
-            raise ValueError("below has X's labels in another order. Use below.reindex_like(X).")
-        below = below.to_numpy(na_value=False)
+    below = aligned_mask(below, data.labels, "below")
     mask = checked_mask(below, data.shape, "below", "an entry is under its detection limit")
     require_memory(data.shape[0] * data.shape[1], "Reading below", "Fit fewer rows at a time.")
     return np.asarray(mask.toarray() if is_sparse(mask) else mask[:], bool)

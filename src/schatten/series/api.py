@@ -17,6 +17,7 @@ from schatten.errors import Message, NotNumericError, Places
 from schatten.inputs import Data, check_data, is_sparse
 from schatten.labels import is_instance
 from schatten.limits.checks import check_bounds
+from schatten.matching import aligned_vector
 from schatten.sentinels import warn_of_sentinels
 from schatten.series.bridging import bridge_together
 from schatten.series.events import event_table
@@ -53,16 +54,22 @@ def decompose_series(
     -------
     SeriesDecomposition
     """
-    return fit_all(y, period, None if times is None else _checked_times(times), bounds, robust=True)
+    times = None if times is None else _checked_times(times, y)
+    return fit_all(y, period, times, bounds, robust=True)
 
 
-def _checked_times(times: Any) -> pd.Index:
+def _checked_times(times: Any, y: Any) -> pd.Index:
     if np.isscalar(times):
         raise TypeError(
             f"times must hold the time of each row, not {times!r}. For a column of a frame, pass "
             f"times=frame[{times!r}], and leave that column out of y."
         )
-    index = pd.Index(times)
+    own = y.index if isinstance(y, pd.Series | pd.DataFrame) else None
+    if is_instance(y, "xarray", "DataArray") and y.ndim:
+        own = y.indexes.get(y.dims[0])
+    if is_instance(times, "xarray", "DataArray") and times.name in times.indexes:
+        own = None  # a coordinate is labelled by its own values
+    index = pd.Index(aligned_vector(times, own, "times", "row", "y"))
     if index.inferred_type == "string" and clocks_of(index) is None:
         warnings.warn(
             "times holds text that is not ISO 8601, so the rows are taken as evenly spaced and in "

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from schatten.result import Decomposition
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -64,7 +62,9 @@ class SeriesDecomposition:
 
     def plot(self) -> "Figure":
         """Each series with its band, fills and events. Of many, the six with the worst events."""
-        return Decomposition._draw(self)
+        from schatten.report import plot
+
+        return plot(self)
 
     def __repr__(self) -> str:
         flags = np.asarray(self.outliers)

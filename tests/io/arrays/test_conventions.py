@@ -11,7 +11,7 @@ import xarray
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 
 VALUES = np.random.default_rng(0).normal(20, 2, (9, 4)).round(2)

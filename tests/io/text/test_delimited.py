@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from schatten import errors
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 
 VALUES = (np.random.default_rng(0).normal(size=(12, 4)) * 2000).round(2)

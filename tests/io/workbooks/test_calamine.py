@@ -6,7 +6,7 @@ import pytest
 import xlwt
 from numpy.testing import assert_array_equal
 
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.workbooks import sheets
 

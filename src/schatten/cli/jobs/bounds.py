@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Dataset, listing
+from schatten.io.dataset import Dataset
 from schatten.io.tables.roles import match_names
+from schatten.io.words import listing
 
 _ALL = -1  # in place of a column's position, for a number without a name
 

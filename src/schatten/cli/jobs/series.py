@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from schatten.cli.common import progress_bar, say
-from schatten.cli.jobs.table import Job, write_summary
+from schatten.cli.jobs.folder import write_report, write_summary
+from schatten.cli.jobs.table import Job
 from schatten.io import folding, lists, results
-from schatten.io.dataset import counted, listing
+from schatten.io.words import counted, listing
 from schatten.model.priors import MAD_Z
 
 if TYPE_CHECKING:
@@ -66,7 +67,9 @@ class SeriesJob:
         times = find_times(data)
         if asked:
             if times and times.instants.nunique() <= len(times.instants) / 2:
-                job.warn("Most times repeat. If rows hold different series, give each a column.")
+                job.notes.warn(
+                    "Most times repeat. If rows hold different series, give each a column."
+                )
             return cls(job, times)
         enough = data.below is None and np.count_nonzero(~np.isnan(data.values)) >= LEAST_ROWS
         if not (enough and times and times.of_one_series and not times.instants.hasnans):
@@ -81,7 +84,7 @@ class SeriesJob:
 
         job = self.job
         y = pd.DataFrame(np.asarray(job.data.values), columns=job.column_names, copy=False)
-        with progress_bar("Fitting", None, job.quiet), job.in_own_words():
+        with progress_bar("Fitting", None, job.quiet), job.notes.in_own_words():
             return fit_all(y, "auto", self.times and self.times.index, job.bounds, robust)
 
     def outcome(self, fit: "SeriesDecomposition") -> str:
@@ -94,12 +97,15 @@ class SeriesJob:
     def write_folder(self, folder: Path, kind: str) -> None:
         job, data = self.job, self.job.data
         fit = self.fit(robust=True)
-        with progress_bar("Writing", data.values.size, job.quiet) as advance, job.noting_warnings():
+        with (
+            progress_bar("Writing", data.values.size, job.quiet) as advance,
+            job.notes.of_warnings(),
+        ):
             n_outliers = results.write_series(folder, kind, data, fit, advance)
             columns = self.times.columns if self.times else ()
             lists.write_events(folder, kind, data, fit, columns[0] if len(columns) == 1 else None)
-        job.write_report(folder, fit, None if self.times else job.row_names)
-        n_missing = int(fit.observed.isna().sum(axis=None))
+        write_report(job, folder, fit, None if self.times else job.row_names)
+        n_missing = int(fit.observed.isna().to_numpy().sum())
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {
             "rank": 1 + len(fit.periods),
@@ -123,5 +129,5 @@ class SeriesJob:
         job, fit = self.job, self.fit(robust=False)
         with progress_bar("Writing", job.data.values.size, job.quiet) as advance:
             results.write_filled_series(path, kind, job.data, fit, advance)
-        n_missing = int(fit.observed.isna().sum(axis=None))
+        n_missing = int(fit.observed.isna().to_numpy().sum())
         return f"{self.outcome(fit)}. Filled {counted(n_missing, 'gap')}"

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import import_extra
-from schatten.io.dataset import ReadOptions, listing
+from schatten.io.options import ReadOptions
+from schatten.io.words import listing
 
 _REFERENCES = "bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"
 _USER_DEFINED = 2  # h5py.h5d.FILL_VALUE_USER_DEFINED

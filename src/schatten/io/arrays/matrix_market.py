@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from schatten.errors import require_memory
-from schatten.io.dataset import ReadOptions
+from schatten.io.options import ReadOptions
 from schatten.io.text.encoding import read_utf8
 
 _WHOLE = r"[-+]?[0-9]+"

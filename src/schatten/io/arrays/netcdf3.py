@@ -3,20 +3,17 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from schatten.io.arrays.unmapped import UnmappedArray
 
 
-class Variable:
-    """It keeps no view of the mapped file, which SciPy could then not close."""
+class Variable(UnmappedArray):
+    """SciPy's map of the file serves only to tell where the values are."""
 
-    def __init__(self, file: Any, name: str) -> None:
-        self._file, self._name, own = file, name, file.variables[name]
+    def __init__(self, path: Path, file: Any, name: str) -> None:
+        own = file.variables[name]
+        offset = own.data.ctypes.data - file._mm_buf.ctypes.data
+        super().__init__(path, offset, own.data.shape, own.data.strides, own.data.dtype)
         self.attrs, self.dimensions = own._attributes, own.dimensions
-        self.shape, self.dtype = own.data.shape, own.data.dtype
-
-    def __getitem__(self, index: Any) -> NDArray:
-        return np.array(self._file.variables[self._name].data[index])
 
 
 class File(dict[str, Variable]):
@@ -26,6 +23,6 @@ class File(dict[str, Variable]):
         with path.open("rb") as start:
             if start.read(4) == b"CDF\5":
                 raise ValueError(f"{path} is netCDF's CDF-5. Convert it: nccopy -k nc4 IN OUT.")
-        file = netcdf_file(path, mmap=True)
-        super().__init__({name: Variable(file, name) for name in file.variables})
-        self.attrs = file._attributes
+        with netcdf_file(path, mmap=True) as file:
+            super().__init__({name: Variable(path, file, name) for name in file.variables})
+            self.attrs = file._attributes

@@ -12,10 +12,12 @@ from schatten.errors import require_memory
 from schatten.io.arrays import checks, conventions
 from schatten.io.arrays.matrix_market import load_matrix_market
 from schatten.io.arrays.stored import StoredArray, long_axes, npy_header, open_store
-from schatten.io.dataset import Dataset, ReadOptions, listing
+from schatten.io.dataset import Dataset
 from schatten.io.formats import TOO_LARGE
+from schatten.io.options import ReadOptions
 from schatten.io.tables.numbers import gap_numbers, is_gap_number
 from schatten.io.tables.observations import sparse_matrix
+from schatten.io.words import listing
 
 Shape = tuple[int, ...]
 

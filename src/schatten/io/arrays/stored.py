@@ -11,16 +11,10 @@ from numpy.typing import NDArray
 from schatten.errors import import_extra
 from schatten.io.arrays import netcdf3
 from schatten.io.arrays.conventions import Coding
+from schatten.io.arrays.unmapped import UnmappedArray
 from schatten.io.tables.numbers import is_gap_number
 from schatten.sentinels import Sentinel
-
-
-def _address_space_is_limited() -> bool:
-    try:
-        import resource
-    except ModuleNotFoundError:  # Windows
-        return False
-    return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+from schatten.system.watch import Watch
 
 
 def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -30,27 +24,7 @@ def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
     return (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
 
 
-class _UnmappedNpy:
-    """A matrix in an NPY file, for when `ulimit -v` leaves no room to map it."""
-
-    def __init__(self, path: Path, shape: Any, fortran: bool, dtype: np.dtype, offset: int) -> None:
-        self.shape, self.dtype = shape, dtype
-        self._path, self._fortran, self._offset = path, fortran, offset
-
-    def __getitem__(self, index: tuple[slice, slice]) -> NDArray:
-        order = -1 if self._fortran else 1
-        spans = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
-        (lines, within), length = spans[::order], self.shape[::order][1]
-        block = np.empty((len(lines), len(within)), self.dtype)
-        runs = block.reshape(1, -1) if len(within) == length else block
-        with self._path.open("rb") as file:
-            for line, run in zip(lines, runs, strict=False):
-                file.seek(self._offset + (line * length + within.start) * self.dtype.itemsize)
-                file.readinto(run.view(np.uint8).data)
-        return block.T if self._fortran else block
-
-
-def open_npy(path: Path) -> Any:
+def open_npy(path: Path) -> UnmappedArray:
     with path.open("rb") as file:
         try:
             shape, fortran, dtype = npy_header(file)
@@ -61,9 +35,9 @@ def open_npy(path: Path) -> Any:
         raise ValueError(f"{path} holds pickled objects, which are never loaded. Save numbers.")
     if path.stat().st_size < offset + math.prod(shape) * dtype.itemsize:
         raise ValueError(f"{path} is cut short of its {shape} array. Copy or save it again.")
-    if len(shape) == 2 and _address_space_is_limited():
-        return _UnmappedNpy(path, shape, fortran, dtype, offset)
-    return np.load(path, mmap_mode="r")
+    inner = (shape[:k] if fortran else shape[k + 1 :] for k in range(len(shape)))
+    strides = tuple(math.prod(lengths) * dtype.itemsize for lengths in inner)
+    return UnmappedArray(path, offset, shape, strides, dtype)
 
 
 def open_store(path: Path, kind: str) -> Any:
@@ -110,7 +84,8 @@ class StoredArray:
         sentinels: Sequence[Sentinel] = (),
     ) -> None:
         self._address = path.resolve(), kind, member, coding, gaps
-        self._coding, self._gaps, self._sentinels = coding, gaps, sentinels
+        self._coding, self._gaps = coding, gaps
+        self._watch = Watch(path / member if member and kind == "zarr" else path)
         root = open_store(path, kind)
         self.array = root[member] if member else root
         # MATLAB stores columns first.
@@ -119,13 +94,16 @@ class StoredArray:
         self.shape, self.chunks = (
             (*(sizes[axis] for axis in self._axes), 1)[:2] for sizes in (self.array.shape, chunks)
         )
-        self.dtype = self._decoded(np.zeros((1, 1), self.array.dtype), slice(None)).dtype
+        self.blank(sentinels)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredArray, (*self._address, self._sentinels)
 
-    def without(self, sentinels: Sequence[Sentinel]) -> "StoredArray":
-        return StoredArray(*self._address, sentinels)
+    def blank(self, sentinels: Sequence[Sentinel]) -> "StoredArray":
+        """From now on, these are gaps too."""
+        self._sentinels = sentinels
+        self.dtype = self._decoded(np.zeros((1, 1), self.array.dtype), slice(None)).dtype
+        return self
 
     def _decoded(self, stored: NDArray, columns: slice) -> NDArray:
         stored = np.asarray(stored, stored.dtype.newbyteorder("="))
@@ -135,15 +113,21 @@ class StoredArray:
                 block = np.where(is_gap_number(values, gaps), np.nan, block)
         return blanked(block, self._sentinels, columns) if self._sentinels else block
 
-    def __getitem__(self, index: Any) -> NDArray:
-        index = (index, slice(None)) if isinstance(index, slice) else index
-        parts = dict(zip(self._axes, index, strict=False))
+    def _read(self, index: tuple[slice | int, ...]) -> NDArray:
         try:
-            block = self.array[tuple(parts.get(axis, 0) for axis in range(len(self.array.shape)))]
+            return self.array[index]
         except MemoryError:
             raise
         except Exception as error:  # each codec has its own errors
             raise ValueError(f"{self._address[0]} is damaged: {error}") from error
+
+    def __getitem__(self, index: Any) -> NDArray:
+        index = (index, slice(None)) if isinstance(index, slice) else index
+        parts = dict(zip(self._axes, index, strict=False))
+        # A check at the end of each pass vouches for all of it, and a store may have many files.
+        ends = (range(length)[part].stop for length, part in zip(self.shape, index, strict=True))
+        with self._watch.reading(tuple(ends) == self.shape):
+            block = self._read(tuple(parts.get(axis, 0) for axis in range(len(self.array.shape))))
         if len(self._axes) == 1:
             block = block[:, None][:, index[1]]
         return self._decoded(block if self._axes == sorted(self._axes) else block.T, index[1])

@@ -9,20 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.dataset import (
-    Column,
-    Dataset,
-    Dialect,
-    Grid,
-    ReadOptions,
-    as_text,
-    counted,
-    distinct,
-    listing,
-)
+from schatten.io.dataset import Dataset, Dialect
+from schatten.io.grid import Column, Grid, as_text
+from schatten.io.options import ReadOptions
 from schatten.io.tables import comments, roles
 from schatten.io.tables.columns import Numbers
 from schatten.io.tables.numbers import as_mask, read_cells
+from schatten.io.words import counted, distinct, listing
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Column, Grid, ReadOptions, listing
+from schatten.io.grid import Column, Grid
+from schatten.io.options import ReadOptions
 from schatten.io.tables.numbers import (
     BELOW,
     Readings,
@@ -19,6 +20,7 @@ from schatten.io.tables.numbers import (
     is_gap_number,
     read_cells,
 )
+from schatten.io.words import listing
 
 _CELLS_AT_ONCE = 2**20
 _NOTES = {

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Column, as_text
+from schatten.io.grid import Column, as_text
 from schatten.io.tables.numbers import as_mask, read_cells, read_rows
 
 _SPACED = re.compile(r"\s*#+(\s|$)")

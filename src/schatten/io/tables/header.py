@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Column, ReadOptions, counted
+from schatten.io.grid import Column
+from schatten.io.options import ReadOptions
 from schatten.io.tables.levels import find_levels
 from schatten.io.tables.numbers import read_rows
 from schatten.io.tables.roles import are_years
+from schatten.io.words import counted
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")

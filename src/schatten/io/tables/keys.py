@@ -9,10 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Column, Grid, ReadOptions, as_text, listing
+from schatten.io.grid import Column, Grid, as_text
+from schatten.io.options import ReadOptions
 from schatten.io.tables import roles
 from schatten.io.tables.cells import is_blank
 from schatten.io.tables.numbers import as_mask, read_cells
+from schatten.io.words import listing
 
 _KEY_TITLES = {("row", "column"), ("row", "col"), ("i", "j")}
 _MOST_COLUMNS = 40

@@ -10,12 +10,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from schatten.errors import require_memory
-from schatten.io.dataset import Column, Dataset, Grid, Keys, ReadOptions, as_text, counted, listing
+from schatten.io.dataset import Dataset, Keys
+from schatten.io.grid import Column, Grid, as_text
+from schatten.io.options import ReadOptions
 from schatten.io.tables import roles
 from schatten.io.tables.cells import dialect_of, is_blank
 from schatten.io.tables.columns import Numbers
 from schatten.io.tables.keys import Layout, combined, encoded, first_repeat
 from schatten.io.tables.numbers import as_mask, gap_numbers, is_gap_number, join
+from schatten.io.words import counted, listing
 
 _JOINER = "\x1f"  # between the labels that together name a row
 _BYTES_PER_LINE = 100  # what a fit keeps for each row and column, at the least

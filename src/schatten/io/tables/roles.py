@@ -9,7 +9,8 @@ from itertools import zip_longest
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.io.dataset import Column, listing
+from schatten.io.grid import Column
+from schatten.io.words import listing
 
 ValuesOf = Callable[[Column], NDArray]
 

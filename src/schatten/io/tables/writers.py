@@ -3,6 +3,7 @@
 import codecs
 import datetime
 import json
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,9 +17,12 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from schatten.errors import import_extra
-from schatten.io.dataset import Column, Dataset, Dialect, as_text, distinct
+from schatten.io.dataset import Dataset, Dialect
 from schatten.io.formats import JSON
+from schatten.io.grid import Column, as_text
+from schatten.io.output import temporary_room
 from schatten.io.tables.numbers import join
+from schatten.io.words import distinct
 from schatten.io.workbooks.sheets import MOST_CELLS
 
 # Some rows of a table, from left to right: Arrow arrays of labels, and matrices of numbers.
@@ -92,8 +96,19 @@ def _sheet_writer(path: Path, titles: Titles, name: str) -> Iterator[WriteRows]:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet(re.sub(r"[][\\/*?:]", "_", name)[:31])
 
+    def number(value: float) -> Any:
+        if not math.isfinite(value):
+            return None
+        if float(f"{value:.16g}") == value:  # as openpyxl writes it, a digit short for some
+            return value
+        exact = openpyxl.cell.WriteOnlyCell(sheet, repr(value))
+        exact.data_type = "n"
+        return exact
+
     def cell(value: Any) -> Any:
-        plain = float, int, datetime.date, datetime.time, datetime.timedelta
+        if isinstance(value, float):
+            return number(value)
+        plain = int, datetime.date, datetime.time, datetime.timedelta
         exact = not (isinstance(value, int) and abs(value) >= 10**15)
         if isinstance(value, plain) and exact and not getattr(value, "tzinfo", None):
             return value
@@ -105,18 +120,22 @@ def _sheet_writer(path: Path, titles: Titles, name: str) -> Iterator[WriteRows]:
 
     def cells(piece: Any) -> list[list[Any]]:
         if isinstance(piece, np.ndarray):
-            return piece.tolist()
+            return [list(map(number, row)) for row in piece.tolist()]
         return [[cell(value)] for value in piece.to_pylist()]
 
     def write(pieces: Sequence[Any]) -> None:
-        for parts in zip(*map(cells, pieces), strict=True):
-            sheet.append([value for part in parts for value in part])
+        with temporary_room():  # where openpyxl keeps the sheet until it is saved
+            for parts in zip(*map(cells, pieces), strict=True):
+                sheet.append([value for part in parts for value in part])
 
     try:
         if titles[0] is not None:
             sheet.freeze_panes = "A2"
-            sheet.append([cell(title) for title in titles])
+            with temporary_room():
+                sheet.append([cell(title) for title in titles])
         yield write
+        with temporary_room():
+            sheet.close()
         book.save(path)
     except BaseException:
         with suppress(Exception):  # left open, it would complain when it is collected

@@ -16,13 +16,15 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from schatten.errors import require_memory
-from schatten.io.dataset import Grid, ReadOptions, counted
 from schatten.io.formats import TOO_LARGE
+from schatten.io.grid import Grid
+from schatten.io.options import ReadOptions
 from schatten.io.tables import comments
 from schatten.io.tables.header import Row, Start, find_start, usual_width
 from schatten.io.tables.numbers import GAPS, as_mask, decimal_mark, read_cells, read_rows
 from schatten.io.tables.roles import may_be_label, pick
 from schatten.io.text.encoding import arrow_buffer, read_utf8
+from schatten.io.words import counted
 
 _DELIMITERS = "\t", ";", ",", "|", " "  # a space stands for any run of spaces and tabs
 _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_BYTES = 300, 12, 2**17

@@ -40,10 +40,10 @@ def _load(path: Path) -> Any:
                     unpacked += piece
                     require_memory(2 * len(unpacked), f"Unpacking {path}", TOO_LARGE)
             return arrow_buffer(unpacked)
-    # Even at 17 digits a number, the matrix and the parser's copy of it take this much.
-    require_memory(0.8 * path.stat().st_size, f"Reading {path}", TOO_LARGE)
-    with pa.memory_map(os.fsencode(path)) as mapped:
-        return mapped.read_buffer()
+    # Even at 17 digits a number, the text, the matrix and the parser's copy of it take this much.
+    require_memory(1.8 * path.stat().st_size, f"Reading {path}", TOO_LARGE)
+    with pa.OSFile(os.fsencode(path)) as file:  # a map would end the process if the file were cut
+        return file.read_buffer()
 
 
 def _is_utf8(data: Any) -> bool:

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from schatten.errors import require_memory
-from schatten.io.dataset import Grid, ReadOptions, column_of, listing
 from schatten.io.formats import TOO_LARGE
+from schatten.io.grid import Grid, column_of
+from schatten.io.options import ReadOptions
 from schatten.io.text.encoding import read_utf8
+from schatten.io.words import listing
 
 _SPACE = re.compile(r"\s*")
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from schatten.errors import available_memory, import_extra
-from schatten.io.dataset import Grid, ReadOptions
+from schatten.io.grid import Grid
+from schatten.io.options import ReadOptions
 from schatten.io.workbooks import calamine_worker, sheets
 
 

@@ -5,9 +5,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from schatten.io.dataset import Grid, ReadOptions, cell_text, column_of, listing
+from schatten.io.grid import Grid, cell_text, column_of
+from schatten.io.options import ReadOptions
 from schatten.io.tables.header import Row, find_start
 from schatten.io.tables.numbers import read_rows
+from schatten.io.words import listing
 
 MOST_CELLS = 5_000_000  # more take minutes to read and to write
 SAVE_AS = "Save the sheet as CSV or Parquet."

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from schatten.errors import format_bytes, import_extra
-from schatten.io.dataset import Grid, ReadOptions
+from schatten.io.grid import Grid
+from schatten.io.options import ReadOptions
 from schatten.io.workbooks.sheets import SAVE_AS, Sheet, check_size, read_sheet
 
 _MOST_BYTES = 400_000_000  # of XML, unpacked

@@ -1,0 +1,60 @@
+"""A job's fit: made here, on a cluster, or by a saved model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+import schatten
+from schatten.cli.common import show_progress
+from schatten.cli.jobs.cluster import fit_on_cluster
+from schatten.cli.jobs.table import Job
+from schatten.fitted.summaries import Sample
+from schatten.inputs import check_data
+from schatten.io import folding
+from schatten.result import Decomposition, details_of, with_details
+
+
+def fitted(
+    job: Job, solve: Callable[..., Decomposition], scheduler: str | None, **options: Any
+) -> Decomposition:
+    options |= {"progress": show_progress(job.quiet), "bounds": job.folded_bounds}
+    if scheduler:
+        job.refuse_limits("--scheduler")
+    elif (below := job.data.below) is not None:
+        options["below"] = folding.folded(below, job.period) == 1 if job.period else below
+    if hasattr(job.matrix, "tocoo") and solve is schatten.complete and not job.data.keys:
+        raise ValueError("With --unstored zero there is nothing to complete. Leave it out.")
+    with job.notes.in_own_words():
+        if scheduler:
+            return _unpadded(job, fit_on_cluster(solve, job.matrix, scheduler, options))
+        missing = "unstored" if job.data.keys else None
+        return _unpadded(job, solve(job.matrix, missing=missing, **options))
+
+
+def _unpadded(job: Job, fit: Decomposition) -> Decomposition:
+    """The gaps that fill up the last cycle are not the user's."""
+    m, n = job.data.values.shape
+    fit.n_missing -= fit.shape[0] * fit.shape[1] - m * n
+    return fit
+
+
+def applied(job: Job, model: Any, n_jobs: int | None) -> Decomposition:
+    """The job's rows, split by a saved model. That takes no bounds, so they are set afterwards."""
+    from schatten.estimators import decompose_checked
+
+    data = check_data(job.matrix, "unstored" if job.data.keys else None)
+    with job.notes.in_own_words():
+        fit = _unpadded(job, decompose_checked(model, data, n_jobs))
+    if not (bounds := job.folded_bounds):
+        return fit
+    details = details_of(fit)
+    return with_details(fit, replace(details, rule=details.rule._replace(bounds=np.array(bounds))))
+
+
+def with_intervals(fit: Decomposition, level: float) -> Decomposition:
+    """The fit, able to form the ends of `fit.interval(level)` some rows at a time."""
+    details = details_of(fit)
+    rule = details.rule._replace(reach=Sample.of(details).reach(level), level=level)
+    return with_details(fit, replace(details, rule=rule))

@@ -1,0 +1,82 @@
+"""The folder of results that `decompose` and `apply` write."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import schatten
+from schatten.cli.common import progress_bar, say
+from schatten.cli.jobs.table import Job
+from schatten.io import lists, results
+from schatten.io.dataset import Dataset
+from schatten.io.output import new_folder
+from schatten.io.words import counted
+from schatten.result import Decomposition, details_of
+
+
+def write_report(job: Job, folder: Path, fit: Any, row_names: Sequence[str] | None) -> None:
+    from schatten import report
+
+    with progress_bar("Drawing", None, job.quiet):
+        names: dict[str, Any] = {"row_names": row_names, "column_names": job.column_names}
+        page = report.render(fit, title=job.file.name, notes=job.notes.lines, **names)
+        (folder / "report.html").write_text(page, "utf-8")
+
+
+def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
+    data, total = job.data, results.count_entries(job.data, kind)
+    with progress_bar("Writing", total, job.quiet) as advance, job.notes.of_warnings():
+        n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
+        folded = job.column_names if job.period else None
+        n_outlying = lists.write_rows(folder, kind, data, fit, folded)
+    write_report(job, folder, fit, job.row_names)
+    facts = {
+        "rank": int(fit.rank),
+        "noise": float(fit.noise),
+        "n_missing": int(fit.n_missing),
+        "n_outliers": n_outliers,
+        "n_outlying_rows": n_outlying,
+        "converged": bool(fit.converged),
+        "n_iter": fit.n_iter,
+        "solver": details_of(fit).solver,
+        "penalty": details_of(fit).penalty,
+        "period": job.period,
+    }
+    write_summary(folder, data, facts)
+    found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
+    rows = f" {counted(n_outlying, 'outlying cycle' if job.period else 'outlying row')}."
+    say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.{rows * bool(n_outlying)}", job.quiet)
+
+
+def write_summary(folder: Path, data: Dataset, facts: dict[str, Any]) -> None:
+    summary = {
+        "shape": [int(side) for side in data.values.shape],
+        **facts,
+        "columns": data.column_names if data.fitted else None,
+        "labels": [column.name for column in data.labels],
+        "files": sorted(path.name for path in folder.iterdir()),
+        "version": schatten.__version__,
+    }
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
+
+
+def _written_before(folder: Path) -> list[str]:
+    try:
+        return list(json.loads((folder / "summary.json").read_text("utf-8"))["files"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return []
+
+
+def result_folder(
+    path: Path, kind: str, force: bool, inputs: Sequence[Path], model: Path | None = None
+) -> Any:
+    """The staging folder of `decompose` and `apply`, once nothing stands in the way of writing."""
+    results.check_library(kind)
+    own, common = results.result_names(kind)
+    names = [*own, "summary.json", "report.html"]
+    if model and model.resolve() in [(path / name).resolve() for name in ("", *names, *common)]:
+        raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
+    # A file called events.csv may be the user's, and is then not ours to clear away.
+    names += [name for name in common if name in _written_before(path)]
+    return new_folder(path, names, force=force, inputs=inputs)
