@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +21,15 @@ from schatten.solvers.common import Iteration, Settings
 if TYPE_CHECKING:
     from schatten.inputs import Data
 
-SolverName = Literal["adaptive", "admm"]
+SolverName = Literal["adaptive", "admm", "pcp"]
 Seed = int | np.random.Generator | np.random.RandomState | None
 
+# What other packages and papers call the solvers.
+_OTHER_NAMES = {
+    **dict.fromkeys(("alm", "ialm", "inexact_alm", "apg", "convex", "nuclear", "rpca"), "pcp"),
+    **dict.fromkeys(("paper", "schatten", "bilinear"), "admm"),
+    **dict.fromkeys(("auto", "default"), "adaptive"),
+}
 _NOTHING_PREDICTED = (
     "The columns of {X} say next to nothing about each other, so it is not of low rank. Fills are "
     "little more than the columns' averages, and each cell is judged by its column alone."
@@ -56,7 +62,8 @@ def decompose(
 
     The default minimises minus the log-likelihood of the cells that it keeps, plus a price for
     each outlier, plus a Schatten-p prior on the components; `docs/method.md` writes it out.
-    `solver="admm"` minimises `lam * |U V^T|_{S_p}^p + |S|_p^p` with `U V^T + S = X`.
+    `solver="admm"` minimises `lam * |U V^T|_{S_p}^p + |S|_p^p` with `U V^T + S = X`, and
+    `solver="pcp"` the convex `|L|_* + lam * |S|_1` with `L + S = X`.
 
     Parameters
     ----------
@@ -64,12 +71,14 @@ def decompose(
         An array, masked array, pandas or Polars frame, SciPy sparse matrix, memory map, or a Zarr,
         HDF5 or Dask array. NaN marks a gap. X is never changed.
     rank : int, optional
-        An upper bound on the rank; U and V then have exactly this many columns.
+        An upper bound on the rank; U and V then have exactly this many columns. "pcp" keeps so many
+        leading components of its optimum.
     penalty : {"1/2", "2/3"}
-        The exponent p, on the singular values and, for "admm", on the outliers.
-    solver : {"adaptive", "admm"}
+        The exponent p, on the singular values and, for "admm", on the outliers. "pcp" has none.
+    solver : {"adaptive", "admm", "pcp"}
         "adaptive" finds rank, noise and threshold itself, and keeps nothing of size m x n. "admm"
-        is the algorithm of Shang et al. (2018), and keeps three such arrays.
+        is the algorithm of Shang et al. (2018), and keeps three such arrays. "pcp" is principal
+        component pursuit (Candes, Li, Ma and Wright, 2011), and keeps two.
     missing : boolean matrix or "unstored", optional
         True marks a gap. For sparse X, "unstored" makes the unstored entries gaps, not zeros.
     below : boolean matrix, optional
@@ -80,16 +89,19 @@ def decompose(
         columns' names. They limit `cleaned` and the intervals; a value outside them is an outlier.
     lam : float, optional
         The weight of the low-rank penalty. For "adaptive", a multiple of the weight that it finds.
-        For "admm", the paper's lambda, by default `sqrt(max(m, n))`.
+        For "admm", the paper's lambda, by default `sqrt(max(m, n))`. For "pcp" it weighs the
+        outliers instead, as is usual there, and is by default `1 / sqrt(max(m, n))`; with gaps,
+        that over the root of the observed share.
     tol : float, optional
         For "adaptive", stop when the fit's relative change is below this; by default it stops when
         the objective has next to nothing left to gain. For "admm", the paper's epsilon, by default
-        1e-5.
+        1e-5. For "pcp", the relative error of `L + S = X`, by default 1e-5; a tighter one
+        also ends nearer the optimum.
     max_iter : int, optional
-        By default 500. Running out raises a `ConvergenceWarning`.
+        By default 500, or 1000 for "pcp". Running out raises a `ConvergenceWarning`.
     mu, rho : float, optional
         ADMM's first penalty parameter, and its growth in each iteration. Given `mu`, ADMM runs on
-        the data as it is; otherwise on a normalised copy.
+        the data as it is, from its SVD; otherwise on a normalised copy, from a convex fit.
     random_state : int or Generator, optional
         Seeds the solver's random choices. None means 0: the same call always gives the same answer.
     n_jobs : int, optional
@@ -106,6 +118,8 @@ def decompose(
 
     Warns
     -----
+    ConvergenceWarning
+        If `max_iter` ran out, or the solver stopped at what is no answer. `converged` is False.
     NotLowRankWarning
         If no column has a tenth of its variance predicted by the others.
     UserWarning
@@ -138,7 +152,8 @@ def complete(
     The objective, the options and the result are those of `decompose`, but nothing within `bounds`
     is flagged, and `cleaned` is X with its gaps filled. `solver="admm"` minimises
     `lam * |U V^T|_{S_p}^p + |U V^T - X|^2 / 2`, with `lam` in the data's units; by default it
-    follows the residual.
+    follows the residual. `solver="pcp"` minimises `lam * |L|_* + |L - X|^2 / 2`; by default it
+    finds the least nuclear norm that agrees with every observed entry.
     """
     return _fit(robust=False, **locals())
 
@@ -156,6 +171,7 @@ def estimate_rank(
     By default this is the rank that `decompose` finds, before it borrows any weak components from
     neighbouring rows to fill gaps. `solver="admm"` gives the paper's estimate:
     the widest gap among the first 100 singular values, or a ratio rule if entries are missing.
+    That is 1 for most data that is not centred. `solver="pcp"` gives the convex optimum's rank.
     """
     _check_solver(solver)
     from schatten import fitting, inputs
@@ -163,12 +179,18 @@ def estimate_rank(
     data = inputs.check_data(X, missing)
     if solver == "admm":
         return fitting.paper_rank(data, make_rng(random_state), n_jobs)
-    return fit_data(data, robust=True, ordered=False, random_state=random_state, n_jobs=n_jobs).rank
+    options: dict[str, Any] = {"solver": solver, "random_state": random_state, "n_jobs": n_jobs}
+    return fit_data(data, robust=True, ordered=False, **options).rank
 
 
 def _check_solver(solver: object) -> None:
-    if solver not in ("adaptive", "admm"):
-        raise ValueError(f'solver must be "adaptive" or "admm", not {solver!r}.')
+    if solver not in get_args(SolverName):
+        from difflib import get_close_matches
+
+        names = {name: name for name in get_args(SolverName)} | _OTHER_NAMES
+        close = get_close_matches(str(solver).lower(), names, 1)
+        hint = f' Did you mean "{names[close[0]]}"?' if close else ""
+        raise ValueError(f'solver must be "adaptive", "admm" or "pcp", not {solver!r}.{hint}')
 
 
 def _number(name: str, value: Any, above: float = 0) -> float | None:
@@ -236,6 +258,11 @@ def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict
     _check_solver(solver)
     if solver != "admm" and (options.get("mu"), options.get("rho")) != (None, None):
         raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
+    if solver == "pcp" and get_penalty(options.get("penalty", "1/2")).name != "1/2":
+        raise ValueError(
+            'The penalty is an option of the solvers "adaptive" and "admm"; "pcp" has the nuclear '
+            "norm. Choose one of those, or leave the penalty out."
+        )
     if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
         m, n = data.shape
         text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."

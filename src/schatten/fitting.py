@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,16 +21,18 @@ from schatten.solvers.adaptive import solver as adaptive
 from schatten.solvers.admm import rank
 from schatten.solvers.admm import solver as admm
 from schatten.solvers.common import Iteration, Settings, Solution
+from schatten.solvers.convex import solver as pcp
 from schatten.solvers.survey import Survey, survey
 
 _SENTINEL_ROWS = 128
-_WIDE = 4  # past this many columns a row, ADMM works on the transpose
+_WIDE = 4  # past this many columns a row, "admm" and "pcp" work on the transpose
+_SPLITTERS = {"admm": admm, "pcp": pcp}  # the solvers of L + S = X
 
 
 def is_transposed(data: Data, solver: str) -> bool:
     """The default solver never is: its rows and columns play different parts."""
     m, n = data.shape
-    return solver == "admm" and n > _WIDE * m and not data.sparse_type
+    return solver in _SPLITTERS and n > _WIDE * m and not data.sparse_type
 
 
 @contextmanager
@@ -126,14 +129,15 @@ def _collect(blocks: Blocks, seen: Survey, solution: Solution, flipped: bool) ->
     return _Solved(U, V, solution._replace(rule=rule), seen.n_observed, held)
 
 
-def _by_admm(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
-    transposed, (m, n) = is_transposed(data, "admm"), data.shape
+def _by_splitting(name: str, data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
+    solver, transposed, (m, n) = _SPLITTERS[name], is_transposed(data, name), data.shape
     with open_blocks(data, transposed, n_jobs, settings.pictures) as blocks:
-        entry = (3 if settings.robust else 1) * admm.working_type(blocks.dtype, settings).itemsize
+        needed = m * n * solver.state_bytes(blocks.dtype, settings)
         cure = Message("Use {adaptive}, which keeps nothing of size m x n.")
-        blocks.require_memory(m * n * entry, "ADMM's state", cure)
+        blocks.require_memory(needed, f"{name.upper()}'s state", cure)
         seen = checked_survey(blocks, data, transposed, settings.rng)
-        return _collect(blocks, seen, _scaled(admm.solve(blocks, seen, settings), data), transposed)
+        solution = _scaled(solver.solve(blocks, seen, settings), data)
+        return _collect(blocks, seen, solution, transposed)
 
 
 def _adaptively(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
@@ -151,10 +155,10 @@ def _scaled(solution: Solution, data: Data) -> Solution:
 def fit(
     data: Data, solver: str, settings: Settings, history: list[Iteration], n_jobs: int | None
 ) -> Decomposition:
-    solve = _by_admm if solver == "admm" else _adaptively
+    solve = partial(_by_splitting, solver) if solver in _SPLITTERS else _adaptively
     U, V, solution, n_observed, held = solve(data, settings, n_jobs)
     if not solution.converged:
-        message = Message(
+        message = solution.fault or Message(
             "No convergence in {n} iterations. Raise {max_iter}, or loosen {tol}.", n=len(history)
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=5)

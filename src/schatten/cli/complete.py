@@ -8,7 +8,7 @@ import typer
 
 import schatten
 from schatten.cli import table_options as options
-from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, progress_bar, say
+from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, progress_bar, say
 from schatten.io import formats
 from schatten.io.output import new_file
 from schatten.io.piped import Piped
@@ -36,7 +36,7 @@ def command(
         typer.Option(metavar="FILE", help="For sparse input: a table of the entries to write."),
     ] = None,
     penalty: Penalty = "1/2",
-    solver: Solver = "adaptive",
+    solver: options.Solver = "adaptive",
     lam: options.Lam = None,
     tol: options.Tol = None,
     max_iter: options.MaxIter = None,

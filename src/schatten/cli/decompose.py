@@ -8,7 +8,7 @@ import typer
 
 import schatten
 from schatten.cli import table_options as options
-from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, Solver, say
+from schatten.cli.common import Force, Jobs, Penalty, Quiet, Rank, say
 from schatten.io import formats
 from schatten.io.output import new_file, room_for
 
@@ -30,7 +30,7 @@ def command(
         Path | None, typer.Option(metavar="FILE", help="Also save the model, for schatten apply.")
     ] = None,
     penalty: Penalty = "1/2",
-    solver: Solver = "adaptive",
+    solver: options.Solver = "adaptive",
     lam: options.Lam = None,
     tol: options.Tol = None,
     max_iter: options.MaxIter = None,

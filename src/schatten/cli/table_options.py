@@ -73,9 +73,17 @@ Level = Annotated[
     float,
     typer.Option(metavar="P", callback=_level, help="How likely --intervals are to hold."),
 ]
+Solver = Annotated[
+    Literal["adaptive", "admm", "pcp"],
+    typer.Option(
+        "--solver", help="adaptive tunes itself; admm is the paper's algorithm; pcp is convex."
+    ),
+]
 Lam = Annotated[
     float | None,
-    typer.Option("--lam", metavar="X", help="The weight of the low-rank penalty."),
+    typer.Option(
+        "--lam", metavar="X", help="The weight of the low-rank penalty; for pcp, of the outliers."
+    ),
 ]
 Tol = Annotated[float | None, typer.Option("--tol", metavar="X", help="The stopping tolerance.")]
 MaxIter = Annotated[int | None, typer.Option(min=1, metavar="N", help="The most passes to make.")]

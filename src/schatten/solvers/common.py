@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.errors import Message
 from schatten.model.rule import Rule
 from schatten.penalties import Penalty
 
@@ -25,7 +26,7 @@ class Iteration:
         The typical residual, in the data's units.
     change : float
         What the solver compares with `tol`: the relative change of the low-rank part (adaptive),
-        or the paper's stopping criterion (admm).
+        the paper's stopping criterion (admm), or the relative error of `L + S = X` (pcp).
     objective : float or None
         For the adaptive solver, the objective that this pass measured, in nats.
     accepted : bool
@@ -82,3 +83,4 @@ class Solution(NamedTuple):
     noiseless: bool = False
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
     leverage: NDArray | float = 0.0  # of a column's cells on the fits that they are judged by
+    fault: Message | None = None  # why it has not `converged`, if not for lack of iterations

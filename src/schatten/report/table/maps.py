@@ -119,6 +119,6 @@ def spectrum(fit: Decomposition) -> tuple[NDArray, NDArray, NDArray]:
 def convergence(fit: Decomposition) -> tuple[str, str, NDArray]:
     """A title, what is measured, and its value in each pass."""
     changes = np.array([step.change for step in fit.history], float)
-    measure = "stopping criterion" if details_of(fit).solver == "admm" else "change in the fit"
+    measure = "change in the fit" if details_of(fit).solver == "adaptive" else "stopping criterion"
     title = "Convergence" if fit.converged else "Convergence (not reached)"
     return title, measure, np.clip(np.nan_to_num(changes, nan=1), 1e-16, 1e16)

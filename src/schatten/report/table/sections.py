@@ -135,7 +135,8 @@ def table_page(
         corners=[rows(0), rows(m - 1), columns(0, 16), columns(n - 1, 16)],
         caption=findings.caption(fit, found),
         progress=_progress(fit),
-        made=f"the {details.solver} solver and the {details.penalty} penalty",
+        made=f"the {details.solver} solver"
+        + f" and the {details.penalty} penalty" * (details.solver != "pcp"),
         passes=findings.passes(fit),
         unnamed=" and ".join(unnamed).capitalize(),
     )

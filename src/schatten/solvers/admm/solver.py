@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, Blocks
 from schatten.engine.compute import admm_kernels
 from schatten.engine.tiles import DenseTile
-from schatten.model.rule import Rule
+from schatten.errors import Message
 from schatten.penalties import Penalty, svt, svt_multiplier
-from schatten.solvers.admm import flagging, rank
-from schatten.solvers.common import Iteration, Settings, Solution, Spectrum
+from schatten.solvers import flagging
+from schatten.solvers.admm import rank
+from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.linalg import balanced_svd, pseudo_inverse, root, solve_positive
 from schatten.solvers.survey import Survey
 
@@ -63,6 +64,11 @@ def working_type(stored: np.dtype, settings: Settings) -> np.dtype:
     """float32 meets the default tolerance on normalised data, in half the time and memory."""
     single = (settings.tol or TOL) >= TOL and not settings.mu
     return np.dtype(np.float32) if single else stored
+
+
+def state_bytes(stored: np.dtype, settings: Settings) -> int:
+    """What the solver keeps for each entry."""
+    return (3 if settings.robust else 2) * working_type(stored, settings).itemsize
 
 
 def _squared_norm(block: Block, gain: float, gaps: bool) -> float:
@@ -183,7 +189,7 @@ def _final_gram(block: Block) -> NDArray:
 
 def _finish(block: Block, rotation: NDArray) -> None:
     state = block.state
-    state.U, state.row_scale = state.U @ rotation, np.ones(block.shape[0], np.float32)
+    state.U = state.U @ rotation
     del state.entries, state.next_U, state.Y
 
 
@@ -234,13 +240,13 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     to_U, values, to_V = balanced_svd(root(blocks.run(_final_gram)), root(V.T @ V))
     kept = values > min(tol, TOL) / 10 * values.max(initial=0)
     blocks.run(_finish, to_U[:, kept])
-    unit = misfit or 1.0
-    spectrum = Spectrum(problem.values / unit, edge, int(kept.sum()))
-    floor = max(100 * tol, 1e-5) * norm / math.sqrt(seen.n_observed) / problem.gain
-    support = penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None
-    V, scale = V @ to_V[:, kept] / problem.gain, np.full(n, unit / problem.gain)
-    sigma, cutoff = flagging.noise_and_cutoff(blocks, seen, V, scale, support is not None)
-    least = max(floor / cutoff, float(np.finfo(blocks.dtype).tiny))
-    cutoff = cutoff if settings.robust else math.inf
-    rule = Rule(None, np.maximum(sigma * scale, least), cutoff, support)
-    return Solution(V, rule, sigma * float(scale[0]), bool(converged), spectrum)
+    split = flagging.Split(
+        V=V @ to_V[:, kept] / problem.gain,
+        values=problem.values / problem.gain,
+        size=norm / math.sqrt(seen.n_observed) / problem.gain,
+        tol=tol,
+        sparse_cutoff=penalty.cutoff(2 / last_mu) / problem.gain if settings.robust else None,
+        interpolates=settings.robust,
+        cure=Message("Raise {rank}, lower {lam}, or use {adaptive}."),
+    )
+    return flagging.solution_of(blocks, seen, split, bool(converged))

@@ -1,0 +1,1 @@
+"""Principal component pursuit, and nuclear norm completion: the convex relatives."""

@@ -1,0 +1,112 @@
+"""The augmented Lagrangian iteration for `|L|_* + lam |S|_1` with `L + S = D` where D is observed.
+
+It is that of Lin, Chen and Ma (2010), with a partial SVD. For completion the price of S is
+`|S|^2 / (2 lam)` instead. The caller sets the schedule of mu.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Blocks
+from schatten.solvers.convex import passes
+from schatten.solvers.convex.subspace import leading_triplets, next_basis
+from schatten.solvers.survey import Survey
+
+_FIRST_WIDTH = 16
+_FIRST_LIMIT = 3.0  # typical entries: no outlier counts for more than this at the start
+_ROUNDING = 8  # in machine epsilons: changes of L under this are no movement
+
+
+class Residuals(NamedTuple):
+    """How far an iterate is from the conditions for optimality. Both are 0 at the optimum."""
+
+    primal: float  # |L + S - D| / |L|
+    dual: float  # the multiplier's distance from a subgradient of |L|_*, over its size
+    movement: float  # of D - S in this iteration, over |L|
+    misfit: float  # the RMS of the residual, clipped, in the data's units
+
+
+def typical_size(seen: Survey) -> float:
+    """Of a large entry that is no outlier, if under a quarter of the entries are huge."""
+    sizes = np.abs(seen.sample[:: max(seen.sample.size // 2**13, 1)]).ravel()
+    sizes = sizes[sizes > 0]
+    if not len(sizes):
+        return float(seen.magnitude.max()) or 1.0
+    return float(np.partition(sizes, place := 3 * len(sizes) // 4)[place])
+
+
+class Pursuit:
+    """The iterate, on `gain * D`. `values` are those of the matrix that is thresholded to L."""
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        seen: Survey,
+        robust: bool,
+        lam: float | None,
+        dtype: np.dtype,
+        rng: np.random.Generator,
+        widest: int | None = None,
+    ) -> None:
+        self._blocks, self._seen, self._robust, self._rng = blocks, seen, robust, rng
+        self._widest = min(widest or min(blocks.shape), *blocks.shape)
+        size = typical_size(seen) if robust else float(seen.magnitude.max()) or 1.0
+        self.gain = 1 / max(size, float(np.finfo(blocks.dtype).tiny))
+        if robust:
+            self.lam = lam or 1 / math.sqrt(max(blocks.shape) * seen.share)
+        else:
+            self.lam = (lam or 0.0) * self.gain
+        self.mu = self.lam / _FIRST_LIMIT if robust else 0.0
+        width = min(_FIRST_WIDTH, self._widest)
+        basis = rng.standard_normal((blocks.shape[1], width)).astype(dtype)
+        self._take(blocks.run(passes.begin, self._step(basis[:0], basis, basis, 1, 1)))
+        if len(self.values):  # or the first iterations would leave L at 0
+            self.mu = max(self.mu, 1.25 / float(self.values[0]))
+        self.mu = self.mu or 1.0
+
+    @property
+    def strengths(self) -> NDArray:
+        """The singular values of L."""
+        return self.values[self.values > 1 / self.mu] - 1 / self.mu
+
+    @property
+    def cramped(self) -> bool:
+        """Whether L fills its basis, and so may lack components."""
+        return len(self.strengths) == self._width < min(self._blocks.shape)
+
+    def advance(self, growth: float, relaxation: float = 1.0) -> Residuals:
+        """One iteration, after which mu is multiplied by `growth`."""
+        strengths, dtype = self.strengths, self.right.dtype
+        rank = len(strengths)
+        to_U = (self._to_left[:, :rank] * strengths).astype(dtype)
+        basis = next_basis(self.right, rank, self._widest, self._rng)
+        step = self._step(to_U, self.right[:, :rank], basis, relaxation, growth)
+        del self._to_left  # at a high rank, these small matrices are as large as the data
+        sums = self._blocks.run(passes.sweep, step)
+        del step, to_U, basis, self.right
+        self._take(sums)
+        self.mu *= growth
+        apart, moved, dual = np.sqrt(sums.squares).tolist()
+        size = float(np.linalg.norm(strengths))
+        moved = max(moved - _ROUNDING * float(np.finfo(dtype).eps) * size, 0)
+        misfit = dual / math.sqrt(self._seen.n_observed) / self.gain
+        size = size or dual or 1
+        return Residuals(apart / size, moved / (dual or 1), moved / size, misfit)
+
+    def finish(self, u_norms: NDArray) -> None:
+        """Free the blocks' arrays, and leave as `U` the leading left vectors at these lengths."""
+        self._blocks.run(passes.finish, self._to_left[:, : len(u_norms)] * u_norms)
+
+    def _take(self, sums: passes.Sums) -> None:
+        self._width = len(sums.image_gram)
+        self._to_left, self.values, self.right = leading_triplets(sums.image_gram, sums.pull)
+
+    def _step(
+        self, to_U: NDArray, V: NDArray, basis: NDArray, relaxation: float, growth: float
+    ) -> passes.Step:
+        limit = self.lam / self.mu if self._robust else math.inf
+        trust, gaps = 1 / (1 + self.mu * self.lam), self._seen.share < 1
+        return passes.Step(to_U, V, basis, self.gain, gaps, limit, trust, relaxation, 1 / growth)

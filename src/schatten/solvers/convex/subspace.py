@@ -1,0 +1,50 @@
+"""Singular value thresholding of a matrix M that is seen only through its products.
+
+M changes little from pass to pass, so one step of subspace iteration in each keeps up with it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.solvers.linalg import eigen
+
+_LEAST_SPARE, _SPARE_SHARE = 6, 0.1  # directions beyond the rank, in which new components show
+_RESOLVED = 1e-8  # a Gram matrix holds no singular value under this share of the largest
+
+
+class Triplets(NamedTuple):
+    """The leading part of M's SVD. The left vectors are `M @ basis @ to_left`."""
+
+    to_left: NDArray
+    values: NDArray
+    right: NDArray
+
+
+def leading_triplets(image_gram: NDArray, pull: NDArray) -> Triplets:
+    """The SVD of M projected on its image `P = M @ basis`, from `P.T @ P` and `M.T @ P`."""
+    norms = np.sqrt(np.maximum(image_gram.diagonal(), 1e-300))
+    cosines = image_gram / norms / norms[:, None]
+    # If M's rank is under the basis's, the inverse must not swell the rounding in `pull`.
+    np.fill_diagonal(cosines, 1 + max(4 * float(np.finfo(pull.dtype).eps), 1e-13))
+    to_orthonormal = np.linalg.inv(np.linalg.cholesky(cosines)).T / norms[:, None]
+    projected = pull @ to_orthonormal
+    squares, rotation = eigen(projected.T @ projected)
+    count = np.count_nonzero(squares > _RESOLVED**2 * max(squares[-1], 0))
+    values, rotation = np.sqrt(squares[::-1][:count]), rotation[:, ::-1][:, :count].copy()
+    right = (projected @ (rotation / values)).astype(pull.dtype, copy=False)
+    return Triplets(to_orthonormal @ rotation, values, right)
+
+
+def next_basis(right: NDArray, rank: int, most: int, rng: np.random.Generator) -> NDArray:
+    """The right vectors of `rank` components and some spare ones, drawn at random if need be."""
+    n, known = right.shape
+    width = rank + max(_LEAST_SPARE, int(_SPARE_SHARE * rank))
+    width = min(max(width, 2 * rank if rank == known else 0), most)
+    if width <= known:
+        return np.ascontiguousarray(right[:, :width])
+    fresh = rng.standard_normal((n, width - known))
+    for _ in range(2):  # what is left of a large component would swamp a small one
+        fresh -= right @ (right.T @ fresh)
+    return np.hstack([right, fresh], dtype=right.dtype)
