@@ -2,24 +2,51 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+# Tests start many processes, which would each compile their imports again without bytecode.
+PYTEST = PYTHONDONTWRITEBYTECODE= $(1)/bin/pytest -q
 
-.PHONY: demo test docs pictures bench
+# uv fetches these if they are not installed. The newest is the last that our libraries support.
+OLDEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.14
+TESTS ?= -n 2 --dist loadfile
+TOOLS ?= --editable ".[test]"
+UV := $(BIN)/uv --quiet
+
+.PHONY: demo test versions versions-short lowest newest docs pictures bench
 
 demo: $(VENV)/.has-vision
 	$(BIN)/schatten demo --force
 
-# Tests start many processes, which would each compile their imports again without bytecode.
 test: $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist loadfile
+	$(call PYTEST,$(VENV)) $(TESTS)
+
+versions: lowest newest
+
+versions-short: $(BIN)/uv
+	$(MAKE) -j 2 versions TESTS=tests/test_libraries.py TOOLS="hypothesis pytest"
+
+# Extras within extras are named again, or their packages would not count as direct.
+lowest: $(BIN)/uv
+	$(UV) venv --clear --python $(OLDEST_PYTHON) build/$@
+	$(UV) pip install --python build/$@ --resolution lowest-direct \
+		--editable ".[dask,files,vision,vision-own-opencv]"
+	$(BIN)/uv pip freeze --python build/$@ --exclude-editable > build/$@/held.txt
+	$(UV) pip install --python build/$@ --constraint build/$@/held.txt $(TOOLS)
+	$(call PYTEST,build/$@) $(TESTS)
+
+newest: $(BIN)/uv
+	$(UV) venv --clear --python $(NEWEST_PYTHON) build/$@
+	$(UV) pip install --python build/$@ --upgrade --editable ".[all]" $(TOOLS)
+	$(call PYTEST,build/$@) $(TESTS)
 
 docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	@echo "Open build/site/index.html"
 
-pictures: $(VENV)/.has-all
+pictures: $(VENV)/.has-test
 	$(BIN)/python -m manual.pictures
 
 bench: $(VENV)/.has-benchmarks
@@ -27,6 +54,9 @@ bench: $(VENV)/.has-benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(BIN)/uv: | $(BIN)/python
+	$(PIP_INSTALL) uv
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
 # uv installs five times as fast as pip, which takes over if only it can reach the packages.

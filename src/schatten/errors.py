@@ -78,14 +78,24 @@ class NotNumericError(TypeError, ValueError):
     """The data holds text, dates or complex values. Callers may fairly expect either base."""
 
 
+def _has_own_opencv() -> bool:
+    from importlib import metadata, util
+
+    ours = any(metadata.distributions(name="opencv-python-headless"))
+    return not ours and util.find_spec("cv2") is not None
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
+        command = f'pip install ".[{extra}]"'
+        if extra == "vision" and _has_own_opencv():  # which that extra would overwrite
+            command = 'pip install ".[vision-own-opencv]"; pip install --no-deps "rapidocr~=3.10.0"'
         raise ModuleNotFoundError(
             f"{purpose} needs {module.partition('.')[0]}, from the extra '{extra}'. "
-            f'In your copy of the schatten source, run: pip install ".[{extra}]"',
+            f"In your copy of the schatten source, run: {command}",
             name=module,
         ) from error
 

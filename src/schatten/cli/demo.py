@@ -9,7 +9,7 @@ import typer
 from schatten.cli.common import Force, Quiet, say, show_progress
 from schatten.io.output import new_folder
 
-_VISION_MODULES = "cv2", "skimage"
+_VISION_MODULES = "cv2", "onnxruntime", "rapidocr"
 _PICTURES = "table", "video", "align", "inpaint", "remove-text"
 _FILES = [*(f"{name}.png" for name in _PICTURES), "damaged.csv", "cleaned.csv", "report.html"]
 

@@ -1,13 +1,14 @@
-"""The four vision jobs, on photos that scikit-image ships under CC0 or in the public domain."""
+"""The four vision jobs, on photos under CC0 or in the public domain, scaled from scikit-image's."""
 
 from collections.abc import Mapping
+from importlib.resources import files
 from pathlib import Path
 
 import cv2
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from skimage import data, draw, metrics
+from PIL import Image
 
 from schatten import vision
 
@@ -17,9 +18,9 @@ _ASTRONAUT = "Eileen Collins by NASA (public domain)."
 _ROCKET = "Rocket by SpaceX (public domain)."
 
 
-def _resized(photo: NDArray, width: int) -> NDArray:
-    height = round(len(photo) * width / photo.shape[1])
-    return cv2.resize(photo, (width, height), interpolation=cv2.INTER_AREA)
+def _photo(name: str) -> NDArray:
+    with (files("schatten.demo") / "photos" / f"{name}.webp").open("rb") as file:
+        return np.array(Image.open(file))
 
 
 def _bytes(values: NDArray) -> NDArray:
@@ -44,11 +45,12 @@ def _save(path: Path, pictures: Mapping[str, NDArray], score: str, credit: str) 
 
 
 def find_moving_cat(folder: Path) -> str:
-    scene, cat = _resized(data.coffee(), 240), _resized(data.chelsea()[:, 90:390], 56)
+    scene, cat = _photo("coffee"), _photo("cat")[:, 60:260]
+    cat = cv2.resize(cat, (56, 56), interpolation=cv2.INTER_AREA)
     rng, times = np.random.default_rng(0), np.linspace(0, 1, 60)
     frames = np.repeat(scene[None].astype(np.float32), len(times), axis=0)
     moving = np.zeros(frames.shape[:3], bool)
-    rows, columns = draw.disk((27.5, 27.5), 28)
+    rows, columns = np.nonzero(np.hypot(*np.indices((56, 56)) - 27.5) < 28)
     for frame, mask, t in zip(frames, moving, times, strict=True):
         place = rows + int(52 + 50 * np.sin(9 * t)), columns + int(184 * t)
         frame[place], mask[place] = cat[rows, columns], True
@@ -66,7 +68,7 @@ def find_moving_cat(folder: Path) -> str:
 
 
 def align_portraits(folder: Path) -> str:
-    portrait = _resized(data.astronaut()[:256, 96:352], 160)
+    portrait = _photo("astronaut")
     rng, side = np.random.default_rng(0), 112
     views, to_view = [], []
     for _ in range(16):
@@ -100,18 +102,18 @@ def align_portraits(folder: Path) -> str:
 
 
 def fill_photo(folder: Path) -> str:
-    photo = _resized(data.chelsea(), 300)
+    photo = _photo("cat")
     missing = np.random.default_rng(0).random(photo.shape[:2]) < 0.8
     given = photo * ~missing[..., None]
     filled = vision.inpaint(given, missing)
     pictures = {"80% of the pixels missing": given, "Filled": filled, "The original": photo}
-    psnr = metrics.peak_signal_noise_ratio(photo, filled)
+    psnr = cv2.PSNR(photo, filled)
     score = f"Filled in 80% of a photo, to a PSNR of {psnr:.1f} dB."
     return _save(folder / "inpaint.png", pictures, score, _CAT)
 
 
 def erase_words(folder: Path) -> str:
-    photo = _resized(data.rocket(), 384)
+    photo = _photo("rocket")
     ink = np.zeros(photo.shape[:2], np.uint8)
     words = ["low rank", "sparse", "outliers", "robust", "Schatten", "noise", "matrix", "gaps"]
     for k, word in enumerate(words):

@@ -26,7 +26,8 @@ def read(path):
 def encode(path, frames=FRAMES, codec="ffv1", layout="bgr0", prepare=None, **options):
     with av.open(str(path), "w", container_options=options) as container:
         stream = container.add_stream(codec, 10)
-        stream.height, stream.width, stream.pix_fmt = *frames.shape[1:3], layout
+        own = stream.codec_context
+        own.height, own.width, own.pix_fmt = *frames.shape[1:3], layout
         if prepare:
             prepare(stream)
         for frame in frames:
@@ -65,6 +66,12 @@ def test_a_cut_off_video_is_refused(tmp_path, name, options):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(ValueError, match="cut off"):
         read(path)
+
+
+def test_a_title_that_is_not_utf8(tmp_path):
+    path = encode(tmp_path / "a.mkv", prepare=lambda stream: stream.metadata.update(title="Cafe"))
+    path.write_bytes(path.read_bytes().replace(b"Cafe", b"Caf\xe9"))
+    np.testing.assert_array_equal(read(path), FRAMES)
 
 
 def test_a_varying_rate_becomes_its_mean(tmp_path):

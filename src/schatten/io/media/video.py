@@ -173,26 +173,34 @@ def _has_codec(page: Any) -> bool:
     return page.compression in _import("tifffile").TIFF.DECOMPRESSORS
 
 
+def _fraction(ratio: Any) -> Fraction | None:
+    """PyAV has a type of its own for these from version 19."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else None
+
+
 class _VideoFile(Video):
     _warned = False
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         with self._opened() as (container, stream):
-            images.check_size(stream.width, stream.height, path)
-            self.pixel_aspect = self._stored_aspect = stream.sample_aspect_ratio
-            self.rate = stream.average_rate or stream.guessed_rate
-            self.colours = stream.codec_context.color_primaries, stream.codec_context.color_trc
+            codec = stream.codec_context
+            images.check_size(codec.width, codec.height, path)
+            self.pixel_aspect = self._stored_aspect = _fraction(stream.sample_aspect_ratio)
+            self.rate = _fraction(stream.average_rate or stream.guessed_rate)
+            self.colours = codec.color_primaries, codec.color_trc
             self._count(container, stream)
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:
         av = _import("av")
+        # Before version 19, a title that is not UTF-8 would be an error.
+        lenient = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
         with self.path.open("rb") as file:
             try:
                 # With no protocol allowed, a playlist cannot make FFmpeg open anything else.
                 options = {"protocol_whitelist": "none"}
-                container = av.open(file, "r", container_options=options, metadata_errors="ignore")
+                container = av.open(file, "r", container_options=options, **lenient)
             except (av.FFmpegError, OSError) as error:
                 raise ValueError(
                     f"{self.path} is cut off, damaged, or not a video. Copy or export it again, "
@@ -254,7 +262,8 @@ class _VideoFile(Video):
 
     def _read(self, wanted: Container[int]) -> Iterator[tuple[int, NDArray]]:
         with self._opened() as (container, stream):
-            stream.thread_type = "AUTO" if stream.width * stream.height > 2**18 else "NONE"
+            codec = stream.codec_context
+            codec.thread_type = "AUTO" if codec.width * codec.height > 2**18 else "NONE"
             converter = _import("av.video.reformatter").VideoReformatter()
             for number, frame in enumerate(container.decode(stream)):
                 if frame.is_corrupt and not self._warned:

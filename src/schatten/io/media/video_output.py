@@ -75,9 +75,10 @@ class VideoWriter:
                 raise ValueError(
                     f"A video's sides are {_LONGEST_SIDE} pixels at most. Scale it down."
                 )
-            self._stream.height, self._stream.width = pixels.shape[:2]
+            codec = self._stream.codec_context
+            codec.height, codec.width = pixels.shape[:2]
             # Threads share out each frame, and on a small one they only wait for each other.
-            self._stream.codec_context.thread_count = 1 + height * width // 2**20
+            codec.thread_count = 1 + height * width // 2**20
         frame = self._converter.reformat(
             self._av.VideoFrame.from_numpy_buffer(np.ascontiguousarray(pixels), "rgb24"),
             format="yuv420p",

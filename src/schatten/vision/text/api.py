@@ -8,7 +8,6 @@ from typing import Any
 import cv2
 import numpy as np
 from numpy.typing import NDArray
-from skimage.filters import threshold_otsu
 
 from schatten.api import SolverName
 from schatten.penalties import PenaltyName
@@ -17,7 +16,7 @@ from schatten.vision.inpainting.filling import Filler
 from schatten.vision.lowrank import decompose
 from schatten.vision.pixels import Picture, check_options, check_picture
 from schatten.vision.text.backdrop import FAINTEST, find_backdrop, misfit_of
-from schatten.vision.text.ink import grown, parts_with
+from schatten.vision.text.ink import grown, otsu_threshold, parts_with
 from schatten.vision.text.reading import find_lines, scales
 from schatten.vision.text.search import find_text
 from schatten.vision.workers import Report, reporter
@@ -126,7 +125,7 @@ def _as_published(
     low_rank = paper_fit(picture, decompose, rank, report, tol=_PAPER_TOL, **options)
     misfit = misfit_of(picture.planes, picture.gaps, low_rank)
     # S also takes up the fit's own error, so its support is no mask. The paper gives no threshold.
-    return misfit > max(threshold_otsu(misfit) / 2, _PAPER_FAINTEST), low_rank
+    return misfit > max(otsu_threshold(misfit) / 2, _PAPER_FAINTEST), low_rank
 
 
 def _separate(

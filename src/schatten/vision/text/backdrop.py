@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from skimage.filters import threshold_otsu
 
 from schatten.errors import ConvergenceWarning
 from schatten.result import Decomposition
 from schatten.vision.inpainting.filling import low_rank_plane
 from schatten.vision.lowrank import complete, decompose
 from schatten.vision.robust import MEDIAN_TO_SIGMA
-from schatten.vision.text.ink import grown
+from schatten.vision.text.ink import grown, otsu_threshold
 
 _CLEAN = 0.002  # the most noise in an image that counts as low-rank: a little over 8-bit rounding
 _NOISY = 0.03  # the same, if the noise is Gaussian
@@ -68,7 +67,7 @@ def find_backdrop(
     # If reading missed nothing, robustness can only lose the image's small features.
     best = cheaper(best, text, complete)
     # If it missed some, that has bent the fit, which still shows where the strong ink is.
-    return cheaper(best, grown(best.misfit > threshold_otsu(best.misfit) / 2), decompose)
+    return cheaper(best, grown(best.misfit > otsu_threshold(best.misfit) / 2), decompose)
 
 
 def _first_fit(

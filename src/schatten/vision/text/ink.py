@@ -23,6 +23,14 @@ _UNUSUAL = 1.6  # times the picture's own roughness
 VISIBLE = 0.004  # one step of 8 bits
 
 
+def otsu_threshold(values: NDArray) -> float:
+    """The middle of the last of 256 bins that Otsu's method counts as low."""
+    low, step = float(values.min()), float(np.ptp(values)) / 256
+    bins = ((values - low) / (step or 1)).clip(0, 255).astype(np.uint8)
+    last, _ = cv2.threshold(bins.reshape(1, -1), 0, 1, cv2.THRESH_OTSU)
+    return low + (last + 0.5) * step
+
+
 def grown(mask: NDArray, radius: int = 1) -> NDArray:
     return cv2.dilate(mask.view(np.uint8), np.ones((2 * radius + 1,) * 2, np.uint8)).view(bool)
 

@@ -57,7 +57,7 @@ def _network(kind: str, threads: int) -> Any:
     if not (path := folder / f"PP-OCRv6_{kind}_small.onnx").exists():
         raise FileNotFoundError(
             f"{folder} lacks the networks that find text. "
-            'Run: pip install --force-reinstall "rapidocr~=3.10.0"'
+            'Run: pip install --force-reinstall --no-deps "rapidocr~=3.10.0"'
         )
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, 3
