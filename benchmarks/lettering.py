@@ -95,7 +95,7 @@ def captioned(photo: NDArray, style: str, seed: int = 0, quality: int | None = N
     image = np.rint(image).astype(np.uint8)
     if quality:
         data = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1]
-        image = cv2.imdecode(data, cv2.IMREAD_COLOR_RGB)
+        image = cv2.cvtColor(cv2.imdecode(data, cv2.IMREAD_COLOR), cv2.COLOR_BGR2RGB)
     return Lettered(image, truth, np.asarray(canvas) > 0, np.zeros((height, width), bool))
 
 

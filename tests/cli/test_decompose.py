@@ -127,9 +127,10 @@ def test_text_never_becomes_a_formula(run, sample, no_report):
     frame = sample.frame.assign(date=texts * 6).rename(columns={"s3": "=A1", "id": "score id"})
     frame.to_csv("in.csv", index=False)
     run("decompose in.csv -o out")
-    cleaned = pd.read_csv("out/cleaned.csv")
-    assert cleaned.date[:10].tolist() == [f"'{text}" for text in texts[:4]] + texts[4:]
-    assert "'=A1" in cleaned and pd.read_csv("out/outliers.csv").column[0] == "'=A1"
+    assert pd.read_csv("out/cleaned.csv").date[:10].tolist() == texts  # which is the user's own
+    low_rank = pd.read_csv("out/low_rank.csv")
+    assert low_rank.date[:10].tolist() == [f"'{text}" for text in texts[:4]] + texts[4:]
+    assert "'=A1" in low_rank and pd.read_csv("out/outliers.csv").column[0] == "'=A1"
     run("decompose in.csv -o out --format xlsx --force")
     for name in "outliers", "cleaned":
         sheet = openpyxl.load_workbook(f"out/{name}.xlsx").active

@@ -24,7 +24,8 @@ def test_overlapping_fits_leave_blas_as_it_was_and_free_to_be_set(first_and_seco
         pytest.skip("no BLAS here has one limit for the process")
 
     def counts():
-        return {library.num_threads for library in blas.lib_controllers}
+        threaded = (info for info in blas.info() if info.get("threading_layer") != "disabled")
+        return {info["num_threads"] for info in threaded}  # that of OpenCV 4 has no threads
 
     def limited():
         with blas.limit(limits=2):

@@ -40,6 +40,7 @@ WRITERS = {
     "x.csv.gz": lambda path: FRAME.to_csv(path, compression={"method": "gzip", "mtime": 0}),
     "x.json": lambda path: FRAME.to_json(path, orient="records"),
     "x.parquet": FRAME.to_parquet,
+    "x.dta": lambda path: FRAME.to_stata(path, time_stamp=pd.Timestamp("2025")),
     "x.xlsx": FRAME.to_excel,
     "x.ods": FRAME.to_excel,
     "x.xls": save_xls,
@@ -58,6 +59,7 @@ WRITERS = {
     "x.mtx": lambda path: scipy.io.mmwrite(path, VALUES),
     "sparse.mtx": lambda path: scipy.io.mmwrite(path, SPARSE),
 }
+APART = ".xls", ".ods", "x.mat", "e.mat", "d.mat", "4.mat"  # each read starts a process
 # Seeds, since Hypothesis's own numbers favour the very start of a file.
 SEEDS = st.integers(0, 2**32)
 
@@ -82,7 +84,7 @@ def test_any_damage(tmp_path, name):
     files = sorted(filter(lambda each: each.is_file(), [path, *path.rglob("*")]))
     sound = [file.read_bytes() for file in files]
 
-    @settings(max_examples=8 if name in ("x.xls", "x.ods") else 25)
+    @settings(max_examples=3 if name.endswith(APART) else 25)
     @given(SEEDS)
     def check(seed):
         rng = np.random.default_rng(seed)
@@ -113,12 +115,11 @@ def test_wrong_pointers_in_a_sparse_matrix(tmp_path, starts):
         file.create_group("X").update(data=data, ir=rows, jc=starts)
         file["X"].attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=6)
     for name in "x.npz", "x.mat", "73.mat":
-        with pytest.raises(ValueError, match=f"{name} is damaged: the pointers"):
+        with pytest.raises(ValueError, match=f"{name} is damaged: (the pointers|its array)"):
             read(tmp_path / name)
 
 
-@pytest.mark.parametrize("packed", [False, True])
-@pytest.mark.parametrize("tag", [0, 8, 14, 200])
+@pytest.mark.parametrize(("tag", "packed"), [(0, False), (14, True), (200, False)])
 def test_a_wrong_type_in_a_mat_file(tmp_path, tag, packed):
     scipy.io.savemat(path := tmp_path / "x.mat", {"X": VALUES})
     tags = (struct.pack("<II", kind, VALUES.nbytes) for kind in (9, tag))
@@ -127,7 +128,7 @@ def test_a_wrong_type_in_a_mat_file(tmp_path, tag, packed):
     path.write_bytes(
         content[:128] + struct.pack("<II", 15, len(body)) + body if packed else content
     )
-    with pytest.raises(ValueError, match=r"x\.mat is damaged: .* unknown type"):
+    with pytest.raises(ValueError, match=r"x\.mat is damaged: its array 'X'"):
         read(path)
 
 

@@ -58,7 +58,7 @@ def command(
     from schatten.io.words import counted
 
     kind = formats.format_for(output, file)
-    own_dialect = kind == formats.format_of(file) and not isinstance(file, Piped)
+    own_dialect = kind == formats.format_of(file)
     results.check_library(kind)
     if at and intervals:
         raise ValueError("--intervals does not go with --at. Leave out one of them.")
@@ -72,6 +72,8 @@ def command(
         }
         path, written_as = paths["cleaned"], None if own_dialect else kind
         job = Job(file, reading, period, quiet, written_as, bounds=(least, most))
+        if isinstance(file, Piped):  # which has no ending to say that the two are alike
+            job.data = results.in_asked_dialect(job.data, kind)
         data, (m, n) = job.data, job.data.values.shape
         if at and not (data.keys and results.lists_entries(data, kind)):
             raise ValueError("--at needs sparse input, and a table, MTX, NPZ or MAT as the output.")

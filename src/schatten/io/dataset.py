@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.io.grid import Column, as_text
 from schatten.io.row_names import RowNames
+from schatten.io.text.original import Original
 from schatten.io.words import distinct
 
 
@@ -47,6 +48,13 @@ class Dataset:
     notes: list[str] = field(default_factory=list)  # what was decided in reading it
     pandas_metadata: dict[str, Any] | None = None
     below: NDArray | None = None  # True where `values` holds a detection limit, if it does at all
+    vacant: NDArray | None = None  # True where it has NaN for no gap, which is not to be filled
+    bounds: tuple[NDArray, NDArray] | None = None  # the least and the most in each column
+    original: Original | None = None  # the text that it was read from
+
+    @property
+    def n_vacant(self) -> int:
+        return 0 if self.vacant is None else int(self.vacant.sum())
 
     @property
     def has_header(self) -> bool:

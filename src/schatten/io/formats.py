@@ -7,15 +7,21 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
+from schatten.io.foreign import refuse_foreign
+
 TEXT = ("csv", "tsv", "txt")
 JSON = ("json", "jsonl")
-TABLES = (*TEXT, *JSON, "xlsx", "parquet")
+TABLES = (*TEXT, *JSON, "xlsx", "parquet", "arff")
 TOO_LARGE = "Convert it to NPY, Zarr or HDF5, which are read block by block."
 # The formats that are only read, each with the one that its results are written in.
-_WRITTEN_AS = {"xls": "xlsx", "xlsb": "xlsx", "ods": "xlsx", "nc3": "h5"}
+_WRITTEN_AS = {"xls": "xlsx", "xlsb": "xlsx", "ods": "xlsx", "nc3": "h5", "dta": "csv"}
 
 _SUFFIXES = {
-    **{f".{name}": name for name in (*TABLES, "npy", "npz", "mat", "h5", "zarr", "mtx")},
+    **{
+        f".{name}": name
+        for name in (*TABLES, "npy", "npz", "mat", "h5", "zarr", "mtx")
+        if name != "arff"
+    },
     ".tab": "tsv",
     ".dat": "txt",
     ".ndjson": "jsonl",
@@ -30,10 +36,13 @@ _SIGNATURES = {
     b"\x89HDF": "h5",
     b"MATLAB 7.": "mat73",
     b"MATLAB 5.0 MAT": "mat",
+    b"<stata_dta>": "dta",
     b"%%MatrixMarket": "mtx",
     b"\xd0\xcf\x11\xe0": "xls",
     **dict.fromkeys([b"CDF\1", b"CDF\2", b"CDF\5"], "nc3"),
 }
+_OLD_STATA = re.compile(rb"[\x66-\x73][\0-\2]\x01")
+_ARFF = re.compile(rb"(?i)(\xef\xbb\xbf)?(\s*%.*)*+\s*@relation\s")
 _RECORDS = re.compile(rb'(\xef\xbb\xbf)?\s*(?P<list>\[\s*)?\{\s*"[^"\n]*"\s*:')
 
 
@@ -73,6 +82,7 @@ def format_for(output: Path, source: Path) -> str:
     """The format of one output file. An ending that it shares with its source means the same."""
     kind = stored_format(source)
     alike = output.suffix.lower() == source.suffix.lower() != ".gz"
+    alike |= kind == "arff" and output.suffix.lower() == ".arff"
     return kind if alike and kind not in _WRITTEN_AS else format_named(output)
 
 
@@ -93,7 +103,12 @@ def stored_format(path: Path) -> str:
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
+    if _OLD_STATA.match(start):
+        return "dta"
+    refuse_foreign(path, start)
     name = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    if name.suffix.lower() == ".arff" or _ARFF.match(start):
+        return "arff"
     named = _SUFFIXES.get(name.suffix.lower(), "csv")
     if start.startswith(b"PK\x03\x04"):
         return _zipped(path, named)

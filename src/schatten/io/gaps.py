@@ -1,19 +1,22 @@
 """Sentinels such as -9999, in a file that does not declare them, become gaps."""
 
+import re
 import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from schatten.io.arrays.stored import StoredArray, blanked
 from schatten.io.dataset import Dataset
 from schatten.io.options import ReadOptions
-from schatten.io.words import counted
+from schatten.io.words import counted, listing
 from schatten.sentinels import Sentinel, find_sentinels
 
 _SAMPLE_ENTRIES, _SAMPLE_RUNS, _LEAST_SAMPLE_ROWS = 2**19, 8, 16
+_NEVER_A_VALUE = re.compile(r"(-99+|999+)(\.9+)?|99\.9+|-(8888|7777|3276[78])|-?[\d.]+e\+[23]\d")
 
 
 def _sample(values: StoredArray) -> NDArray:
@@ -34,9 +37,35 @@ def _without_entries(dataset: Dataset, found: list[Sentinel]) -> Any:
     return type(dataset.values)((data[kept], (entries.row[kept], entries.col[kept])), entries.shape)
 
 
+def _without_dead_columns(dataset: Dataset) -> Dataset:
+    """A column that holds one code throughout has no values, and becomes a label."""
+    values = dataset.values
+    least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+    dead = [k for k in np.flatnonzero(least == most) if _NEVER_A_VALUE.fullmatch(f"{least[k]:.7g}")]
+    if not 0 < len(dead) < len(least):
+        return dataset
+    cells = (pa.array(values[:, k], from_pandas=True) for k in dead)
+    labels = [replace(dataset.fitted[k], cells=own) for k, own in zip(dead, cells, strict=True)]
+    places = listing([column.place for column in labels])
+    note = (
+        f"Nothing but {least[dead[0]]:g}, a code for a gap, is in {places}, which is left as it is."
+    )
+    return replace(
+        dataset,
+        values=np.delete(values, dead, axis=1),
+        below=None if dataset.below is None else np.delete(dataset.below, dead, axis=1),
+        fitted=[column for k, column in enumerate(dataset.fitted) if k not in dead],
+        labels=sorted([*dataset.labels, *labels], key=lambda column: column.position),
+        notes=[*dataset.notes, note],
+    )
+
+
 def without_sentinels(dataset: Dataset, options: ReadOptions) -> Dataset:
     if options.keep_sentinels:
         return dataset
+    chosen = options.columns or options.model_columns
+    if dataset.fitted and isinstance(dataset.values, np.ndarray) and not chosen:
+        dataset = _without_dead_columns(dataset)
     values = dataset.values
     sparse, stored = hasattr(values, "tocoo"), isinstance(values, StoredArray)
     # A list of entries has one column of values, and a code must stand apart from them all.

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
+
+from schatten.io.text.original import Original
+from schatten.labels import EXACT_INTEGERS
+
+_MOST_DIGITS = 76  # that Arrow holds in a number
 
 
 @dataclass
@@ -16,6 +22,7 @@ class Column:
     position: int  # in the file, from 0
     cells: Any = None  # an Arrow array, of text unless the reader knows better
     stored: NDArray | None = None  # among text, the cells that a workbook holds as numbers
+    is_label: bool = False  # the file says so, though the cells may be numbers
 
     @property
     def name(self) -> str:
@@ -32,6 +39,16 @@ class Column:
     def is_text(self) -> bool:
         return pa.types.is_large_string(self.cells.type)
 
+    @property
+    def has_long_integers(self) -> bool:
+        """Whether a float would lose their last digits."""
+        kind = self.cells.type
+        if not (pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)):
+            return False
+        return any(
+            abs(end or 0) > EXACT_INTEGERS for end in pc.min_max(self.cells).as_py().values()
+        )
+
 
 @dataclass
 class Grid:
@@ -45,15 +62,20 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     pandas_metadata: dict[str, Any] | None = None
     free_form: bool = True  # it may hold empty rows and totals, as a database's table does not
+    original: Original | None = None
 
 
 def column_of(title: str | None, position: int, values: Sequence[Any]) -> Column:
     """From Python's own values, as a workbook or JSON has them, with None for an empty cell."""
     kinds = set(map(type, values)) - {type(None)}
+    if kinds == {int}:
+        largest = max(abs(value or 0) for value in values)
+        if largest >= 10**_MOST_DIGITS:
+            return Column(title, position, as_text(pa.array(map(cell_text, values))), is_label=True)
+        kind = pa.int64() if largest < 2**63 else pa.decimal256(_MOST_DIGITS)
+        return Column(title, position, pa.array(values, kind))
     if kinds and kinds <= {int, float}:
-        exact = kinds == {int} and all(abs(value or 0) < 2**63 for value in values)
-        cells = pa.array(values) if exact else pa.array(np.array(values, float), from_pandas=True)
-        return Column(title, position, cells)
+        return Column(title, position, pa.array(np.array(values, float), from_pandas=True))
     if len(kinds) == 1 and str not in kinds:  # dates, times and truth values
         return Column(title, position, pa.array(values))
     stored = np.array([value if type(value) in (int, float) else np.nan for value in values], float)

@@ -28,7 +28,7 @@ _VERDICTS = "score", "outlying", "distance_within", "distance_from"
 
 def list_format(kind: str) -> str:
     """The format of the lists that go with results in the format `kind`."""
-    return kind if kind in formats.TABLES else "csv"
+    return kind if kind in formats.TABLES and kind != "arff" else "csv"
 
 
 def _format_that_fits(kind: str, name: str, rows: int, columns: int) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import format_bytes, import_extra
-from schatten.io import formats, lists
+from schatten.io import copies, formats, lists
 from schatten.io.arrays.writers import array_writer, save_whole
 from schatten.io.dataset import Dataset, Dialect
 from schatten.io.grid import Column
@@ -39,7 +39,14 @@ INTERVALS = {"low": "interval_low", "high": "interval_high"}  # parts, and their
 
 def in_plain_dialect(dataset: Dataset, kind: str) -> Dataset:
     """The dataset, to be written in a format that was asked for rather than as it was read."""
-    return replace(dataset, dialect=Dialect(_DELIMITERS.get(kind, ","), bom=dataset.dialect.bom))
+    dialect = Dialect(_DELIMITERS.get(kind, ","), bom=dataset.dialect.bom)
+    return replace(dataset, dialect=dialect, original=None)
+
+
+def in_asked_dialect(dataset: Dataset, kind: str) -> Dataset:
+    """As it was read, if its separator is the one that the format stands for."""
+    alike = dataset.dialect.delimiter == _DELIMITERS.get(kind, dataset.dialect.delimiter)
+    return dataset if alike else in_plain_dialect(dataset, kind)
 
 
 def lists_entries(dataset: Dataset, kind: str) -> bool:
@@ -122,14 +129,19 @@ def _write_matrices(
         writers = {}
         for part, path in paths.items():
             name = _array_name(path, INTERVALS.get(part, part), dataset, kind)
-            writers[part] = stack.enter_context(
-                _table_output(path, kind, dataset)
-                if kind in formats.TABLES
-                else _array_output(path, kind, name, dataset, tiles.dtype, tiles.chunks)
-            )
+            if copies.is_copy(part, kind, dataset) and not dataset.keys:
+                output = copies.table_copy(path, dataset, rounded=part == "cleaned")
+            elif kind in formats.TABLES:
+                output = _table_output(path, kind, dataset)
+            else:
+                output = _array_output(path, kind, name, dataset, tiles.dtype, tiles.chunks)
+            writers[part] = stack.enter_context(output)
         for tile in tiles:
             for part, write in writers.items():
-                write(tile, tile.get(part))
+                block = tile.get(part)
+                if dataset.vacant is not None:
+                    block = np.where(dataset.vacant[tile.rows], np.nan, block)
+                write(tile, block)
             yield tile
             advance(tile.get("low_rank").size)
 
@@ -199,7 +211,11 @@ def write_decomposition(
         if lists_entries(dataset, kind):
             rows, columns, parts = details_of(fit).observations()
             for part, path in paths.items():
-                _write_entries(path, part, kind, dataset, [(rows, columns, getattr(parts, part))])
+                entries = rows, columns, getattr(parts, part)
+                if copies.is_copy(part, kind, dataset):
+                    copies.write_list(path, dataset, fit, entries, parts.data)
+                else:
+                    _write_entries(path, part, kind, dataset, [entries])
                 advance(len(rows) // 2)
             fields = rows, columns, parts.data, parts.low_rank, np.abs(parts.score)
             ranking.add(*(field[parts.outliers] for field in fields))
@@ -257,6 +273,6 @@ def write_chosen(
     stored = dataset.values
     observed = type(stored)((np.ones(stored.nnz, bool), stored.indices, stored.indptr), fit.shape)
     values = np.where(observed[rows, columns], stored[rows, columns], fit.predict(rows, columns))
-    if (bounds := details_of(fit).rule.bounds) is not None:
-        values = np.clip(values, *bounds[:, columns].astype(values.dtype))
+    if dataset.bounds:
+        values = np.clip(values, *np.array(dataset.bounds, values.dtype)[:, columns])
     _write_entries(path, "cleaned", kind, dataset, [(rows, columns, values)])

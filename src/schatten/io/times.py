@@ -110,7 +110,7 @@ def _from_column(column: Column, others: Sequence[Column]) -> Times | None:
         index = index.tz_localize("UTC").tz_convert(kind.tz) if kind.tz else index
         found: Times | None = Times(index, index, [column])
     elif (numbers := pd.to_numeric(text := _text(column), "coerce")).notna().mean() >= _MOSTLY:
-        compact = text[:_SAMPLE].str.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?").all()
+        compact = text[:_SAMPLE].str.fullmatch(r"(1[789]|20)\d\d[01]\d([0-3]\d)?").all()
         form = "%Y%m%d"[: len(text[0]) - 2]
         dates = _parse(text, form) if compact and roles.is_named_as_order(column) else None
         if dates is None:

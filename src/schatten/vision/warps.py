@@ -96,8 +96,9 @@ def warp(
     """Sample the image. Beyond its border is NaN, or with `extend` the nearest pixel."""
     flags = cv2.WARP_INVERSE_MAP | (cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR)
     border = cv2.BORDER_REPLICATE if extend else cv2.BORDER_CONSTANT
+    beyond = 0 if extend else np.nan  # OpenCV 4 computes with it even where it extends
     warped = cv2.warpPerspective(
-        image, transform, shape[::-1], flags=flags, borderMode=border, borderValue=(np.nan,) * 4
+        image, transform, shape[::-1], flags=flags, borderMode=border, borderValue=(beyond,) * 4
     )
     return warped.reshape(shape + image.shape[2:])
 

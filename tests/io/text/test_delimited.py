@@ -325,3 +325,34 @@ def test_percentages_are_announced(load):
     assert data.values[0, 1] == 0.305 and "30.5% as 0.305" in data.notes[0]
     with pytest.warns(UserWarning, match="Line 3, column 'b' holds '4', without the %"):
         load("a,b\n1.5,30.5%\n2.5,4\n")
+
+
+@pytest.mark.parametrize(
+    ("usual", "expected"), [(["52.4", "58.2", "43.1"], 48.2), (["0.52", "0.01", "0.02"], 0.482)]
+)
+def test_a_stray_percent_sign_is_read_as_its_column_has_it(load, usual, expected):
+    assert load("\n".join(["hum", *usual, "48.2%"])).values[-1, 0] == expected
+
+
+@pytest.mark.parametrize(
+    "cells",
+    ["12.5 oz|3 oz.|7 Ounces", "12.5kg|3 KG|7", "12.5 °C|3°C|7 C", "12.5 bushel|3.0 bushels|7.0"],
+)
+def test_one_unit_typed_after_the_numbers(load, cells):
+    data = load("a,b\n" + "".join(f"{k}.5,{cell}\n" for k, cell in enumerate(cells.split("|"))))
+    assert data.values[:, 1].tolist() == [12.5, 3, 7] and "without their unit" in data.notes[0]
+
+
+def test_several_units_and_codes_are_labels(load):
+    with pytest.warns(UserWarning, match=r"'b' is in several units \(oz, lb\)"):
+        data = load("a,b,seat,car\n1.5,12 oz,3A,2 door\n2.5,1 lb,12A,4 door\n0.5,9 oz,7A,4 door\n")
+    assert data.column_names == ["a"]
+
+
+@pytest.mark.parametrize("header", [",1,2,3", "well,x,y,z"])
+def test_two_tables_are_refused_and_each_can_be_chosen(load, header):
+    plate = header + "\nA,0.1,0.2,0.4\nB,0.5,0.3,0.9\nC,0.7,0.8,0.6\n"
+    text = f"450 nm,,,\n{plate},,,\n620 nm,,,\n{plate}"
+    with pytest.raises(ValueError, match="line 8, so a second table starts there"):
+        load(text)
+    assert load(text, skip_rows=7).values.shape == load(text, skip_footer=6).values.shape == (3, 3)

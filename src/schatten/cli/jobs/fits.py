@@ -34,9 +34,9 @@ def fitted(
 
 
 def _unpadded(job: Job, fit: Decomposition) -> Decomposition:
-    """The gaps that fill up the last cycle are not the user's."""
+    """The gaps that fill up the last cycle are not the user's, nor are vacant cells gaps."""
     m, n = job.data.values.shape
-    fit.n_missing -= fit.shape[0] * fit.shape[1] - m * n
+    fit.n_missing -= fit.shape[0] * fit.shape[1] - m * n + job.data.n_vacant
     return fit
 
 

@@ -21,6 +21,13 @@ class Notes:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.names: Mapping[str, Any] = {"row": None, "column": None}
+        self.n_vacant_rows = 0  # which are known to hold nothing, and are not filled
+
+    def _is_of_vacant_rows(self, warning: object) -> bool:
+        text = warning.args[0] if isinstance(warning, Exception) and warning.args else None
+        if not (isinstance(text, Message) and text.startswith("Nothing is observed in row")):
+            return False
+        return text.facts["where"].count == self.n_vacant_rows
 
     def _named(self, message: object) -> str:
         """A message of the library, with names for the positions in it."""
@@ -35,6 +42,8 @@ class Notes:
         show = warnings.showwarning
 
         def note(message: object, *rest: Any, **more: Any) -> None:
+            if self._is_of_vacant_rows(message):
+                return
             self.lines.append(f"Warning: {worded(message)}")
             show(worded(message), *rest, **more)
 

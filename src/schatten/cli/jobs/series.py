@@ -105,7 +105,7 @@ class SeriesJob:
             columns = self.times.columns if self.times else ()
             lists.write_events(folder, kind, data, fit, columns[0] if len(columns) == 1 else None)
         write_report(job, folder, fit, None if self.times else job.row_names)
-        n_missing = int(fit.observed.isna().to_numpy().sum())
+        n_missing = int(fit.observed.isna().to_numpy().sum()) - job.data.n_vacant
         errors = (fit.observed - fit.expected).abs().median(axis=None)
         facts = {
             "rank": 1 + len(fit.periods),
@@ -129,5 +129,5 @@ class SeriesJob:
         job, fit = self.job, self.fit(robust=False)
         with progress_bar("Writing", job.data.values.size, job.quiet) as advance:
             results.write_filled_series(path, kind, job.data, fit, advance)
-        n_missing = int(fit.observed.isna().to_numpy().sum())
+        n_missing = int(fit.observed.isna().to_numpy().sum()) - job.data.n_vacant
         return f"{self.outcome(fit)}. Filled {counted(n_missing, 'gap')}"

@@ -43,7 +43,7 @@ class Job:
             self.data: Dataset = read(file, replace(reading, series=bool(period or self.automatic)))
         if written_as:
             self.data = results.in_plain_dialect(self.data, written_as)
-        self.bounds = read_bounds(*bounds, self.data)
+        self.bounds = self.data.bounds = read_bounds(*bounds, self.data)
         with self.notes.of_warnings():
             self.matrix = folding.fold(self.data, period, fitting) if period else self.data.values
         self.row_names, self.column_names = self.data.row_names, self.data.column_names
@@ -52,6 +52,8 @@ class Job:
             self.column_names = folding.folded_names(series, period)
             self.row_names = self.row_names and self.row_names[::period]
         self.notes.names = {"row": self.row_names, "column": self.column_names}
+        if self.data.vacant is not None and not period:
+            self.notes.n_vacant_rows = int(self.data.vacant.all(axis=1).sum())
 
     @property
     def feature_names(self) -> list[str] | None:
@@ -87,7 +89,7 @@ class Job:
         data, (m, n) = self.data, self.data.values.shape
         shape = (n_entries, 3 + len(data.keys.more)) if data.keys else (m, n + len(data.labels))
         width = 4 if data.values.dtype == np.float32 else 8  # bytes for a number
-        width = _BYTES_AS_TEXT if kind in (*formats.TEXT, *formats.JSON, "mtx") else width
+        width = _BYTES_AS_TEXT if kind in (*formats.TEXT, *formats.JSON, "arff", "mtx") else width
         results.check_room(folder, kind, shape, copies * n_entries * width)
         self._describe()
 

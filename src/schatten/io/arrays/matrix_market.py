@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from schatten.errors import require_memory
 from schatten.io.options import ReadOptions
-from schatten.io.text.encoding import read_utf8
+from schatten.io.text.encoding import read_text
 
 _WHOLE = r"[-+]?[0-9]+"
 _REAL = r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?|(?i:nan|inf|infinity))"
@@ -39,7 +39,7 @@ def load_matrix_market(path: Path, options: ReadOptions) -> Any:
     """A dense or sparse matrix, as the file has it."""
     from scipy.io import mminfo, mmread
 
-    data, _ = read_utf8(path, options.encoding)
+    data = read_text(path, options.encoding).data
     require_memory(3 * data.size, f"Reading {path}", "Save it as a sparse NPZ.")
     text = b"".join([data, b"\n"])
     try:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from schatten.errors import require_memory
-from schatten.io.arrays import checks, conventions
+from schatten.io.arrays import checks, conventions, mat_worker
 from schatten.io.arrays.matrix_market import load_matrix_market
 from schatten.io.arrays.stored import StoredArray, long_axes, npy_header, open_store
 from schatten.io.dataset import Dataset
 from schatten.io.formats import TOO_LARGE
+from schatten.io.isolated import read_apart
 from schatten.io.options import ReadOptions
 from schatten.io.tables.numbers import gap_numbers, is_gap_number
 from schatten.io.tables.observations import sparse_matrix
@@ -94,19 +95,18 @@ def _read_npz(path: Path, options: ReadOptions) -> Dataset:
 
 
 def _read_mat(path: Path, options: ReadOptions) -> Dataset:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
-    every = whosmat(path)
-    listed = [entry for entry in every if entry[2].startswith(_MATLAB_NUMBERS)]
+    listed = [entry for entry in whosmat(path) if entry[2].startswith(_MATLAB_NUMBERS)]
     if not listed:
         raise ValueError(f"{path} holds no matrix outside structs, cells and tables. Save one.")
     name, notes = _choose(path, {name: shape for name, shape, _ in listed}, options)
     dense = [shape for each, shape, kind in listed if each == name and kind != "sparse"]
     cure = "Save it with -v7.3, which is read block by block."
     require_memory(16 * sum(map(math.prod, dense)), f"Reading {path}", cure)
-    with path.open("rb") as file:
-        checked = checks.checked_mat_variable(path, file, [entry[0] for entry in every].index(name))
-        array = loadmat(checked, variable_names=[name])[name]
+    failure = f"{path} is damaged: its array {name!r} cannot be read. Copy or save it again."
+    array = read_apart(Path(mat_worker.__file__), path, [name], failure)
+    array = checks.check_sparse(path, array) if hasattr(array, "tocoo") else array
     return _named(_in_memory(path, array, options), name, notes)
 
 

@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +16,10 @@ from schatten.io.grid import Column, Grid, as_text
 from schatten.io.options import ReadOptions
 from schatten.io.tables import comments, roles
 from schatten.io.tables.columns import Numbers
-from schatten.io.tables.numbers import as_mask, read_cells
+from schatten.io.tables.header import GUARDED
+from schatten.io.tables.numbers import as_mask, gap_numbers, read_cells
+from schatten.io.tables.units import units_of
+from schatten.io.text.original import Original
 from schatten.io.words import counted, distinct, listing
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
@@ -27,6 +32,8 @@ def is_blank(column: Column) -> NDArray:
 def _keep_rows(grid: Grid, kept: NDArray) -> None:
     rows, locate = np.flatnonzero(kept), grid.locate
     grid.locate = lambda row: locate(int(rows[row]))
+    if old := grid.original:
+        grid.original = replace(old, kept=rows if old.kept is None else old.kept[rows])
     mask = pa.array(kept)
     for column in grid.columns:
         column.cells = column.cells.filter(mask)
@@ -41,6 +48,33 @@ def _ends_in_summary(grid: Grid, last: int) -> str | None:
     return None
 
 
+def _repeats_title(column: Column) -> NDArray:
+    if column.is_text:
+        return as_mask(pc.equal(column.cells, column.title))
+    number = read_cells(pa.array([column.title], pa.large_string())).point[0]
+    if np.isnan(number) or not (pa.types.is_floating(kind := column.cells.type) or kind == "int64"):
+        return is_blank(column) & (column.title == "")
+    return column.cells.to_numpy(zero_copy_only=False) == number
+
+
+def _refuse_second_table(grid: Grid) -> None:
+    titles = [column.title for column in grid.columns]
+    if sum(map(bool, titles)) < 2:
+        return
+    again = np.ones(len(grid.columns[0].cells), bool)
+    for column in grid.columns:
+        if not (again := again & _repeats_title(column)).any():
+            return
+    for row in np.flatnonzero(again).tolist():
+        # With nothing but numbers, a row of data may happen to be the same as the header.
+        worded = read_cells(pa.array(titles, pa.large_string())).word.any() or "" in titles
+        if worded or is_blank(grid.columns[-1])[row - 1]:
+            raise ValueError(
+                f"The header comes again in {grid.locate(row)}, so a second table starts there. "
+                "Save each by itself, or choose one with --skip-rows or --skip-footer."
+            )
+
+
 def tidy(grid: Grid, options: ReadOptions) -> None:
     """Trim the cells, and leave out empty rows and a row of totals."""
     for column in grid.columns:
@@ -48,14 +82,17 @@ def tidy(grid: Grid, options: ReadOptions) -> None:
             column.cells = as_text(column.cells)
             if grid.free_form:
                 column.cells = pc.utf8_trim_whitespace(column.cells)
+            if grid.delimiter and pc.starts_with(column.cells, "'").true_count:
+                column.cells = pc.replace_substring_regex(column.cells, GUARDED, r"\1")
             if column.cells.nbytes > 2**24:
                 pa.default_memory_pool().release_unused()
     if not grid.free_form:
         return
-    if grid.delimiter and (remarks := comments.among_rows(grid.columns)).any():
+    if grid.delimiter and (remarks := comments.among_rows(grid)).any():
         first = grid.locate(int(remarks.argmax()))
         grid.notes.append(f"Left out {counted(int(remarks.sum()), 'comment')}, from {first}.")
         _keep_rows(grid, ~remarks)
+    _refuse_second_table(grid)
     empty = np.ones(len(grid.columns[0].cells), bool)
     for column in grid.columns:
         if empty.any():
@@ -92,7 +129,9 @@ def _is_plainly_text(column: Column, options: ReadOptions) -> bool:
     if not column.is_text or len(column.cells) < 10_000:
         return False
     sample = column.cells.take(np.random.default_rng(0).integers(len(column.cells), size=500))
-    return bool(read_cells(sample, options.na_values, marks=True).word.all())
+    return bool(read_cells(sample, options.na_values, marks=True).word.all()) and not units_of(
+        sample
+    )
 
 
 def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> list[Column]:
@@ -103,6 +142,12 @@ def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> li
             unobserved.append(column.place)
         if n_numbers >= max(n_words, 1):
             numeric.append(column)
+        elif len(units := numbers.units.get(column.position, [])) > 1:
+            warnings.warn(
+                f"The {column.place} is in several units ({listing(units)}), so it is a label. "
+                "To fit it, convert it to one.",
+                stacklevel=2,
+            )
         elif n_numbers > n_words / 10:
             warnings.warn(
                 f"The {column.place} has more words than numbers, so it is a label. "
@@ -116,7 +161,7 @@ def _measurements(grid: Grid, columns: Sequence[Column], numbers: Numbers) -> li
     fitted = [
         column
         for column in numeric
-        if column.title not in index
+        if not (column.title in index or column.has_long_integers)
         and not roles.is_written_as_id(column.cells[:300].to_pylist() if column.is_text else [])
     ]
     labels = roles.numeric_labels(numeric, numbers.roughly) if len(numeric) > 1 else set()
@@ -138,6 +183,12 @@ def dialect_of(grid: Grid) -> Dialect:
     return Dialect(delimiter, decimal, grid.bom)
 
 
+def original_of(grid: Grid, options: ReadOptions) -> Original | None:
+    """Once its numbers have been read."""
+    facts: dict[str, Any] = {"decimal": grid.decimal or ".", "gaps": gap_numbers(options.na_values)}
+    return grid.original and replace(grid.original, **facts)
+
+
 def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
     """A table with a row for each case and a column for each variable."""
     if options.model_columns and grid.columns[0].title is not None:
@@ -148,7 +199,11 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
         numbers = Numbers(grid, fitted, options)
     else:
         spared = {c.position for c in roles.pick(grid.columns, options.labels, "--labels")}
-        rest = [c for c in grid.columns if not (c.position in spared or roles.is_named_as_id(c))]
+        rest = [
+            c
+            for c in grid.columns
+            if not (c.position in spared or c.is_label or roles.is_named_as_id(c))
+        ]
         rest = [column for column in rest if not _is_plainly_text(column, options)]
         numbers = Numbers(grid, rest, options)
         fitted = _measurements(grid, rest, numbers)
@@ -172,4 +227,5 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
         notes=grid.notes,
         pandas_metadata=grid.pandas_metadata,
         below=numbers.below(fitted),
+        original=original_of(grid, options),
     )

@@ -20,13 +20,16 @@ from schatten.io.tables.numbers import (
     is_gap_number,
     read_cells,
 )
+from schatten.io.tables.units import units_of, without_units
 from schatten.io.words import listing
 
 _CELLS_AT_ONCE = 2**20
 _NOTES = {
-    "percent": "Read {cell} as {value:g}: the results have fractions for percentages in {names}.",
-    "flagged": "Read {cell!r} as {value:g}: the results lack the flags after numbers in {names}.",
+    "percent": "Read {cell} as {value:g}: percentages are taken as fractions in {names}.",
+    "flagged": "Read {cell!r} as {value:g}: numbers are taken without their flags in {names}.",
     "below": "Read {cell} as a value under the detection limit {value:g}, in {names}.",
+    "stray": "Read {cell} as {value:g}, like the numbers around it that have no %, in {names}.",
+    "unit": "Read {cell!r} as {value:g}: the numbers are taken without their unit in {names}.",
     "absent": "Took marks such as {cells} for gaps, in {names}.",
 }
 
@@ -40,6 +43,15 @@ def _floats(cells: Any) -> Any:
     return cells if pa.types.is_floating(cells.type) else cells.cast(pa.float64(), safe=False)
 
 
+def _are_stray(percent: NDArray, values: NDArray) -> bool:
+    """Whether a few cells have a % that the others of their column leave to be understood."""
+    if not percent.any() or len(bare := values[~percent & ~np.isnan(values)]) <= percent.sum():
+        return False
+    usual, own = np.median(np.abs(bare)), np.median(np.abs(values[percent]))
+    # Fractions seldom pass 1, and among them an odd value must not be taken for a stray sign.
+    return bool(usual > 10 * own and np.quantile(np.abs(bare), 0.9) > 1)
+
+
 class Numbers:
     """The numbers in some columns of a grid, under one decimal mark."""
 
@@ -50,12 +62,16 @@ class Numbers:
         self._below: dict[int, NDArray] = {}
         self.height = len(grid.columns[0].cells)
         texts = [column for column in columns if column.is_text]
+        self.units: dict[int, list[str]] = {}
         size = max(_CELLS_AT_ONCE // self.height, 1)
         for group in (texts[k : k + size] for k in range(0, len(texts), size)):
             cells = pa.concat_arrays([column.cells for column in group])
             read = read_cells(cells, options.na_values, marks=True)
             for k, column in enumerate(group):
                 own = read.part(slice(k * self.height, (k + 1) * self.height))
+                if own.word.sum() > own.number.sum() and (units := units_of(column.cells)):
+                    self.units[column.position] = units
+                    own = read_cells(without_units(column.cells, units), options.na_values, True)
                 if column.stored is not None:
                     known = ~np.isnan(column.stored)
                     own.point[known] = own.comma[known] = column.stored[known]
@@ -86,6 +102,8 @@ class Numbers:
         if read := self._read.get(column.position):
             return int(read.number.sum()), int(read.word.sum())
         filled = self.height - column.cells.null_count
+        if pa.types.is_float64(column.cells.type) or pa.types.is_float32(column.cells.type):
+            filled -= pc.sum(pc.is_nan(column.cells)).as_py() or 0  # Polars has both kinds of gap
         return (filled, 0) if _holds_numbers(column) else (0, filled)
 
     def roughly(self, column: Column) -> NDArray:
@@ -132,7 +150,7 @@ class Numbers:
         return pa.array(values)
 
     def _remember(self, column: Column, read: Readings, values: NDArray) -> None:
-        """Keep, for the notes, the cells that are not read as they are written."""
+        """Note the cells that are not read as they are written, and mend stray percentages."""
         percent = as_mask(pc.match_substring(column.cells, "%")) & ~read.gap
         flagged, absent = read.marked & ~read.gap, read.marked & read.gap
         below = flagged
@@ -141,6 +159,11 @@ class Numbers:
         if below.any():
             self._below[column.position] = below
         kinds = {"percent": percent, "flagged": flagged & ~below, "absent": absent, "below": below}
+        if _are_stray(percent, values):
+            values[percent] = [float(f"{100 * value:.15g}") for value in values[percent]]
+            kinds["stray"], percent = kinds.pop("percent"), np.zeros_like(percent)
+        if column.position in self.units:
+            kinds["unit"] = ~read.gap
         for kind, cells in kinds.items():
             if cells.any():
                 row = int(cells.argmax())
@@ -173,6 +196,9 @@ class Numbers:
         for column in columns:
             if not column.is_text and self.count(column)[1] and column.cells.type != pa.bool_():
                 raise ValueError(f"The {column.place} holds {column.cells.type}, not numbers.")
+            if column.has_long_integers:
+                message = f"The {column.place} has integers beyond 2**53, which lose digits."
+                warnings.warn(message, stacklevel=2)
             arrays.append(
                 self._parsed(column, decimal) if column.is_text else _floats(column.cells)
             )

@@ -1,13 +1,13 @@
 """Lines that start with `#`: comments, unless they are a header, or data such as `#1` or `#N/A`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from schatten.io.grid import Column, as_text
+from schatten.io.grid import Grid, as_text
 from schatten.io.tables.numbers import as_mask, read_cells, read_rows
 
 _SPACED = re.compile(r"\s*#+(\s|$)")
@@ -73,9 +73,9 @@ def opening(
     return set(found)
 
 
-def among_rows(columns: Sequence[Column]) -> NDArray:
+def among_rows(grid: Grid) -> NDArray:
     """The comments that have as many fields as the data, some of them rows that were struck out."""
-    first = columns[0]
+    first, *rest = grid.columns
     if not first.is_text:
         return np.zeros(len(first.cells), bool)
     hashed = as_mask(pc.starts_with(first.cells, "#"))
@@ -83,7 +83,7 @@ def among_rows(columns: Sequence[Column]) -> NDArray:
         return np.zeros_like(hashed)
     places = np.flatnonzero(hashed)
     cells = first.cells.take(places)
-    others = [read_cells(as_text(column.cells.take(places))) for column in columns[1:20]]
+    others = [read_cells(as_text(column.cells.take(places))) for column in rest[:19]]
     numbered = np.any([read.number for read in others], axis=0)
     # Among dates or numbers, "#" starts no label. Among names, "#1" and "# of visits" may be some.
     digits = as_mask(pc.match_substring_regex(first.cells.filter(~hashed), r"^[-+.]?\d"))
@@ -92,5 +92,7 @@ def among_rows(columns: Sequence[Column]) -> NDArray:
     else:
         worded = np.any([read.word for read in others], axis=0)
         struck = as_mask(pc.equal(cells, "#")) | (worded & ~numbered)
+    if grid.original:  # a label is quoted so as not to be taken for a comment
+        struck = struck & ~(numbered & grid.original.are_quoted(places))
     hashed[places] = struck & ~read_cells(cells).gap
     return hashed

@@ -17,6 +17,7 @@ from schatten.io.tables.roles import are_years
 from schatten.io.words import counted
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
+GUARDED = r"^'([-=+@])"  # as our own CSV keeps a spreadsheet from running a label
 _BRACKETED = re.compile(r"\(.*\)|\[.*\]")
 
 
@@ -208,10 +209,6 @@ def _short_header(head: _Head, k: int, spaced: bool) -> list[str] | None:
     )
 
 
-def _title(cell: str) -> str:
-    return re.sub(r"^'(?=[-=+@])", "", cell)  # as our own CSV guards it
-
-
 def _stacked(
     head: _Head, worded: list[int], titles: list[str] | None
 ) -> tuple[list[int], list[str]] | None:
@@ -271,6 +268,6 @@ def find_start(
         numbers = ", ".join(str(rows[k].number) for k in skipped[:8]) + ", ..." * (len(skipped) > 8)
         notes.insert(0, f"Left out {unit}{'s' * (len(skipped) > 1)} {numbers}, above the data.")
     if titles:
-        titles = [_title(cell) for cell in titles]
+        titles = [re.sub(GUARDED, r"\1", cell) for cell in titles]
         titles[0] = titles[0].removeprefix("# ")
     return Start(titles, first, head.width, notes)

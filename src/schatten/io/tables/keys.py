@@ -14,6 +14,7 @@ from schatten.io.options import ReadOptions
 from schatten.io.tables import roles
 from schatten.io.tables.cells import is_blank
 from schatten.io.tables.numbers import as_mask, read_cells
+from schatten.io.tables.units import without_units
 from schatten.io.words import listing
 
 _KEY_TITLES = {("row", "column"), ("row", "col"), ("i", "j")}
@@ -80,11 +81,11 @@ def _declared(grid: Grid) -> list[Column]:
 class _Sample:
     """What the first cells of a column are like."""
 
-    def __init__(self, column: Column, options: ReadOptions) -> None:
+    def __init__(self, column: Column, options: ReadOptions, titles: set[str]) -> None:
         cells = column.cells[:1000]
         if is_blank(Column(None, 0, cells)).all():
             cells = column.cells.filter(~is_blank(column))[:1000]
-        text = as_text(cells)
+        text = without_units(as_text(cells))
         read = read_cells(text, options.na_values, marks=True)
         values = read.point
         self.worded = bool(read.word.sum() > read.number.sum() or not len(text))
@@ -93,9 +94,12 @@ class _Sample:
         years = roles.is_named_as_time(column) and roles.are_years(values)
         calendar = not self.worded and (years or roles.is_date_part(column, values))
         self.named = self.worded or roles.is_named_as_id(column)
-        self.key = self.named or calendar
+        self.key = self.named or calendar or roles.is_identifier(column, values)
         self.time = calendar or roles.is_named_as_time(column) or (self.worded and dated)
-        self.label = self.key or roles.counts_rows(column, lambda column: values)
+        self.label = self.key or column.is_label or roles.is_flag(column, values, titles)
+        self.label |= Column(None, 0, cells).has_long_integers or roles.counts_rows(
+            column, lambda column: values
+        )
 
 
 def _of_three(columns: list[Column], options: ReadOptions) -> Layout | None:
@@ -103,7 +107,8 @@ def _of_three(columns: list[Column], options: ReadOptions) -> Layout | None:
     layout = Layout([first], second, value)
     if ((first.title or "").lower(), (second.title or "").lower()) in _KEY_TITLES:
         return layout
-    *samples, last = (_Sample(column, options) for column in columns)
+    titles = roles.titles_of(columns)
+    *samples, last = (_Sample(column, options, titles) for column in columns)
     if last.worded or not all(sample.key or sample.whole for sample in samples):
         return None
     named = all(sample.named for sample in samples)
@@ -150,9 +155,9 @@ def _placed(value: Column, labels: list[Column], timed: set[int]) -> Layout | No
 
 def _of_many(columns: list[Column], options: ReadOptions) -> Layout | None:
     """A list has just one column of numbers that is no label."""
-    values, timed = [], set()
+    values, timed, titles = [], set(), roles.titles_of(columns)
     for column in columns:
-        sample = _Sample(column, options)
+        sample = _Sample(column, options, titles)
         if sample.time:
             timed.add(column.position)
         if not sample.label:

@@ -123,7 +123,9 @@ def _undecorated(cells: Any) -> Any:
 
 def _values(text: Any, decimal: str, group: str) -> NDArray:
     grouped = rf"[1-9]\d{{0,2}}(([{group}]\d\d)*([{group}]\d{{3}})+|( \d{{3}})+)"
-    pattern = rf"^[-+]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$"
+    plain = rf"(\d+([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+    # Nobody groups the digits before an exponent, but a percent sign has become one by now.
+    pattern = rf"^[-+]?({plain}|{grouped}([{decimal}]\d*)?(e-2)?)$"
     valid = as_mask(pc.match_substring_regex(text, pattern))
     text = text.filter(valid)
     for old, new in (group, ""), (" ", ""), (",", "."):

@@ -14,7 +14,7 @@ from schatten.io.dataset import Dataset, Keys
 from schatten.io.grid import Column, Grid, as_text
 from schatten.io.options import ReadOptions
 from schatten.io.tables import roles
-from schatten.io.tables.cells import dialect_of, is_blank
+from schatten.io.tables.cells import dialect_of, is_blank, original_of
 from schatten.io.tables.columns import Numbers
 from schatten.io.tables.keys import Layout, combined, encoded, first_repeat
 from schatten.io.tables.numbers import as_mask, gap_numbers, is_gap_number, join
@@ -100,6 +100,8 @@ def long_table(grid: Grid, layout: Layout, options: ReadOptions) -> Dataset:
         dataset.labels = [replace(c, position=k) for k, c in enumerate(keys.row_labels)]
         names = as_text(column_labels).to_pylist()
         dataset.fitted = [Column(name, k) for k, name in enumerate(names, len(dataset.labels))]
+    elif original := original_of(grid, options):
+        dataset.original = replace(original, entries=(rows, columns, layout.value.position))
     naming = " and ".join(column.name for column in keys.row_labels[: keys.n_naming])
     shown = ", ".join([naming, *titles[1:]])
     note = f"Read the table as a list of entries ({shown}); {_unlisted(options)}"

@@ -20,10 +20,12 @@ _YEARS = {"year", "yr", "yyyy"}
 _DATE_PARTS = {  # with the most that each can be
     **{"quarter": 4, "qtr": 4, "month": 12, "week": 53, "weekday": 7, "dow": 7, "dayofweek": 7},
     **{"day": 366, "doy": 366, "dayofyear": 366, "yday": 366, "hour": 24, "minute": 60},
+    **{"jday": 366, "julday": 366, "julianday": 366, "jdate": 366, "wday": 7, "mday": 31},
 }
 # Alone, these may as well be millimetres, a heart rate or a minimum.
 _SHORT_DATE_PARTS = {"yy": 9999, "yr": 99, "mm": 59, "mo": 12, "mon": 12, "mnth": 12, "wk": 53}
 _SHORT_DATE_PARTS |= {"dd": 31, "dy": 31, "da": 31, "hh": 24, "hr": 24, "mn": 59, "min": 59}
+_SHORT_DATE_PARTS |= {"ss": 60, "sec": 60, "second": 60, "jd": 366, "hhmm": 2400}
 _DATE_WORDS = {*_YEARS, *_DATE_PARTS, *_SHORT_DATE_PARTS}
 _TIME_WORDS = {*_YEARS, *_DATE_PARTS, "date", "time", "timestamp", "period"}
 _CALENDAR = {"year", "quarter", "month", "week", "weekday", "day", "hour", "minute"}
@@ -31,7 +33,41 @@ _QUALIFIERS = {"number", "num", "no", "nr", "index", "of", "the", "#", "calendar
 _QUALIFIERS |= {"start", "begin", "end", "birth", "utc", "local", "julian", "year", "date"}
 _COUNTERS = {"record", "rec", "recno", "seq", "sequence", "counter", "scan", "obs", "rownames"}
 _ORDERS = {"index", "no", "row", "time", "t", "step", "sample", "frame", "epoch", "number"}
-_PADDED = re.compile(r"0\d+|\d{16,}")  # no measurement is written so
+_PADDED = re.compile(r"0\d+|-?\d{16,}")  # no measurement is written so
+# Whole numbers under these names say which one, and not how many.
+_NUMBERED = {"station", "stn", "site", "subject", "patient", "participant", "respondent", "serial"}
+_NUMBERED |= {
+    "plot",
+    "case",
+    "account",
+    "phone",
+    "fips",
+    "wban",
+    "wmo",
+    "usaf",
+    "isbn",
+    "ean",
+    "seqn",
+}
+_NUMBERS = {"number", "num", "no", "nr", "#"}
+_WORD_IN_ID = re.compile(
+    r".*(acid|paid|said|laid|caid|oid|lipid|humid|solid|liquid|fluid|grid|valid|covid|rapid|brid"
+    r"|arid|avid|orid|amid|xid|aphid|orchid|sulfid|morbid|turbid|squid)|aid|.*bid|kid|mid|lid"
+)
+_FLAGS = {"flag", "flags", "flg", "qc", "qa", "qf", "qflag", "qcflag", "mflag", "sflag"}
+_FLAGS_OF = {"q", "qual", "quality", "status", "f", "cd"}  # beside the name of another column
+_MOST_FLAGS = 12  # distinct values
+_REMARKS = {
+    *_FLAGS,
+    "quality",
+    "status",
+    "note",
+    "notes",
+    "comment",
+    "comments",
+    "remark",
+    "remarks",
+}
 
 
 @lru_cache(maxsize=2**16)
@@ -47,7 +83,51 @@ def is_named_as_id(column: Column) -> bool:
 
 def is_written_as_id(cells: Iterable[str]) -> bool:
     cells = [cell for cell in cells if cell]
-    return all(map(str.isdigit, cells)) and any(map(_PADDED.fullmatch, cells))
+    whole = all(cell.removeprefix("-").isdigit() for cell in cells)
+    return whole and any(map(_PADDED.fullmatch, cells))
+
+
+def is_named(column: Column, names: set[str]) -> bool:
+    return " ".join(word for word in _words(column.title) if word != "#") in names
+
+
+def is_named_as_remark(column: Column) -> bool:
+    return not _REMARKS.isdisjoint(_words(column.title))
+
+
+def _may_identify(column: Column) -> bool:
+    words = _words(column.title)
+    if len(nouns := [word for word in words if word not in _NUMBERS]) != 1:
+        return False
+    joined = nouns[0].endswith("id") and not _WORD_IN_ID.fullmatch(nouns[0])  # as in STAID
+    # "No. patient" may be a count, and "case" the yes or no of a study.
+    return joined or (words[0] in _NUMBERED and words != ["case"])
+
+
+def is_identifier(column: Column, values: NDArray) -> bool:
+    return _may_identify(column) and _whole_within(values, 0, np.inf)
+
+
+def titles_of(columns: Iterable[Column]) -> set[str]:
+    return {" ".join(_words(column.title)) for column in columns}
+
+
+def _may_flag(column: Column) -> bool:
+    words = _words(column.title)
+    return bool(words) and not (_FLAGS | _FLAGS_OF).isdisjoint((words[0], words[-1]))
+
+
+def is_flag(column: Column, values: NDArray, titles: set[str]) -> bool:
+    """Whether it says how good another column's values are, as `QC` and `Q_TG` beside `TG` do."""
+    if not (_may_flag(column) and _whole_within(values, -np.inf, np.inf)):
+        return False
+    first, *_, last = (words := _words(column.title)) * 2
+    if {first, last} & _FLAGS:
+        return True
+    others = [" ".join(words[1:])] * (first in _FLAGS_OF) + [" ".join(words[:-1])] * (
+        last in _FLAGS_OF
+    )
+    return any(name in titles for name in others if name) and len(np.unique(values)) <= _MOST_FLAGS
 
 
 def _is_timelike(column: Column) -> bool:
@@ -81,7 +161,8 @@ def may_be_label(column: Column, first_cells: Sequence[str]) -> bool:
         return False
     count = len(first_cells)
     counts = count > 1 and int(first_cells[-1]) - int(first_cells[0]) == count - 1
-    return column.position == 0 or counts or _mentions_date(column) or _is_named_as_counter(column)
+    named = _mentions_date, _is_named_as_counter, _may_identify, _may_flag
+    return column.position == 0 or counts or any(is_so(column) for is_so in named)
 
 
 def _whole_within(values: NDArray, least: float, most: float) -> bool:
@@ -145,7 +226,7 @@ def counts_rows(column: Column, values: ValuesOf, neighbour: Column | None = Non
 
 
 def numeric_labels(columns: Sequence[Column], values: ValuesOf) -> set[int]:
-    """The positions of the counters and the parts of dates among a table's columns of numbers."""
+    """The positions of the counters, identifiers, flags and parts of dates among some numbers."""
     dates = {c.position for c in columns if _mentions_date(c) and is_date_part(c, values(c))}
     short = {column.position for column in columns if _is_short_date_part(column, values)}
     if len(parts := short | dates) > 2:
@@ -153,7 +234,12 @@ def numeric_labels(columns: Sequence[Column], values: ValuesOf) -> set[int]:
     if columns and columns[0].title is None:
         dates |= {column.position for column in _unnamed_date(columns[:-1], values)}
     pairs = zip_longest(columns, [*columns[1:], *columns[-2:-1]])
-    return dates | {c.position for c, other in pairs if counts_rows(c, values, other)}
+    labels = dates | {c.position for c, other in pairs if counts_rows(c, values, other)}
+    titles, named = titles_of(columns), [c for c in columns if _may_identify(c) or _may_flag(c)]
+    marks = {
+        c.position for c in named if is_identifier(c, values(c)) or is_flag(c, values(c), titles)
+    }
+    return labels | marks if len(labels | marks) < len(columns) else labels
 
 
 def _folded(name: str) -> str:

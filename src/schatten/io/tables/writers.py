@@ -43,7 +43,7 @@ def _guarded(cells: Any, delimiter: str) -> Any:
     """Labels as CSV fields. An apostrophe keeps a spreadsheet from running one."""
     text = as_text(cells)
     # Quote at every separator that a spreadsheet might split on, not only at ours.
-    special = rf'[",;\t\r\n]|\x{{{ord(delimiter):x}}}' + "|^$" * (delimiter == " ")
+    special = rf'[",;\t\r\n]|\x{{{ord(delimiter):x}}}|^#' + "|^$" * (delimiter == " ")
     if not pc.match_substring_regex(text, f"{_FORMULA}|{special}").true_count:
         return text
     risky = pc.and_not(*(pc.match_substring_regex(text, p) for p in (_FORMULA, _HARMLESS)))
@@ -60,6 +60,9 @@ def _joined(cells: Any, width: int, delimiter: str) -> Any:
 
 def _numbers(block: NDArray, dialect: Dialect) -> Any:
     cells = pa.array(block.ravel()).cast(pa.large_string())  # the shortest text that reads back
+    if (gaps := np.isnan(block)).any():
+        nothing = pa.scalar("NaN" * (dialect.delimiter == " "), cells.type)
+        cells = pc.if_else(pa.array(gaps.ravel()), nothing, cells)
     if dialect.decimal != ".":
         cells = pc.replace_substring(cells, ".", dialect.decimal)
     return _joined(cells, block.shape[1], dialect.delimiter)
@@ -167,7 +170,8 @@ def _parquet_writer(path: Path, titles: Titles, pandas: Any) -> Iterator[WriteRo
 
     def write(pieces: Sequence[Any]) -> None:
         columns = _columns(pieces)
-        table = pa.table(columns, names=names)
+        cells = [pa.array(c, from_pandas=True) if isinstance(c, np.ndarray) else c for c in columns]
+        table = pa.table(cells, names=names)
         if not writers:
             named = zip(names, columns, strict=True)
             floats = {name: c.dtype.name for name, c in named if isinstance(c, np.ndarray)}
@@ -191,6 +195,8 @@ def _json_writer(path: Path, titles: Titles, lines: bool) -> Iterator[WriteRows]
     def values(cells: Any) -> list[Any]:
         if isinstance(cells, np.ndarray):  # through text, so that float32 gains no digits
             cells = pa.array(cells).cast(pa.string()).cast(pa.float64())
+        elif pa.types.is_decimal(cells.type) and cells.type.scale == 0:
+            return [None if cell is None else int(cell) for cell in cells.to_pylist()]
         return [None if cell == "" or cell != cell else cell for cell in cells.to_pylist()]
 
     def write(pieces: Sequence[Any]) -> None:

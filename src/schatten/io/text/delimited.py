@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,10 @@ from schatten.io.tables import comments
 from schatten.io.tables.header import Row, Start, find_start, usual_width
 from schatten.io.tables.numbers import GAPS, as_mask, decimal_mark, read_cells, read_rows
 from schatten.io.tables.roles import may_be_label, pick
-from schatten.io.text.encoding import arrow_buffer, read_utf8
+from schatten.io.text.encoding import Text, arrow_buffer, lines_of, read_text
+from schatten.io.text.fields import Fields
+from schatten.io.text.fixed import mostly_line_up, read_fixed
+from schatten.io.text.original import Original
 from schatten.io.words import counted
 
 _DELIMITERS = "\t", ";", ",", "|", " "  # a space stands for any run of spaces and tabs
@@ -31,8 +35,8 @@ _HEAD_LINES, _LEAST_HEAD_LINES, _HEAD_BYTES = 300, 12, 2**17
 _MOST_COMMENTS = 10_000
 
 
-def _lines(data: Any) -> Iterator[str]:
-    return io.TextIOWrapper(pa.BufferReader(data), "utf-8", newline="")
+class _RaggedError(ValueError):
+    """The rows differ in length."""
 
 
 def _records(lines: Iterable[str], delimiter: str, skipped: int = 0) -> Iterator[Row]:
@@ -55,7 +59,7 @@ def _head(data: Any, skipped: int) -> tuple[list[str], bool]:
     """The first lines, and whether they are all."""
     lines: list[str] = []
     size = 0
-    for line in _lines(data):
+    for line in lines_of(data):
         if len(lines) == skipped < _MOST_COMMENTS and comments.is_spaced(line):
             skipped += 1
         elif len(lines) >= skipped:
@@ -123,11 +127,12 @@ class _Body:
     def __init__(self, data: Any, skipped: int, delimiter: str, width: int) -> None:
         self.data, self.skipped, self.delimiter, self.width = data, skipped, delimiter, width
         self.notes: list[str] = []
+        self.lines: list[int] = []  # of the rows, from 0, if they had to be rewritten for Arrow
 
     def rows(self) -> Iterator[Row]:
         """The rows as the Arrow table has them: all of one length."""
         remarks = []
-        for number, cells in _records(_lines(self.data), self.delimiter, self.skipped):
+        for number, cells in _records(lines_of(self.data), self.delimiter, self.skipped):
             if not any(cells):
                 if len(cells) == self.width or self.width == 1:
                     yield Row(number, [""] * self.width)
@@ -138,7 +143,7 @@ class _Body:
                 remarks.append(number)
             else:
                 quote = "; a quote there may never close" * any("\n" in cell for cell in cells)
-                raise ValueError(
+                raise _RaggedError(
                     f"Line {number} has {counted(len(cells), 'field')}, but the table has "
                     f"{self.width}{quote}. Mend it, or pass --delimiter, or --skip-footer if it "
                     "is below the data."
@@ -149,9 +154,19 @@ class _Body:
     def locate(self, row: int) -> str:
         return f"line {next(islice(self.rows(), row, None)).number}"
 
+    def original(self, text: Text, height: int) -> Original:
+        fields = Fields(self.delimiter, loose=bool(self.lines))
+        if self.lines:
+            return Original(text, fields, self.lines)
+        lines = range(self.skipped, self.skipped + height)
+        return Original(text, fields, lines, exact=False, blank_rows=self.width == 1)
+
     def _rewritten(self) -> Any:
         text = io.StringIO()
-        csv.writer(text, delimiter="\t").writerows(row.cells for row in self.rows())
+        write = csv.writer(text, delimiter="\t").writerow
+        for row in self.rows():
+            write(row.cells)
+            self.lines.append(row.number - 1)
         if not text.tell():
             raise ValueError("The table has no rows as long as its header. Pass --delimiter.")
         return arrow_buffer(text.getvalue().encode())
@@ -257,15 +272,15 @@ def _opening_comments(
 
 
 def read_delimited(path: Path, options: ReadOptions) -> Grid:
-    data, bom = read_utf8(path, options.encoding)
-    if options.skip_footer:
-        data = _without_footer(data, options.skip_footer)
+    text = read_text(path, options.encoding)
+    data = _without_footer(text.data, options.skip_footer) if options.skip_footer else text.data
     skipped, delimiter = options.skip_rows or 0, options.delimiter
     lines, whole = _head(data, skipped)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         skipped, delimiter = max(skipped, 1), delimiter or declared[1]
     plain = comments.without(lines[skipped:])
     delimiter = delimiter or _find_delimiter(plain)
+    fixed = cache(lambda: read_fixed(text, data, options) if delimiter == " " else None)
     opening: set[int] = set()
     if not (options.header and options.skip_rows is not None):  # which names the very line
         opening = _opening_comments(lines[skipped:], plain, delimiter, options)
@@ -278,26 +293,46 @@ def read_delimited(path: Path, options: ReadOptions) -> Grid:
     if start.first == len(rows):
         raise ValueError(f"{path} has a header, but no rows of numbers below it.")
 
+    for number, cells in rows[: start.first]:
+        if start.titles and cells[0] == f"# {start.titles[0]}" and lines[number - 1][0] == '"':
+            start.titles[0] = cells[0]  # within quotes, that is no mark of a comment
+
+    # Rows with a blank cell, or a space in one, may pass for titles, or have their cells shifted.
+    passed = [row.cells for row in rows[: start.first][-3:] if len(row.cells) != start.width]
+    numbered = passed and 2 * read_rows(passed, start.width).number.sum(axis=1).max() >= start.width
+    uneven = delimiter == " " and mostly_line_up(
+        [lines[row.number - 1] for row in rows[start.first :]]
+    )
+    if (numbered or uneven or (passed and not start.titles)) and (grid := fixed()):
+        return grid
+
     # Empty rows between the header and the first number belong to a series.
     above = rows[start.first - 1].number if start.first else skipped
     if opening:
         above = max(above, skipped + max(opening) + 1)
         start.notes.insert(0, f"Left out {counted(len(opening), 'comment')} above the data.")
     top = next(row.number for row in records if row.number > above) - 1
-    text = data[sum(len(line.encode()) for line in lines[:top]) :]
+    below = data[sum(len(line.encode()) for line in lines[:top]) :]
     sample = lines[top:]
     line_bytes = sum(map(len, sample)) // len(sample)
-    require_memory(16 * start.width * text.size / line_bytes, f"Reading {path}", TOO_LARGE)
+    require_memory(16 * start.width * below.size / line_bytes, f"Reading {path}", TOO_LARGE)
     types, decimal = _evident_numbers(rows[start.first :], start, delimiter, options)
     # Arrow takes a quote only at the very start of a field.
     loose_quote = '"' if delimiter == " " else re.escape(delimiter) + ' +"'
     tidy = not any(re.search(loose_quote, line) or line.startswith("```") for line in sample)
     tidy &= delimiter != " " or not sample[0].endswith("\r")
-    body = _Body(text, top, delimiter, start.width)
-    table = body.parse(types, decimal or ".", line_bytes, tidy)
+    body = _Body(below, top, delimiter, start.width)
+    try:
+        table = body.parse(types, decimal or ".", line_bytes, tidy)
+    except _RaggedError as error:
+        if grid := fixed():
+            return grid
+        raise ValueError(str(error)) from None
     columns = [replace(column, cells=table[column.position]) for column in start.columns()]
     if not any(pa.types.is_floating(column.cells.type) for column in columns):
         decimal = options.decimal  # or else it is found later, from all the cells
     elif not decimal:
         decimal = "."
-    return Grid(columns, body.locate, delimiter, decimal, bom, start.notes + body.notes)
+    grid = Grid(columns, body.locate, delimiter, decimal, text.bom, start.notes + body.notes)
+    grid.original = body.original(text, table.num_rows)
+    return grid

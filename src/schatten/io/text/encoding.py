@@ -1,12 +1,14 @@
-"""A text file's bytes as UTF-8, however it was saved."""
+"""A text file's bytes as UTF-8, however it was saved, and the way back."""
 
 import codecs
 import gzip
+import io
 import os
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +17,25 @@ from schatten.errors import require_memory
 from schatten.io.formats import TOO_LARGE
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_UNMARKED = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
 _WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", "replace") for k in range(128, 256)}
+
+
+class Text(NamedTuple):
+    data: Any  # an Arrow buffer of UTF-8
+    bom: bool  # whether results in UTF-8 need a byte-order mark to open as the file does
+    own: Any  # the same, but with any stray bytes as they were
+    codec: str = "utf-8"  # which makes the file of `own`,
+    mark: bytes = b""  # after these bytes
+
+
+def lines_of(data: Any) -> Iterator[str]:
+    return io.TextIOWrapper(pa.BufferReader(data), "utf-8", newline="")
 
 
 def arrow_buffer(data: bytes | bytearray) -> Any:
@@ -84,8 +99,7 @@ def _western(path: Path, data: Any) -> str:
     return text.translate(_WESTERN)
 
 
-def read_utf8(path: Path, encoding: str | None) -> tuple[Any, bool]:
-    """An Arrow buffer of UTF-8, and whether results need a byte-order mark to open as it does."""
+def read_text(path: Path, encoding: str | None) -> Text:
     data = _load(path)
     start = data[:4096].to_pybytes()
     encoding = encoding or _marked_encoding(start)
@@ -94,7 +108,7 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Any, bool]:
             raise ValueError(f"{path} is neither text nor in a format that schatten reads.")
         if _is_utf8(data):
             marked = start.startswith(codecs.BOM_UTF8)
-            return data[3 * marked :], marked
+            return Text(data := data[3 * marked :], marked, data, mark=codecs.BOM_UTF8 * marked)
     require_memory(4 * data.size, f"Decoding {path}", "Save it as UTF-8.")
     try:
         text = str(data, encoding) if encoding else _western(path, data)
@@ -102,5 +116,13 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[Any, bool]:
         raise ValueError(f"--encoding {encoding} is unknown. Try cp1252, gbk or utf-16.") from error
     except UnicodeError as error:
         raise ValueError(f"{path} is not {encoding} ({error}). Change --encoding.") from error
+    marks = (codecs.BOM_UTF8, "utf-8"), *_MARKS
+    mark, codec = next((pair for pair in marks if start.startswith(pair[0])), (b"", None))
     text = text.removeprefix("\ufeff")
-    return arrow_buffer(text.encode()), not text.isascii()
+    utf8, bom = arrow_buffer(text.encode()), not text.isascii()
+    if not encoding:
+        return Text(utf8, bom, data[len(mark) :], mark=mark)
+    name = codecs.lookup(encoding).name
+    if not (codec and name.startswith("utf")):
+        mark, codec = b"", _UNMARKED.get(name, name)
+    return Text(utf8, bom, utf8, codec, mark)

@@ -11,7 +11,7 @@ from schatten.errors import require_memory
 from schatten.io.formats import TOO_LARGE
 from schatten.io.grid import Grid, column_of
 from schatten.io.options import ReadOptions
-from schatten.io.text.encoding import read_utf8
+from schatten.io.text.encoding import read_text
 from schatten.io.words import listing
 
 _SPACE = re.compile(r"\s*")
@@ -69,7 +69,7 @@ def _fields(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 
 def read_records(path: Path, options: ReadOptions) -> Grid:
-    data, _ = read_utf8(path, options.encoding)
+    data = read_text(path, options.encoding).data
     require_memory(12 * data.size, f"Reading {path}", TOO_LARGE)
     records, notes = _find_records(path, list(_documents(path, str(data, "utf-8"))))
     records = [_object(list(_fields(record))) for record in records]
