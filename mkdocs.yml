@@ -8,6 +8,7 @@ nav:
   - Home: index.md
   - Start:
       - tutorial.md
+      - robust-pca.md
       - choosing.md
       - glossary.md
   - Tables and series:
@@ -29,6 +30,7 @@ nav:
       - file-formats.md
   - Background:
       - method.md
+      - solvers.md
       - benchmarks.md
       - paper.md
       - architecture.md

@@ -159,6 +159,27 @@ def large_data(P: NDArray, Q: NDArray, rows: NDArray, cols: NDArray, fit: Any) -
     return _panels(panels, cmap=SIGNED, vmin=-5, vmax=5)
 
 
+def highlights(matte: dict[str, NDArray]) -> Image.Image:
+    panels = {name: images[:, 0].reshape(36, 36) for name, images in matte.items()}
+    return _panels(panels, cmap="gray", vmin=0.4, vmax=1.3)
+
+
+def impulses(repaired: dict[str, NDArray]) -> Image.Image:
+    return _panels(repaired, cmap="gray", vmin=0.1, vmax=0.9)
+
+
+def tracks(tracks: NDArray, seen: NDArray, filled: dict[str, NDArray]) -> Image.Image:
+    figure = _figure(3)
+    pair = figure.subplots(1, len(filled), sharex=True, sharey=True)
+    for axes, (name, fill) in zip(pair, filled.items(), strict=True):
+        for matrix, colour, width in (tracks, "#d5dbdf", 5), (fill, RED, 1.2), (seen, BLUE, 1.6):
+            axes.plot(*np.split(matrix[:, :8], 2), color=colour, linewidth=width)
+        axes.set(title=name, xlabel="x")
+    pair[0].set_ylabel("y")
+    figure.legend(pair[0].lines[::8], ["true", "filled", "seen"], loc="outside right center")
+    return _pixels(figure)
+
+
 def video(frames: NDArray, result: Any) -> Image.Image:
     parts = {"Frame 30": frames, "background": result.background, "foreground": result.foreground}
     return _panels({title: part[30].astype("uint8") for title, part in parts.items()}, cmap="gray")
@@ -187,6 +208,9 @@ def text_removal(photo: NDArray, found: Any) -> Image.Image:
 PICTURES: dict[str, tuple[str, Callable[..., Image.Image]]] = {
     "tutorial.png": ("tutorial", tutorial),
     "tutorial-report.png": ("tutorial", tutorial_report),
+    "highlights.png": ("robust-pca", highlights),
+    "impulses.jpg": ("robust-pca", impulses),
+    "tracks.png": ("robust-pca", tracks),
     "arrays.png": ("arrays", arrays),
     "tables.png": ("tables", tables),
     "series.png": ("series", series),

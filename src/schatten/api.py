@@ -171,7 +171,8 @@ def estimate_rank(
     By default this is the rank that `decompose` finds, before it borrows any weak components from
     neighbouring rows to fill gaps. `solver="admm"` gives the paper's estimate:
     the widest gap among the first 100 singular values, or a ratio rule if entries are missing.
-    That is 1 for most data that is not centred. `solver="pcp"` gives the convex optimum's rank.
+    That is 1 for most data that is not centred, so `decompose` does not use it.
+    `solver="pcp"` gives the convex optimum's rank.
     """
     _check_solver(solver)
     from schatten import fitting, inputs

@@ -12,7 +12,7 @@ from schatten.engine.compute import admm_kernels, kernels
 from schatten.engine.compute.jit import plainly
 from schatten.engine.tiles import Columns, DenseTile, Rows, Scratch, Whitening
 from schatten.penalties import get_penalty
-from schatten.solvers.admm.solver import threshold_constants
+from schatten.solvers.admm.iteration import threshold_constants
 from schatten.solvers.linalg import outer_products, row_products, solve_each, times
 
 both = pytest.mark.parametrize("name", ["1/2", "2/3"])

@@ -31,7 +31,7 @@ class Split(NamedTuple):
     size: float  # of a typical entry
     tol: float
     sparse_cutoff: float | None  # the residual past which S is not zero; None in completion
-    interpolates: bool  # whether the model lacks a term for noise
+    exact: float | None  # in sizes: a residual past this is no interpolation; None if nothing is
     cure: Message  # for a fit that leaves most of the data in S
 
 
@@ -54,12 +54,13 @@ def _histogram(block: Block, V: NDArray, scale: float, stride: int) -> NDArray:
 
 
 def noise_and_cutoff(
-    blocks: Blocks, seen: Survey, V: NDArray, scale: float, interpolating: bool
+    blocks: Blocks, seen: Survey, V: NDArray, scale: float, exact: float | None
 ) -> tuple[float, float]:
     """The noise, as a multiple of `scale`, and the cut-off in standard deviations.
 
     The residuals are taken as Gaussian noise on a flat floor of outliers. The cut-off is where an
-    entry is as likely the one as the other, so it falls as outliers grow common.
+    entry is as likely the one as the other, so it falls as outliers grow common. `exact` is
+    that of `Split`.
     """
     n_observed, n_sampled = seen.n_observed, int(seen.sample.size * seen.share / blocks.density)
     stride = max(min(n_sampled // _MOST_SCORES, 4), 1)
@@ -69,9 +70,10 @@ def noise_and_cutoff(
         return 1.0, strictest
     (m, n), d = blocks.shape, V.shape[1]
     taken = min(d * (m + n - d) / n_observed, 0.9)
-    if not interpolating:
+    if exact is None:
         unfitted = math.sqrt(1 - taken)
-    else:  # without a noise term, the fit passes through one entry for each unknown
+    else:  # without a noise term, the fit passes through up to one entry for each unknown
+        taken = min(taken, float(np.interp(exact, _EDGES, below)) / below[-1])
         unfitted, below = 1.0, np.maximum(below - taken * below[-1], 0)
     sigma, floor, inliers = 0.0, 0.0, float(below[-1])
     for _ in range(4):
@@ -112,7 +114,7 @@ def solution_of(blocks: Blocks, seen: Survey, split: Split, converged: bool) -> 
     """Neither model has noise that varies, so one scale and one cut-off hold everywhere."""
     (m, n), V = blocks.shape, split.V.astype(float, copy=False)
     blocks.run(_scale_rows_alike)
-    sigma, cutoff = noise_and_cutoff(blocks, seen, V, split.size, split.interpolates)
+    sigma, cutoff = noise_and_cutoff(blocks, seen, V, split.size, split.exact)
     noise = sigma * split.size
     # What the tolerance leaves unfitted is no outlier.
     floor = max(100 * split.tol, 1e-5) * split.size / cutoff

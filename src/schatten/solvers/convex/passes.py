@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block
 from schatten.engine.tiles import DenseTile
+from schatten.solvers.convex.held_out import hidden_in
 
 
 class Step(NamedTuple):
@@ -37,7 +38,7 @@ def _squared(values: NDArray) -> float:
     return float(np.vdot(values, values))
 
 
-def _to_dual(residual: NDArray, step: Step) -> None:
+def _to_dual(residual: NDArray, hidden: NDArray, step: Step) -> None:
     """What is left of a residual when S has taken its share, in place. In a gap S takes all."""
     if step.limit < np.inf:
         np.clip(residual, -step.limit, step.limit, out=residual)
@@ -45,9 +46,12 @@ def _to_dual(residual: NDArray, step: Step) -> None:
         residual *= step.trust
     if step.gaps:
         np.copyto(residual, 0, where=np.isnan(residual))
+    residual.put(hidden, 0)
 
 
-def _split(data: NDArray, L: NDArray, clean: NDArray, dual: NDArray, step: Step) -> list[float]:
+def _split(
+    data: NDArray, L: NDArray, clean: NDArray, dual: NDArray, hidden: NDArray, step: Step
+) -> list[float]:
     """Update S and the multiplier, and turn L into the next matrix to threshold. Spends `data`."""
     L -= clean
     infeasibility = _squared(L)
@@ -55,7 +59,7 @@ def _split(data: NDArray, L: NDArray, clean: NDArray, dual: NDArray, step: Step)
     L -= dual
     data -= clean
     np.subtract(data, L, out=dual)
-    _to_dual(dual, step)
+    _to_dual(dual, hidden, step)
     L += dual
     clean += L
     squares = [infeasibility, _squared(L), _squared(dual)]
@@ -78,7 +82,7 @@ def begin(block: Block, step: Step) -> Sums:
     state.image, sums = _empty_image(block, step.basis)
     for rows, tile in block.tiles():
         state.clean[rows] = _scaled(block, tile.dense(), step)
-        _to_dual(state.clean[rows], step)
+        _to_dual(state.clean[rows], hidden_in(block, rows), step)
         _add_products(state.clean[rows], step.basis, state.image[rows], sums)
     return sums
 
@@ -92,7 +96,12 @@ def sweep(block: Block, step: Step) -> Sums:
         tile = DenseTile(stored.dense(), block.scratch)
         M = tile.product(state.image[rows] @ step.to_U, step.V)
         sums.squares[:] += _split(
-            _scaled(block, tile.values, step), M, clean[rows], dual[rows], step
+            _scaled(block, tile.values, step),
+            M,
+            clean[rows],
+            dual[rows],
+            hidden_in(block, rows),
+            step,
         )
         _add_products(M, step.basis, image[rows], sums)
     state.image = image

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Blocks
 from schatten.solvers.convex import passes
+from schatten.solvers.convex.held_out import HeldOut
 from schatten.solvers.convex.subspace import leading_triplets, next_basis
 from schatten.solvers.survey import Survey
 
 _FIRST_WIDTH = 16
-_FIRST_LIMIT = 3.0  # typical entries: no outlier counts for more than this at the start
+_LONGEST_TAIL = 1000.0  # times the median entry
 _ROUNDING = 8  # in machine epsilons: changes of L under this are no movement
 
 
@@ -29,13 +30,18 @@ class Residuals(NamedTuple):
     misfit: float  # the RMS of the residual, clipped, in the data's units
 
 
-def typical_size(seen: Survey) -> float:
-    """Of a large entry that is no outlier, if under a quarter of the entries are huge."""
+def precision(tol: float) -> np.dtype:
+    """float32 is twice as fast, where it will do."""
+    return np.dtype(np.float32 if tol >= 1e-5 else np.float64)
+
+
+def _large_entry(seen: Survey) -> float:
+    """L's entries may have a long tail, and grow by only the first limit in each iteration."""
     sizes = np.abs(seen.sample[:: max(seen.sample.size // 2**13, 1)]).ravel()
-    sizes = sizes[sizes > 0]
+    sizes = np.sort(sizes[sizes > 0])
     if not len(sizes):
         return float(seen.magnitude.max()) or 1.0
-    return float(np.partition(sizes, place := 3 * len(sizes) // 4)[place])
+    return min(float(sizes[int(0.998 * len(sizes))]), _LONGEST_TAIL * float(sizes[len(sizes) // 2]))
 
 
 class Pursuit:
@@ -53,19 +59,21 @@ class Pursuit:
     ) -> None:
         self._blocks, self._seen, self._robust, self._rng = blocks, seen, robust, rng
         self._widest = min(widest or min(blocks.shape), *blocks.shape)
-        size = typical_size(seen) if robust else float(seen.magnitude.max()) or 1.0
+        size = _large_entry(seen) if robust else float(seen.magnitude.max()) or 1.0
         self.gain = 1 / max(size, float(np.finfo(blocks.dtype).tiny))
         if robust:
             self.lam = lam or 1 / math.sqrt(max(blocks.shape) * seen.share)
         else:
             self.lam = (lam or 0.0) * self.gain
-        self.mu = self.lam / _FIRST_LIMIT if robust else 0.0
+        self.mu = self.lam if robust else 0.0
         width = min(_FIRST_WIDTH, self._widest)
         basis = rng.standard_normal((blocks.shape[1], width)).astype(dtype)
         self._take(blocks.run(passes.begin, self._step(basis[:0], basis, basis, 1, 1)))
         if len(self.values):  # or the first iterations would leave L at 0
             self.mu = max(self.mu, 1.25 / float(self.values[0]))
         self.mu = self.mu or 1.0
+        # Where the optimum is L = 0, nothing would ever be small beside L.
+        self._least_size = 0.01 * float(self.values.max(initial=0)) or 1.0
 
     @property
     def strengths(self) -> NDArray:
@@ -93,8 +101,26 @@ class Pursuit:
         size = float(np.linalg.norm(strengths))
         moved = max(moved - _ROUNDING * float(np.finfo(dtype).eps) * size, 0)
         misfit = dual / math.sqrt(self._seen.n_observed) / self.gain
-        size = size or dual or 1
+        size = max(size, self._least_size)
         return Residuals(apart / size, moved / (dual or 1), moved / size, misfit)
+
+    @property
+    def widening(self) -> bool:
+        """Whether it is cramped, and its basis may still grow."""
+        return self.cramped and self._width < self._widest
+
+    @property
+    def limit(self) -> float:
+        """The residual past which an entry goes to S."""
+        return self.lam / self.mu
+
+    def components_at(self, cells: HeldOut) -> NDArray:
+        """Each component of L, at unit strength, at these cells: cells x rank."""
+        rank = len(self.strengths)
+        left = cells.rows_of(self._blocks, "image") @ self._to_left[:, :rank].astype(
+            self.right.dtype
+        )
+        return left * self.right[cells.columns, :rank]
 
     def finish(self, u_norms: NDArray) -> None:
         """Free the blocks' arrays, and leave as `U` the leading left vectors at these lengths."""
@@ -107,6 +133,6 @@ class Pursuit:
     def _step(
         self, to_U: NDArray, V: NDArray, basis: NDArray, relaxation: float, growth: float
     ) -> passes.Step:
-        limit = self.lam / self.mu if self._robust else math.inf
+        limit = self.limit if self._robust else math.inf
         trust, gaps = 1 / (1 + self.mu * self.lam), self._seen.share < 1
         return passes.Step(to_U, V, basis, self.gain, gaps, limit, trust, relaxation, 1 / growth)

@@ -12,7 +12,7 @@ from schatten.engine.blocks import Blocks
 from schatten.errors import Message
 from schatten.solvers import flagging
 from schatten.solvers.common import Iteration, Settings, Solution
-from schatten.solvers.convex.pursuit import Pursuit, Residuals
+from schatten.solvers.convex.pursuit import Pursuit, Residuals, precision
 from schatten.solvers.survey import Survey
 
 MAX_ITER, TOL = 1000, 1e-5
@@ -24,11 +24,7 @@ _CREEPING, _PATIENCE = 1.5, 5
 
 def state_bytes(stored: np.dtype, settings: Settings) -> int:
     """What the solver keeps for each entry: two arrays, and factors that can grow as large."""
-    return 4 * _working_type(settings).itemsize
-
-
-def _working_type(settings: Settings) -> np.dtype:
-    return np.dtype(np.float32 if (settings.tol or TOL) >= TOL else np.float64)
+    return 4 * precision(settings.tol or TOL).itemsize
 
 
 class _Schedule:
@@ -60,7 +56,7 @@ def _cure(settings: Settings) -> Message:
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    tol, dtype = settings.tol or TOL, _working_type(settings)
+    tol, dtype = settings.tol or TOL, precision(settings.tol or TOL)
     pursuit = Pursuit(blocks, seen, settings.robust, settings.lam, dtype, settings.rng)
     schedule, converged = _Schedule(tol), False
     for iteration in range(1, (settings.max_iter or MAX_ITER) + 1):
@@ -83,7 +79,8 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         size=size or 1 / pursuit.gain,
         tol=tol,
         sparse_cutoff=10 * tol * size if settings.robust else None,
-        interpolates=settings.robust or not settings.lam,
+        # Shrunken components pass through far fewer entries than they have unknowns.
+        exact=10 * tol if settings.robust or not settings.lam else None,
         cure=_cure(settings),
     )
     return flagging.solution_of(blocks, seen, split, converged)
