@@ -9,6 +9,8 @@ PYTEST = PYTHONDONTWRITEBYTECODE= $(1)/bin/pytest -q
 OLDEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.14
 TESTS ?= -n 2 --dist loadfile
+# Extras within extras are named again, or their packages would not count as direct.
+EXTRAS ?= dask,files,vision,vision-own-opencv
 TOOLS ?= --editable ".[test]"
 UV := $(BIN)/uv --quiet
 
@@ -26,20 +28,19 @@ test: $(VENV)/.has-test
 versions: lowest newest
 
 versions-short: $(BIN)/uv
-	$(MAKE) -j 2 versions TESTS=tests/test_libraries.py TOOLS="hypothesis pytest"
+	$(MAKE) -j 2 versions EXTRAS=files,vision,vision-own-opencv TOOLS=pytest \
+		TESTS="--noconftest tests/test_libraries.py"
 
-# Extras within extras are named again, or their packages would not count as direct.
 lowest: $(BIN)/uv
 	$(UV) venv --clear --python $(OLDEST_PYTHON) build/$@
-	$(UV) pip install --python build/$@ --resolution lowest-direct \
-		--editable ".[dask,files,vision,vision-own-opencv]"
+	$(UV) pip install --python build/$@ --resolution lowest-direct --editable ".[$(EXTRAS)]"
 	$(BIN)/uv pip freeze --python build/$@ --exclude-editable > build/$@/held.txt
 	$(UV) pip install --python build/$@ --constraint build/$@/held.txt $(TOOLS)
 	$(call PYTEST,build/$@) $(TESTS)
 
 newest: $(BIN)/uv
 	$(UV) venv --clear --python $(NEWEST_PYTHON) build/$@
-	$(UV) pip install --python build/$@ --upgrade --editable ".[all]" $(TOOLS)
+	$(UV) pip install --python build/$@ --upgrade --editable ".[$(EXTRAS)]" $(TOOLS)
 	$(call PYTEST,build/$@) $(TESTS)
 
 docs: $(VENV)/.has-docs

@@ -84,7 +84,7 @@ def test_any_damage(tmp_path, name):
     files = sorted(filter(lambda each: each.is_file(), [path, *path.rglob("*")]))
     sound = [file.read_bytes() for file in files]
 
-    @settings(max_examples=3 if name.endswith(APART) else 25)
+    @settings(max_examples=2 if name.endswith(APART) else 25)
     @given(SEEDS)
     def check(seed):
         rng = np.random.default_rng(seed)

@@ -139,9 +139,9 @@ def test_a_slow_pan_is_undone_unasked(pan):
 
 
 def test_what_cannot_be_undone_is_named():
-    still = filmed()[0]
+    still, panned, zoomed = (filmed(*move, n_frames=24)[0] for move in [(), (0.6,), (0, 1.4)])
     cut = np.concatenate([still, still[:, ::-1, ::-1]])
-    for word, frames in ("pans", filmed(0.6)[0]), ("zooms", filmed(0, 1.4)[0]), ("cut", cut):
+    for word, frames in ("pans", panned), ("zooms", zoomed), ("cut", cut):
         with pytest.warns(UserWarning, match=word):
             separate_video(frames)
 

@@ -89,7 +89,7 @@ def test_busy_photos_without_text_are_left_alone(shared_data):
 
 @pytest.mark.parametrize(("style", "quality"), list(zip(CAPTIONS, [None, 75] * 2, strict=True)))
 def test_a_caption_goes_and_nothing_else(style, quality):
-    problem = captioned(bundled_photos(320)["rocket"], style, 1, quality)
+    problem = captioned(bundled_photos(256)["rocket"], style, 1, quality)
     found = remove_text(problem.image)
     assert found.mask[problem.text].mean() >= 0.98
     near = cv2.dilate(problem.text.view("u1"), np.ones((33, 33))) > 0

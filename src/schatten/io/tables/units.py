@@ -9,7 +9,7 @@ from schatten.io.tables.numbers import GAPS
 
 _WITH_UNIT = (
     r"^(?P<number>[-+\x{2212}]?(?:[.,]?[0-9])+)(?P<space>\pZ*)"
-    r"(?P<unit>[\pL°][\pL°/²³ ]{0,15}[23]?)\.?$"
+    r"(?P<unit>[A-Za-z°µμ][A-Za-z°/²³ ]*[23]?)\.?$"
 )
 _SAMPLE = 200
 # One unit in each group. A name of three letters or more may also have capitals, and a final s.
