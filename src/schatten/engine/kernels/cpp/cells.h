@@ -1,0 +1,101 @@
+// What happens to each cell of a row: its units, the price of dropping it, and its weight.
+#pragma once
+
+#include "arithmetic.h"
+
+namespace schatten::INSTRUCTIONS {
+
+constexpr double kFurthest = 1e15;  // in units of the noise: the square still fits a float
+constexpr float kNever = 1e33f, kCertain = 30;  // a price; log odds that leave no weight
+
+template <class D, class T>
+inline T whitened(D value, D centre, D gain) {
+    const D z = (value - centre) * gain;
+    return T(z > D(kFurthest) ? D(kFurthest) : z < D(-kFurthest) ? D(-kFurthest) : z);
+}
+
+template <class D, class T>
+void whiten(const Whitened<D, T>& data, Index i, Index first, Index count, T* __restrict z) {
+    const D *x = data.values + i * data.n + first, *centre = data.centre + first;
+    const D* gain = data.gain + first;
+    for (Index j = 0; j < count; j++) z[j] = whitened<D, T>(x[j], centre[j], gain[j]);
+}
+
+// Some columns of a table of terms.
+template <class T>
+struct Terms {
+    const T* at;
+    Index stride;
+
+    T operator()(int term, Index j) const { return at[term * stride + j]; }
+
+    T rate(T z, Index j) const {
+        T sum = 0;
+#pragma GCC unroll 4
+        for (int k = 0; k < kCommonValues; k++) {
+            const T each = (*this)(kRate + k, j);
+            sum += z == (*this)(kCommon + k, j) ? each : 0;
+        }
+        return sum;
+    }
+
+    T price(T z, T rate, Index j) const {
+        const Terms& term = *this;
+        const T u = least(magnitude((z - term(kPivot, j)) * term(kSteepness, j)), T(kFurthest));
+        const T density = term(kFloor, j) + term(kHeight, j) / (1 + u * u) + rate;
+        const T above = term(kAbove, j), below = term(kBelow, j);
+        const T level = z > term(kPivot, j) ? above : below;
+        const bool usual = (z >= term(kUsualLow, j)) & (z <= term(kUsualHigh, j));
+        const T price = level - logarithm(most(float(density), 1e-37f));
+        return usual ? T(kNever) : price;
+    }
+};
+
+// A stretch of a row. `residual` arrives holding the fit; `common` is added to.
+template <class T>
+struct Stretch {
+    const T* z;
+    T *residual, *weights, *squares, *common;
+    Index count;
+};
+
+template <int Kind, class T>
+void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, double* sums) {
+    const T half = T(0.5 / scale), volume = T(0.5 * log(scale));
+    const T clip = T(rules.clip * sqrt(scale)), gain = T(1 / rules.consistency);
+    T cost = 0, misfit = 0, kept = 0, seen = 0, energy = 0;
+#pragma omp simd reduction(+ : cost, misfit, kept, seen, energy)
+    for (Index j = 0; j < row.count; j++) {
+        const T given = row.z[j], there = given == given ? 1 : 0, z = given == given ? given : 0;
+        const T r = (z - row.residual[j]) * there, square = r * r + terms(kJitter, j);
+        T w = there, paid = square * half + volume;
+        if constexpr (Kind != kSquared) {
+            const T rate = terms.rate(z, j), price = terms.price(z, rate, j);
+            const float gap = float(least(magnitude(paid - price), T(kCertain)));
+            const float small = decay(gap), odds = gap < kCertain ? small : 0;
+            w = there * T((paid < price ? 1 : odds) / (1 + odds));
+            paid = least(paid, price) - logarithm(1 + odds);
+            row.common[j] += rate > 0 ? there - w : 0;
+        }
+        if constexpr (Kind == kHuber) w = there * clip / most(root(square), clip);
+        const T counted = Kind == kHuber ? w * w * square * gain : w * square;
+        row.residual[j] = w * r, row.weights[j] = w, row.squares[j] = counted;
+        cost += there * paid, misfit += counted, kept += w, seen += there, energy += w * r * w * r;
+    }
+    sums[kCost] += cost, sums[kMisfit] += misfit, sums[kKept] += kept, sums[kSeen] += seen;
+    sums[kEnergy] += energy;
+}
+
+template <class T>
+void weigh(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, double* sums) {
+    const auto form = rules.loss == kMixture ? weigh_as<kMixture, T>
+                      : rules.loss == kHuber ? weigh_as<kHuber, T>
+                                             : weigh_as<kSquared, T>;
+    form(row, terms, rules, scale, sums);
+}
+
+inline double best_scale(double misfit, double count, const Rules& rules) {
+    return least((misfit + rules.freedom) / (count + rules.freedom), rules.cap);
+}
+
+}  // namespace schatten::INSTRUCTIONS

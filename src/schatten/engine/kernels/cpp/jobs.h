@@ -1,0 +1,115 @@
+// What each kernel is given. `reference/` says in NumPy what it does with that.
+// Matrices are contiguous by rows. D is the type of the data, and T that of the arithmetic.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace schatten {
+
+using Index = std::ptrdiff_t;
+
+constexpr Index kPadding = 16;  // entries, to a multiple of which padded rows are filled
+constexpr int kCommonValues = 3;
+
+// The rows of a table of terms, which has a padded column for each column of the data.
+enum Term {
+    kJitter, kPivot, kSteepness, kFloor, kHeight, kBelow, kAbove, kUsualLow, kUsualHigh,
+    kCommon, kRate = kCommon + kCommonValues, kTerms = kRate + kCommonValues
+};
+enum RowSum { kCost, kMisfit, kKept, kSeen, kEnergy, kRowSums };
+enum ColumnSum { kWeight, kSquares, kDroppedCommon, kColumnSums };
+enum Loss { kSquared, kHuber, kMixture };
+
+struct Rules {
+    int loss;
+    double clip, consistency;  // Huber's: where it turns linear, and a Gaussian's mean square
+    double freedom, cap;       // of the rows' scales
+};
+
+template <class D, class T>
+struct Whitened {
+    Index m, n, padded;
+    const D *values, *centre, *gain;
+    const T* terms;
+};
+
+template <class D, class T>
+struct Weigh {
+    Whitened<D, T> data;
+    const int64_t *starts, *columns;  // of compressed rows, or null if they are dense
+    Rules rules;
+    const double* scale;
+    T *residual, *weights, *squares;  // `residual` arrives holding the fit
+    double* row_sums;
+    T* column_sums;
+};
+
+template <class D, class T>
+struct SharedStep {
+    Whitened<D, T> data;
+    Index d, count, padded_count;  // components; those and the probes
+    const T *directions, *upright, *mean;
+    const double* sizes;
+    double least_share;
+    Rules rules;
+    double* scale;
+    T *basis, *steps, *pull;
+    double* row_sums;
+    T* column_sums;
+};
+
+template <class D>
+struct ShortRows {
+    Whitened<D, double> data;
+    const double* precision;  // padded
+    Rules rules;
+    Index patience;
+    double *completed, *miss, *variance;
+    bool* left_out;
+    double *row_sums, *column_sums, *uncertainty;
+};
+
+template <class T>
+struct Invert {
+    Index m, d;
+    T *packed, *sides;
+    double* log_determinant;
+};
+
+template <class T>
+struct SampledProduct {
+    Index m, d;
+    const T *left, *right;
+    const int64_t *starts, *columns;
+    T* out;
+};
+
+template <class D>
+struct Scan {
+    Index m, n;
+    const D* values;
+    float* row_counts;
+    double* columns;
+};
+
+template <class D>
+struct Transpose {
+    Index m, n, stride, out_stride;
+    const D* values;
+    D* out;
+};
+
+template <class D>
+struct Describe {
+    Index n, length;
+    const D* ordered;
+    double* facts;
+};
+
+// `kernels.cpp` is compiled once for each of these.
+namespace baseline { template <class Job> void run(const Job&); }
+namespace avx2 { template <class Job> void run(const Job&); }
+namespace avx512 { template <class Job> void run(const Job&); }
+
+}  // namespace schatten

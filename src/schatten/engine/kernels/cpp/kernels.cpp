@@ -1,0 +1,31 @@
+// Compiled once for each set of instructions, which INSTRUCTIONS names.
+#include "long_rows.h"
+#include "reading.h"
+#include "short_rows.h"
+
+namespace schatten::INSTRUCTIONS {
+
+template <class Job>
+void run(const Job& job) {
+    perform(job);
+}
+
+#define FOR_EACH_TYPE(Job)                 \
+    template void run(const Job<float>&); \
+    template void run(const Job<double>&);
+#define FOR_EACH_PAIR(Job)                         \
+    template void run(const Job<float, float>&);  \
+    template void run(const Job<float, double>&); \
+    template void run(const Job<double, float>&); \
+    template void run(const Job<double, double>&);
+
+FOR_EACH_PAIR(Weigh)
+FOR_EACH_PAIR(SharedStep)
+FOR_EACH_TYPE(ShortRows)
+FOR_EACH_TYPE(Invert)
+FOR_EACH_TYPE(SampledProduct)
+FOR_EACH_TYPE(Scan)
+FOR_EACH_TYPE(Transpose)
+FOR_EACH_TYPE(Describe)
+
+}  // namespace schatten::INSTRUCTIONS

@@ -1,0 +1,164 @@
+// Rows that are solved in the space of their coefficients.
+#pragma once
+
+#include "cells.h"
+
+namespace schatten::INSTRUCTIONS {
+
+constexpr Index kChunk = 384;  // columns whose terms stay in the first cache while rows pass
+constexpr double kLostBelow = 1 / 3., kWidening = 4;
+
+template <class D, class T>
+void perform(const Weigh<D, T>& job) {
+    const Whitened<D, T>& data = job.data;
+    Buffer<T> z(kChunk), gathered(kTerms * kChunk), common(kChunk);
+    T *weight = job.column_sums + kWeight * data.padded;
+    T *dropped = job.column_sums + kDroppedCommon * data.padded;
+    for (Index i = 0; i < data.m; i++) {
+        double* sums = job.row_sums + i * kRowSums;
+        memset(sums, 0, kRowSums * sizeof(double));
+        const Index start = job.starts ? job.starts[i] : i * data.n;
+        const Index stop = job.starts ? job.starts[i + 1] : start + data.n;
+        for (Index at = start; at < stop; at += kChunk) {
+            const Index count = least(kChunk, stop - at), first = at - start;
+            Stretch<T> row{z, job.residual + at, job.weights + at, job.squares + at, common, count};
+            if (!job.starts) {
+                whiten(data, i, first, count, static_cast<T*>(z));
+                row.common = dropped + first;
+                weigh(row, {data.terms + first, data.padded}, job.rules, job.scale[i], sums);
+                for (Index j = 0; j < count; j++) weight[first + j] += row.weights[j];
+                continue;
+            }
+            const int needed = job.rules.loss == kSquared ? kJitter + 1 : kTerms;
+            const int64_t* columns = job.columns + at;
+            for (Index k = 0; k < count; k++) {
+                const Index j = columns[k];
+                z[k] = whitened<D, T>(data.values[at + k], data.centre[j], data.gain[j]);
+                common[k] = 0;
+                for (int term = 0; term < needed; term++)
+                    gathered[term * kChunk + k] = data.terms[term * data.padded + j];
+            }
+            weigh(row, {gathered, kChunk}, job.rules, job.scale[i], sums);
+            for (Index k = 0; k < count; k++)
+                weight[columns[k]] += row.weights[k], dropped[columns[k]] += common[k];
+        }
+    }
+}
+
+// Steps in a row's coefficients and scale, given its residual along each direction.
+template <class D, class T>
+void step_row(const SharedStep<D, T>& job, Index i, const T* along) {
+    double* sums = job.row_sums + i * kRowSums;
+    const T* mean = job.mean + i * job.d;
+    T *basis = job.basis + i * (job.count + 1), *steps = job.steps + i * job.d;
+    const double share = sums[kKept] / job.data.n, curvature = most(share, job.least_share);
+    double length = 0;
+    basis[0] = 1;
+#pragma omp simd reduction(+ : length)
+    for (Index a = 0; a < job.d; a++) {
+        const T step = (along[a] - mean[a]) / T(1 + curvature * job.sizes[a]);
+        length += double(mean[a]) * mean[a];
+        basis[1 + a] = mean[a] + step, steps[a] = step * T(share);
+    }
+    for (Index a = job.d; a < job.count; a++) basis[1 + a] = along[a];
+    sums[kCost] += length / job.scale[i] / 2, sums[kMisfit] += length;
+    const double count = job.rules.loss == kHuber ? sums[kSeen] : sums[kKept];
+    job.scale[i] = count < kLostBelow * sums[kSeen] ? least(kWidening * job.scale[i], job.rules.cap)
+                                                    : best_scale(sums[kMisfit], count, job.rules);
+}
+
+template <class D, class T>
+void perform(const SharedStep<D, T>& job) {
+    const Whitened<D, T>& data = job.data;
+    const Index padded = data.padded, wide = job.padded_count, width = job.count + 1;
+    const Index band = least(data.m, padded > 4096 ? Index(32) : Index(64));
+    const Index stride = padded | kPadding;  // rows a power of two apart would evict each other
+    Buffer<T> residual(band * stride), squares(band * stride), along(band * wide);
+    Buffer<T> z(kChunk), weights(kChunk), weighted(band * width);
+    T *weight = job.column_sums + kWeight * padded, *noise = job.column_sums + kSquares * padded;
+    T* dropped = job.column_sums + kDroppedCommon * padded;
+    memset(job.row_sums, 0, data.m * kRowSums * sizeof(double));
+    for (Index top = 0; top < data.m; top += band) {
+        const Index rows = least(band, data.m - top);
+        for (Index first = 0; first < padded; first += kChunk) {
+            const Index span = least(kChunk, padded - first), count = least(span, data.n - first);
+            product<T>({job.mean + top * job.d, job.d, 1}, job.directions + first, padded,
+                       residual + first, stride, rows, job.d, span, false);
+            for (Index i = 0; i < rows; i++) {
+                whiten(data, top + i, first, count, static_cast<T*>(z));
+                for (Index j = count; j < span; j++) z[j] = T(NAN);
+                const Index at = i * stride + first;
+                weigh<T>({z, residual + at, weights, squares + at, dropped + first, span},
+                         {data.terms + first, padded}, job.rules, job.scale[top + i],
+                         job.row_sums + (top + i) * kRowSums);
+                for (Index j = 0; j < span; j++) weight[first + j] += weights[j];
+            }
+            product<T>({residual + first, stride, 1}, job.upright + first * wide, wide, along, wide,
+                       rows, count, wide, first > 0);
+        }
+        for (Index i = 0; i < rows; i++) {
+            step_row(job, top + i, along + i * wide);
+            const T trust = T(1 / job.scale[top + i]), *basis = job.basis + (top + i) * width;
+            for (Index a = 0; a < width; a++) weighted[i * width + a] = trust * basis[a];
+        }
+        product<T>({weighted, 1, width}, residual, stride, job.pull, padded, width, rows, padded, true);
+        product<T>({weighted, 1, width}, squares, stride, noise, padded, 1, rows, padded, true);
+    }
+}
+
+// Symmetric sweeps on many small matrices side by side, one in each lane of a vector.
+template <class T>
+void perform(const Invert<T>& job) {
+    typedef T Lanes __attribute__((vector_size(kVectorBytes), may_alias));
+    constexpr Index kLanes = kVectorBytes / sizeof(T);
+    const Index d = job.d, size = d * (d + 1) / 2;
+    Buffer<T> store((size + 3 * d) * kLanes);
+    Lanes* A = reinterpret_cast<Lanes*>(static_cast<T*>(store));
+    Lanes *column = A + size, *side = column + d, *floors = side + d;
+    const auto place = [](Index a, Index b) { return a > b ? a * (a + 1) / 2 + b : b * (b + 1) / 2 + a; };
+    for (Index top = 0; top < job.m; top += kLanes) {
+        const Index count = least(kLanes, job.m - top);
+        for (Index lane = 0; lane < kLanes; lane++) {
+            const Index i = top + least(lane, count - 1);
+            for (Index k = 0; k < size; k++) A[k][lane] = job.packed[i * size + k];
+            for (Index a = 0; a < d; a++) side[a][lane] = job.sides[i * d + a];
+        }
+        for (Index a = 0; a < d; a++) floors[a] = A[place(a, a)] * T(sizeof(T) == 4 ? 1e-6 : 1e-15);
+        double logs[kLanes] = {};
+        for (Index p = 0; p < d; p++) {
+            for (Index a = 0; a < d; a++) column[a] = A[place(a, p)];
+            const Lanes pivot = column[p] > floors[p] ? column[p] : floors[p], inverse = 1 / pivot;
+            for (Index lane = 0; lane < kLanes; lane++) logs[lane] += logarithm(float(pivot[lane]));
+            Lanes* line = A;
+            for (Index a = 0; a < d; line += ++a) {
+                const Lanes factor = column[a] * inverse;
+                for (Index b = 0; b <= a; b++) line[b] -= factor * column[b];
+            }
+            for (Index a = 0; a < d; a++) A[place(a, p)] = column[a] * inverse;
+            A[place(p, p)] = -inverse;
+        }
+        for (Index a = 0; a < d; a++) {
+            column[a] = Lanes{};
+            for (Index b = 0; b < d; b++) column[a] -= A[place(a, b)] * side[b];
+        }
+        for (Index lane = 0, i = top; lane < count; lane++, i++) {
+            for (Index k = 0; k < size; k++) job.packed[i * size + k] = -A[k][lane];
+            for (Index a = 0; a < d; a++) job.sides[i * d + a] = column[a][lane];
+            job.log_determinant[i] = logs[lane];
+        }
+    }
+}
+
+template <class T>
+void perform(const SampledProduct<T>& job) {
+    for (Index i = 0; i < job.m; i++)
+        for (Index at = job.starts[i]; at < job.starts[i + 1]; at++) {
+            const T *left = job.left + i * job.d, *right = job.right + job.columns[at] * job.d;
+            T sum = 0;
+#pragma omp simd reduction(+ : sum)
+            for (Index a = 0; a < job.d; a++) sum += left[a] * right[a];
+            job.out[at] = sum;
+        }
+}
+
+}  // namespace schatten::INSTRUCTIONS

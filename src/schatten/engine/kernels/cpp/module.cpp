@@ -1,0 +1,244 @@
+// The edge of the extension: check the arrays, release the GIL, and pick the instructions.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "jobs.h"
+
+namespace nb = nanobind;
+
+namespace schatten {
+namespace {
+
+using In = nb::ndarray<nb::ro, nb::device::cpu>;
+using Out = nb::ndarray<nb::device::cpu>;
+using Shape = std::initializer_list<Index>;
+using Columns = std::tuple<In, In, In>;     // centre, gain, terms
+using Layout = std::tuple<In, In>;          // of compressed rows: starts, columns
+using RuleFields = std::tuple<int, double, double, double, double>;
+
+// From the plainest to the widest.
+std::vector<std::string> supported() {
+    std::vector<std::string> names{"baseline"};
+#ifdef WITH_X86_VARIANTS
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
+    names.push_back("avx2");
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+        names.push_back("avx512");
+#endif
+    return names;
+}
+
+size_t chosen = 0;
+
+void use(const std::string& name) {
+    const auto names = supported();
+    const auto found = std::find(names.begin(), names.end(), name);
+    if (found == names.end()) throw std::invalid_argument("This processor has no " + name + ".");
+    chosen = size_t(found - names.begin());
+}
+
+template <class Job>
+void dispatch(const Job& job) {
+    nb::gil_scoped_release released;
+#ifdef WITH_X86_VARIANTS
+    if (chosen == 2) return avx512::run(job);
+    if (chosen == 1) return avx2::run(job);
+#endif
+    baseline::run(job);
+}
+
+void require(bool holds, const char* name, const char* fault) {
+    if (!holds) throw std::invalid_argument(std::string(name) + fault);
+}
+
+template <class Array>
+Index extent(const Array& array, size_t axis) {
+    require(axis < array.ndim(), "An array", " has too few axes.");
+    return Index(array.shape(axis));
+}
+
+// The entries of an array of this type and shape. With `spaced`, its rows may lie apart.
+template <class T, class Array>
+T* entries(const Array& array, const char* name, Shape shape, bool spaced = false) {
+    require(array.dtype() == nb::dtype<std::remove_const_t<T>>(), name, " has the wrong type.");
+    require(array.ndim() == shape.size(), name, " has the wrong number of axes.");
+    Index stride = 1;
+    for (size_t axis = shape.size(); axis--; stride *= shape.begin()[axis]) {
+        require(extent(array, axis) == shape.begin()[axis], name, " has the wrong shape.");
+        const bool free = !array.size() || array.shape(axis) == 1 || (spaced && !axis);
+        require(free || array.stride(axis) == stride, name, " is not contiguous.");
+    }
+    require(reinterpret_cast<uintptr_t>(array.data()) % alignof(T) == 0, name, " is not aligned.");
+    return static_cast<T*>(array.data());
+}
+
+// Calls `then` with a float or a double, whichever the array holds.
+template <class Array, class Then>
+void by_type(const Array& array, Then then) {
+    array.dtype() == nb::dtype<float>() ? then(float()) : then(double());
+}
+
+template <class Then>
+void by_types(const In& values, const Columns& columns, Then then) {
+    by_type(values, [&](auto data) { by_type(std::get<2>(columns), [&](auto real) { then(data, real); }); });
+}
+
+Index padded(Index count) { return (count + kPadding - 1) / kPadding * kPadding; }
+
+Rules rules_of(const RuleFields& fields) {
+    return std::apply([](auto... each) { return Rules{each...}; }, fields);
+}
+
+template <class D, class T>
+Whitened<D, T> whitened(const In& values, Shape shape, Index m, const Columns& columns) {
+    const auto& [centre, gain, terms] = columns;
+    const Index n = extent(centre, 0);
+    return {m, n, padded(n), entries<const D>(values, "values", shape),
+            entries<const D>(centre, "centre", {n}), entries<const D>(gain, "gain", {n}),
+            entries<const T>(terms, "terms", {kTerms, padded(n)})};
+}
+
+std::pair<const int64_t*, const int64_t*> compressed(const Layout& layout, Index m, Index n, Index count) {
+    const auto* starts = entries<const int64_t>(std::get<0>(layout), "starts", {m + 1});
+    const auto* columns = entries<const int64_t>(std::get<1>(layout), "columns", {count});
+    const bool ordered = !starts[0] && starts[m] == count && std::is_sorted(starts, starts + m + 1);
+    require(ordered, "starts", " do not run from 0 to the number of entries.");
+    const bool within = std::all_of(columns, columns + count, [n](int64_t j) { return 0 <= j && j < n; });
+    require(within, "columns", " lie outside the matrix.");
+    return {starts, columns};
+}
+
+void weigh(In values, std::optional<Layout> layout, Columns columns, RuleFields rules, In scale,
+           Out residual, Out weights, Out squares, Out row_sums, Out column_sums) {
+    by_types(values, columns, [&](auto data, auto real) {
+        using D = decltype(data);
+        using T = decltype(real);
+        const Index m = extent(scale, 0), n = extent(std::get<0>(columns), 0), count = extent(values, 0);
+        const Shape flat{count}, table{m, n}, shape = layout ? flat : table;
+        std::pair<const int64_t*, const int64_t*> rows{};
+        if (layout) rows = compressed(*layout, m, n, count);
+        dispatch(Weigh<D, T>{
+            whitened<D, T>(values, shape, m, columns), rows.first, rows.second, rules_of(rules),
+            entries<const double>(scale, "scale", {m}), entries<T>(residual, "residual", shape),
+            entries<T>(weights, "weights", shape), entries<T>(squares, "squares", shape),
+            entries<double>(row_sums, "row_sums", {m, kRowSums}),
+            entries<T>(column_sums, "column_sums", {kColumnSums, padded(n)})});
+    });
+}
+
+void shared_step(In values, Columns columns, RuleFields rules, In directions, In upright, In sizes,
+                 double least_share, In mean, Out scale, Out basis, Out steps, Out pull,
+                 Out row_sums, Out column_sums) {
+    by_types(values, columns, [&](auto data, auto real) {
+        using D = decltype(data);
+        using T = decltype(real);
+        const Index m = extent(values, 0), n = extent(std::get<0>(columns), 0);
+        const Index d = extent(sizes, 0), count = extent(directions, 0);
+        require(d <= count, "directions", " lack some of the components.");
+        dispatch(SharedStep<D, T>{
+            whitened<D, T>(values, {m, n}, m, columns), d, count, padded(count),
+            entries<const T>(directions, "directions", {count, padded(n)}),
+            entries<const T>(upright, "upright", {n, padded(count)}),
+            entries<const T>(mean, "mean", {m, d}), entries<const double>(sizes, "sizes", {d}),
+            least_share, rules_of(rules), entries<double>(scale, "scale", {m}),
+            entries<T>(basis, "basis", {m, count + 1}), entries<T>(steps, "steps", {m, d}),
+            entries<T>(pull, "pull", {count + 1, padded(n)}),
+            entries<double>(row_sums, "row_sums", {m, kRowSums}),
+            entries<T>(column_sums, "column_sums", {kColumnSums, padded(n)})});
+    });
+}
+
+void short_rows(In values, Columns columns, RuleFields rules, In precision, Index patience,
+                Out completed, Out miss, Out variance, Out left_out, Out row_sums, Out column_sums,
+                Out uncertainty) {
+    by_type(values, [&](auto data) {
+        using D = decltype(data);
+        const Index m = extent(values, 0), n = extent(std::get<0>(columns), 0);
+        dispatch(ShortRows<D>{
+            whitened<D, double>(values, {m, n}, m, columns),
+            entries<const double>(precision, "precision", {n, padded(n)}), rules_of(rules), patience,
+            entries<double>(completed, "completed", {m, n}), entries<double>(miss, "miss", {m, n}),
+            entries<double>(variance, "variance", {m, n}), entries<bool>(left_out, "left_out", {m, n}),
+            entries<double>(row_sums, "row_sums", {m, kRowSums}),
+            entries<double>(column_sums, "column_sums", {kColumnSums, padded(n)}),
+            entries<double>(uncertainty, "uncertainty", {n, n})});
+    });
+}
+
+void invert(Out packed, Out sides, Out log_determinant) {
+    by_type(packed, [&](auto real) {
+        using T = decltype(real);
+        const Index m = extent(sides, 0), d = extent(sides, 1);
+        dispatch(Invert<T>{m, d, entries<T>(packed, "packed", {m, d * (d + 1) / 2}),
+                           entries<T>(sides, "sides", {m, d}),
+                           entries<double>(log_determinant, "log_determinant", {m})});
+    });
+}
+
+void sampled_product(In left, In right, Layout layout, Out out) {
+    by_type(left, [&](auto real) {
+        using T = decltype(real);
+        const Index m = extent(left, 0), d = extent(left, 1), n = extent(right, 0), count = extent(out, 0);
+        const auto [starts, columns] = compressed(layout, m, n, count);
+        dispatch(SampledProduct<T>{m, d, entries<const T>(left, "left", {m, d}),
+                                   entries<const T>(right, "right", {n, d}), starts, columns,
+                                   entries<T>(out, "out", {count})});
+    });
+}
+
+void scan(In values, Out row_counts, Out columns) {
+    by_type(values, [&](auto data) {
+        using D = decltype(data);
+        const Index m = extent(values, 0), n = extent(values, 1);
+        dispatch(Scan<D>{m, n, entries<const D>(values, "values", {m, n}),
+                         entries<float>(row_counts, "row_counts", {m}),
+                         entries<double>(columns, "columns", {3, n})});
+    });
+}
+
+void transpose(In values, Out out) {
+    by_type(values, [&](auto data) {
+        using D = decltype(data);
+        const Index m = extent(values, 0), n = extent(values, 1);
+        const D* from = entries<const D>(values, "values", {m, n}, true);
+        D* to = entries<D>(out, "out", {n, m}, true);
+        dispatch(Transpose<D>{m, n, Index(values.stride(0)), Index(out.stride(0)), from, to});
+    });
+}
+
+void describe(In ordered, Out facts) {
+    by_type(ordered, [&](auto data) {
+        using D = decltype(data);
+        const Index n = extent(ordered, 0), length = extent(ordered, 1);
+        dispatch(Describe<D>{n, length, entries<const D>(ordered, "ordered", {n, length}),
+                             entries<double>(facts, "facts", {n, 9})});
+    });
+}
+
+}  // namespace
+}  // namespace schatten
+
+NB_MODULE(_native, module) {
+    using namespace schatten;
+    use(supported().back());
+    module.def("supported", supported);
+    module.def("use", use);
+    module.def("in_use", [] { return supported()[chosen]; });
+    module.def("weigh", weigh, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+    module.def("shared_step", shared_step);
+    module.def("short_rows", short_rows);
+    module.def("invert", invert);
+    module.def("sampled_product", sampled_product);
+    module.def("scan", scan);
+    module.def("transpose", transpose);
+    module.def("describe", describe);
+}

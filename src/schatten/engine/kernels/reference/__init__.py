@@ -1,0 +1,16 @@
+"""The kernels in NumPy: what the compiled ones are tested against, and what runs without them."""
+
+from schatten.engine.kernels.reference.long_rows import invert, sampled_product, shared_step, weigh
+from schatten.engine.kernels.reference.reading import describe, scan, transpose
+from schatten.engine.kernels.reference.short_rows import short_rows
+
+__all__ = [
+    "describe",
+    "invert",
+    "sampled_product",
+    "scan",
+    "shared_step",
+    "short_rows",
+    "transpose",
+    "weigh",
+]
