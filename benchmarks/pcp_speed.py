@@ -17,7 +17,7 @@ import schatten
 from benchmarks import classic
 from benchmarks.common import planted, print_table, rse
 
-_GROWTHS = 1.5, 1.3, 1.2, 1.1, 1.05, 1.03  # of the peer's mu: slower ends nearer the optimum
+_GROWTHS = 1.5, 1.2, 1.1, 1.05, 1.03  # of the peer's mu: slower ends nearer the optimum
 _TOLERANCES = 1e-6, 1e-5, 1e-4, 1e-3
 
 
@@ -28,11 +28,12 @@ def matrices() -> Iterator[tuple[str, NDArray]]:
         yield "bunny", classic.bunny()[0]
         yield "voice", classic.song()[0]
     yield "planted", planted(1000, 1000, 20, outliers=0.1).data
+    yield "planted, noisy", planted(1000, 1000, 20, outliers=0.2, noise=0.5).data
 
 
 def study_peer(X: NDArray, ours: NDArray) -> dict[str, float]:
     """Its fastest settings that end as near the optimum as we do, or else its most exact."""
-    optimum = schatten.decompose(X, solver="pcp", tol=1e-9, max_iter=3000).low_rank
+    optimum = schatten.decompose(X, solver="pcp", tol=1e-8, max_iter=3000).low_rank
     found = {"ours": rse(ours, optimum), "usual": rse(classic.peer(X), optimum)}
     for rho in _GROWTHS:
         for tol in _TOLERANCES:
@@ -73,8 +74,8 @@ def races(cpu: bool) -> Iterator[list[object]]:
             return schatten.decompose(X, solver="pcp", n_jobs=1 if cpu else None).low_rank
 
         L, threads = ours(), (1,) if cpu else (1, 2)
-        found = classic.remembered(f"race-{rse(L, X):.3f}", X, partial(study_peer, X, L))
-        seconds = _seconds(ours, cpu, (1, 1, 1))
+        found = classic.remembered(f"race-{rse(L, X):.2g}", X, partial(study_peer, X, L))
+        seconds = _seconds(ours, cpu, (1, 1))
         tuned = partial(classic.peer, X, rho=found["rho"], tol=found["tol"])
         ratios = (_seconds(f, cpu, threads) / seconds for f in (tuned, partial(classic.peer, X)))
         distances = (f"{found[key]:.1e}" for key in ("ours", "usual", "tuned", "apart"))

@@ -16,7 +16,10 @@ from schatten.solvers.survey import Survey
 MAD_Z = NormalDist().inv_cdf(0.75)
 _NEAR, _FAR = 4.0, 7.0  # in standard deviations: between them lie outliers, and hardly any noise
 _FALSE_ALARMS = 0.02  # expected in the whole matrix, if it has only Gaussian noise
-_MOST_SCORES = 2**15
+_LEAST_SCORES, _CELLS_AT_ONCE = 2**15, 2**12
+_STRIDES = 1, 11, 31, 101, 307, 1009, 3001, 10007
+_OCTAVES = 3 * 2 ** np.arange(0, 20, 0.5)  # in standard deviations; they overlap by half
+_RISE, _LEAST_CROWD = 1.3, 0.002  # over the valley; and of the cells
 _MOST_IN_S = 2 / 3  # of the cells. A right fit has half, if the noise is as strong as L
 # Upper edges of 16 bins to the octave, from 2^-40 to 2^20.
 _SHIFT, _FIRST_BIN = 19, 16 * (127 - 40)
@@ -35,41 +38,70 @@ class Split(NamedTuple):
     cure: Message  # for a fit that leaves most of the data in S
 
 
-@brief
-def _histogram(block: Block, V: NDArray, scale: float, stride: int) -> NDArray:
-    """Of the sampled residuals' sizes. A float's leading bits make logarithmic bins."""
-    state, counts = block.state, np.zeros(len(_EDGES), int)
-    for rows, tile in state.sample:
-        if stride > 1:
-            rows, tile = rows[::stride], tile.take(np.arange(0, len(rows), stride))
-        with np.errstate(over="ignore"):
-            cells = tile.cells(state.U[rows].astype(float), V.T, 1)
-            scores = ((cells.fitted - cells.values) / scale).ravel()
-            bins = np.abs(scores, dtype=np.float32).view(np.int32) >> _SHIFT
-        counts += np.bincount(
-            np.minimum(np.maximum(bins - _FIRST_BIN, 0), len(counts) - 1), minlength=len(counts)
-        )
-        counts[-1] -= np.count_nonzero(np.isnan(scores))
-    return counts
+class _Tally(NamedTuple):
+    """Of the observed cells in some rows."""
+
+    sizes: NDArray  # a histogram of their residuals, up to the `_EDGES`
+    nonzero: int
+    unexplained: int  # those of the non-zero cells that are larger in S than in L
 
 
-def noise_and_cutoff(
-    blocks: Blocks, seen: Survey, V: NDArray, scale: float, exact: float | None
+def _tally(block: Block, V: NDArray, scale: float, stride: int) -> _Tally:
+    """Every so many rows. A float's leading bits make logarithmic bins."""
+    sizes, nonzero, unexplained = np.zeros(len(_EDGES), int), 0, 0
+    height = max(_CELLS_AT_ONCE // len(V), 8)
+    for rows, tile in block.tiles():
+        chosen = np.arange(-(block.first_row + rows.start) % stride, tile.shape[0], stride)
+        for top in range(0, len(chosen), height):
+            some = chosen[top : top + height]
+            values, fitted = tile.take(some).dense(), block.state.U[rows][some] @ V.T
+            values, fitted = values[observed := ~np.isnan(values)], fitted[observed]
+            misses = np.abs(values - fitted)
+            with np.errstate(over="ignore"):
+                bins = (misses / scale).astype(np.float32).view(np.int32) >> _SHIFT
+            sizes += np.bincount((bins - _FIRST_BIN).clip(0, len(sizes) - 1), minlength=len(sizes))
+            nonzero += int(np.count_nonzero(values))
+            unexplained += int(np.count_nonzero((values != 0) & (misses > np.abs(fitted))))
+    return _Tally(sizes, nonzero, unexplained)
+
+
+def _stride(seen: Survey, n: int) -> int:
+    """A prime, so that no short cycle in the rows hides from the tally."""
+    most = seen.n_observed // max(_LEAST_SCORES, 32 * n)
+    return max(prime for prime in _STRIDES if prime <= max(most, 1))
+
+
+def _end_of_tail(below: NDArray, sigma: float) -> float:
+    """In standard deviations, where a long tail gives way to a crowd of outliers; or else 0.
+
+    Octave by octave, a tail holds ever fewer residuals, and a flat floor of outliers ever more.
+    The floor shows in the valley between them.
+    """
+    starts = _OCTAVES[:-2]
+    cumulative = np.interp(_OCTAVES * sigma, _EDGES, below)
+    counts = cumulative[2:] - cumulative[:-2]
+    fewest = np.minimum.accumulate(counts)
+    risen = counts > _RISE * fewest + 3 * np.sqrt(np.abs(fewest)) + _LEAST_CROWD * below[-1]
+    if not risen.any():
+        return 0.0
+    density = counts / starts
+    even = int(np.argmax(density <= 2 * density[counts[: risen.argmax()].argmin()]))
+    return float(_OCTAVES[even + 1]) if even else 0.0  # the middle of that octave
+
+
+def _noise_and_cutoff(
+    sizes: NDArray, n_observed: int, taken: float, exact: float | None
 ) -> tuple[float, float]:
-    """The noise, as a multiple of `scale`, and the cut-off in standard deviations.
+    """The noise, in the units of the `sizes`, and the cut-off in standard deviations.
 
     The residuals are taken as Gaussian noise on a flat floor of outliers. The cut-off is where an
-    entry is as likely the one as the other, so it falls as outliers grow common. `exact` is
-    that of `Split`.
+    entry is as likely the one as the other, so it falls as outliers grow common, and rises if the
+    noise has a long tail. `taken` is the unknowns for each observation; `exact` is `Split`'s.
     """
-    n_observed, n_sampled = seen.n_observed, int(seen.sample.size * seen.share / blocks.density)
-    stride = max(min(n_sampled // _MOST_SCORES, 4), 1)
-    below = np.cumsum(blocks.run(_histogram, V, scale, stride), dtype=float)
+    below = np.cumsum(sizes, dtype=float)
     strictest = max(-NormalDist().inv_cdf(_FALSE_ALARMS / 2 / n_observed), 3.5)
     if not below[-1]:
         return 1.0, strictest
-    (m, n), d = blocks.shape, V.shape[1]
-    taken = min(d * (m + n - d) / n_observed, 0.9)
     if exact is None:
         unfitted = math.sqrt(1 - taken)
     else:  # without a noise term, the fit passes through up to one entry for each unknown
@@ -83,26 +115,16 @@ def noise_and_cutoff(
         floor = max(far - near - 2e-4 * near - 1, 0) / (_FAR - _NEAR)  # per standard deviation
         inliers = max(near - floor * _NEAR, near / 2)
     even = math.sqrt(2 * math.log(max(0.8 * inliers / floor, 15))) if floor else math.inf
-    return sigma / unfitted if sigma > 2 * _EDGES[0] else 0.0, min(even, strictest)
+    if sigma <= 2 * _EDGES[0]:
+        return 0.0, min(even, strictest)
+    return sigma / unfitted, max(min(even, strictest), _end_of_tail(below, sigma / unfitted))
 
 
-@brief
-def _count_unexplained(block: Block, V: NDArray) -> NDArray:
-    """Of the sampled cells that are not zero: those with more in S than in L, and all."""
-    counts = np.zeros(2, int)
-    for rows, tile in block.state.sample:
-        values, fitted, *_ = tile.cells(block.state.U[rows].astype(float), V.T, 1)
-        counted = np.abs(values) > 0
-        counts += np.sum(counted & (np.abs(values - fitted) > np.abs(fitted))), np.sum(counted)
-    return counts
-
-
-def _fault(blocks: Blocks, V: NDArray, cure: Message) -> Message | None:
-    unexplained, counted = blocks.run(_count_unexplained, V)
-    if unexplained <= _MOST_IN_S * counted:
+def _fault(tally: _Tally, cure: Message) -> Message | None:
+    if tally.unexplained <= _MOST_IN_S * tally.nonzero:
         return None
     text = "The low-rank part misses most of {X}: {share:.0%} of the values lie mainly outside it. "
-    return Message(text + "{cure}", share=unexplained / counted, cure=cure)
+    return Message(text + "{cure}", share=tally.unexplained / tally.nonzero, cure=cure)
 
 
 @brief
@@ -114,7 +136,9 @@ def solution_of(blocks: Blocks, seen: Survey, split: Split, converged: bool) -> 
     """Neither model has noise that varies, so one scale and one cut-off hold everywhere."""
     (m, n), V = blocks.shape, split.V.astype(float, copy=False)
     blocks.run(_scale_rows_alike)
-    sigma, cutoff = noise_and_cutoff(blocks, seen, V, split.size, split.exact)
+    tally, d = blocks.run(_tally, V, split.size, _stride(seen, n)), V.shape[1]
+    taken = min(d * (m + n - d) / seen.n_observed, 0.9)
+    sigma, cutoff = _noise_and_cutoff(tally.sizes, seen.n_observed, taken, split.exact)
     noise = sigma * split.size
     # What the tolerance leaves unfitted is no outlier.
     floor = max(100 * split.tol, 1e-5) * split.size / cutoff
@@ -123,5 +147,5 @@ def solution_of(blocks: Blocks, seen: Survey, split: Split, converged: bool) -> 
     rule = Rule(None, np.full(n, scale), cutoff, split.sparse_cutoff)
     edge = (math.sqrt(m) + math.sqrt(n)) * math.sqrt(seen.share)
     spectrum = Spectrum(split.values / scale, edge, V.shape[1])
-    fault = _fault(blocks, V, split.cure) if converged else None
+    fault = _fault(tally, split.cure) if converged else None
     return Solution(V, rule, noise, converged and not fault, spectrum, fault=fault)

@@ -9,6 +9,7 @@ from schatten.engine.blocks import Block, Blocks
 
 _SEARCHED = 100  # singular values, as in the paper
 _OVERSAMPLING, _PASSES = 10, 3
+_CLEAR_DROP = 4.0
 
 
 def _gram_times(block: Block, directions: NDArray, gain: float, gaps: bool) -> NDArray:
@@ -50,3 +51,10 @@ def paper_rank(values: NDArray, shape: tuple[int, int], n_observed: int) -> int:
     by_ratio = int(np.argmin((values[1:] + allowance) / np.maximum(values[:-1], 1e-30))) + 1
     # With few entries a row the ratio rule answers 1, and too small a rank is the worse mistake.
     return max(by_gap, by_ratio)
+
+
+def before_last_drop(values: NDArray) -> int | None:
+    """How many singular values come before a clear drop in their latter half, if there is one."""
+    half = (len(values) + 1) // 2
+    drops = values[half - 1 : -1] / values[half:]
+    return half + int(drops.argmax()) if drops.max(initial=0) > _CLEAR_DROP else None

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
-from schatten.solvers.admm.start import Start, first_cutoff, noise_edge, rotate_U, start_from
+from schatten.solvers.admm.start import FAR, Start, noise_edge, rotate_U, start_from
 from schatten.solvers.convex.held_out import HeldOut
 from schatten.solvers.linalg import balanced_svd, root
 from schatten.solvers.survey import Survey
@@ -95,7 +95,7 @@ class Refit:
         self._blocks.run(rotate_U, np.eye(len(self.strengths) - count, len(self.strengths)))
         for _ in range(_LAST_SWEEPS):
             level = self.sweep()
-        cutoff = first_cutoff(self._blocks.shape, self.strengths[:0], self._miss())
+        cutoff = FAR * self._miss()
         d = int(np.count_nonzero(self.strengths > _CLEAR * level))
         return start_from(self._blocks, self.strengths, self.V, d, cutoff)
 

@@ -1,6 +1,7 @@
 """`solver="admm"`: run the paper's iteration from a start or two, and vouch for where it ends."""
 
 import math
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,9 +11,9 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, Blocks, brief
 from schatten.errors import Message
 from schatten.solvers import flagging
-from schatten.solvers.admm import iteration, objective, refit
+from schatten.solvers.admm import iteration, objective, rank, refit
 from schatten.solvers.admm.problem import TOL, completion_lambda, crowding, pose, working_type
-from schatten.solvers.admm.start import Start, convex_start, pruned_start, rotate_U, svd_start
+from schatten.solvers.admm.start import Start, convex_start, rotate_U, svd_start
 from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.convex.held_out import hold_out
 from schatten.solvers.linalg import balanced_svd, root
@@ -85,20 +86,29 @@ class _Search:
 
     def try_other_starts(self) -> None:
         """Each is for one way in which a run goes wrong, and is tried on a sign of that."""
-        blocks, _, settings = self._given
         starts = self._least_squares, self._across_gaps, self._strict, self._pruned
         for make_start in starts:
-            if self._n_iter < (settings.max_iter or MAX_ITER) and len(self.best.strengths):
-                if (start := make_start()) and len(start.strengths):
-                    run = self._run(start)
-                    value = self._measure(run.strengths, run.V).total(self._lam)
-                    self.reachable = min(self.reachable, value)
-                    # Fitting clumps of errors gains a little, so the strict start wins a near tie.
-                    allowance = _NEAR_TIE if make_start == self._strict else 1
-                    if run.converged and value < allowance * self.reached:
-                        self.best, self.reached = run, value
-                        blocks.run(_copy, "U", "best_U")
-                blocks.run(_copy, "best_U", "U")
+            if not (self.best.converged and len(self.best.strengths)):
+                return
+            if (start := make_start()) and len(start.strengths):
+                # Fitting clumps of errors gains a little, so the strict start wins a near tie.
+                self._try(start, _NEAR_TIE if make_start == self._strict else 1)
+            self._given[0].run(_copy, "best_U", "U")
+
+    def _try(self, start: Start, allowance: float) -> None:
+        if self.exhausted:
+            value = self._measure(start.strengths, start.right * start.strengths).total(self._lam)
+        else:
+            run = self._run(start)
+            value = self._measure(run.strengths, run.V).total(self._lam)
+            if run.converged and value < allowance * self.reached:
+                self.best, self.reached = run, value
+                self._given[0].run(_copy, "U", "best_U")
+        self.reachable = min(self.reachable, value)
+
+    @property
+    def exhausted(self) -> bool:
+        return self._n_iter == (self._given[2].max_iter or MAX_ITER)
 
     def _least_squares(self) -> Start | None:
         """With few cells for each unknown, the convex fit takes valid peaks for outliers."""
@@ -127,8 +137,11 @@ class _Search:
         return convex_start(*self._given, self._cells, strict=True)
 
     def _pruned(self) -> Start | None:
-        best = self.best
-        return pruned_start(self._given[0], best.strengths, best.V, best.start.cutoff)
+        """A weak last component may be fitting one row's outliers, and would never let go."""
+        blocks, seen, settings = self._given
+        if not (settings.robust and (d := rank.before_last_drop(self.best.strengths))):
+            return None
+        return convex_start(blocks, seen, replace(settings, rank=d), self._cells)
 
     def _measure(self, strengths: NDArray, V: NDArray) -> objective.Objective:
         blocks, _, settings = self._given
@@ -184,6 +197,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     )
     solution = flagging.solution_of(blocks, seen, split, run.converged)
     if solution.converged and (ratio := search.reached / search.reachable) > _FAR_ABOVE:
+        cure = Message("Raise {max_iter}.") if search.exhausted else cure
         fault = Message(_POOR_MINIMUM, ratio=ratio, cure=cure)
         return solution._replace(converged=False, fault=fault)
     return solution

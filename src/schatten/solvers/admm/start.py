@@ -19,10 +19,9 @@ _NEAR = 3.0  # median misses: at this limit on a residual, the pursuit has reach
 _STALLED = 0.03  # of the median miss, gained in a pass
 _UNDER_WAY, _EXACT = 0.3, 1e-5  # relative errors of L + S = D
 _MARGIN = 0.003  # of a typical cell's price: components that gain no more than this are left out
-_FAR = 30.0  # median misses. The convex fit trims valid peaks, and ADMM is to take them back
+FAR = 30.0  # median misses. The convex fit trims valid peaks, and ADMM is to take them back
 _SPREAD = 0.5
 _HUGE = 1e6
-_CLEAR_DROP = 4.0  # from one singular value to the next
 
 
 class Start(NamedTuple):
@@ -33,6 +32,7 @@ class Start(NamedTuple):
     beyond: NDArray  # the next few singular values
     cutoff: float = math.inf  # the residual past which a cell starts in S
     cut_short: bool = False  # whether it would have more components than `rank` allows
+    quiet: bool = False  # whether the noise is slight beside the components
 
 
 def noise_edge(shape: tuple[int, int], seen: Survey) -> float:
@@ -42,12 +42,6 @@ def noise_edge(shape: tuple[int, int], seen: Survey) -> float:
 
 def papers_lambda(shape: tuple[int, int], settings: Settings) -> float:
     return (settings.robust and settings.lam) or math.sqrt(max(shape))
-
-
-def first_cutoff(shape: tuple[int, int], strengths: NDArray, miss: float) -> float:
-    """Far past the median miss. On exact data that is next to nothing, so L's spread counts too."""
-    spread = math.hypot(*strengths[1:]) / math.sqrt(math.prod(shape))  # the first may be a mean
-    return max(_FAR * miss, _SPREAD * spread)
 
 
 @brief
@@ -106,22 +100,14 @@ def convex_start(
     wanted = _best_rank(pursuit, cells, miss, price, settings.penalty.p)
     d = min(wanted, most)
     strengths = pursuit.strengths[:d] / pursuit.gain
-    cutoff = max(first_cutoff(blocks.shape, strengths, miss), pursuit.limit / pursuit.gain)
+    # On exact data the misses are next to nothing. The first component may be only a mean.
+    least = _SPREAD * math.hypot(*strengths[1:]) / math.sqrt(math.prod(blocks.shape))
+    cutoff = max(FAR * miss, least, pursuit.limit / pursuit.gain)
     pursuit.finish(np.ones(d))
     right, beyond = pursuit.right[:, :d].astype(float), pursuit.values[d:] / pursuit.gain
-    return Start(strengths, right, beyond, cutoff, wanted > (settings.rank or wanted))
-
-
-def pruned_start(blocks: Blocks, strengths: NDArray, V: NDArray, cutoff: float) -> Start | None:
-    """A fit with balanced factors, less its last few components if those are far the weakest.
-
-    Such a component may be fitting the outliers of one row, which ADMM would never let go.
-    """
-    half = (len(strengths) + 1) // 2
-    drops = strengths[half - 1 : -1] / strengths[half:]
-    if drops.max(initial=0) < _CLEAR_DROP:
-        return None
-    return start_from(blocks, strengths, V, half + int(drops.argmax()), cutoff)
+    return Start(
+        strengths, right, beyond, cutoff, wanted > (settings.rank or wanted), cutoff == least
+    )
 
 
 def start_from(blocks: Blocks, strengths: NDArray, V: NDArray, d: int, cutoff: float) -> Start:

@@ -4,6 +4,7 @@ A block keeps two m x n arrays: `clean`, which is D - S, and `dual`, the multipl
 never formed, so that the size of an outlier adds nothing to the rounding.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block
 from schatten.engine.tiles import DenseTile
 from schatten.solvers.convex.held_out import hidden_in
+from schatten.solvers.convex.subspace import precise_gram
+
+_BAND_ENTRIES, _LEAST_BAND_ROWS = 2**15, 128
 
 
 class Step(NamedTuple):
@@ -75,13 +79,23 @@ def _scaled(block: Block, values: NDArray, step: Step) -> NDArray:
         return np.multiply(values, values.dtype.type(step.gain), out=out)
 
 
+def _bands(block: Block) -> Iterator[tuple[slice, DenseTile]]:
+    """Tiles cut smaller, since a step has four arrays of a tile's size to keep in the cache."""
+    height = max(_BAND_ENTRIES // block.shape[1], _LEAST_BAND_ROWS)
+    for rows, tile in block.tiles():
+        top = rows.start
+        for band in np.array_split(tile.dense(), max(round(tile.shape[0] / height), 1)):
+            yield slice(top, top := top + len(band)), DenseTile(band, block.scratch)
+
+
 def begin(block: Block, step: Step) -> Sums:
     """From L = 0 and no multiplier: `clean` is the data, clipped, with zeros in the gaps."""
     state, dtype = block.state, step.basis.dtype
+    state.sample = []  # the survey's, which beside a wide matrix is no small thing
     state.clean, state.dual = np.empty(block.shape, dtype), np.zeros(block.shape, dtype)
     state.image, sums = _empty_image(block, step.basis)
-    for rows, tile in block.tiles():
-        state.clean[rows] = _scaled(block, tile.dense(), step)
+    for rows, tile in _bands(block):
+        state.clean[rows] = _scaled(block, tile.values, step)
         _to_dual(state.clean[rows], hidden_in(block, rows), step)
         _add_products(state.clean[rows], step.basis, state.image[rows], sums)
     return sums
@@ -92,17 +106,12 @@ def sweep(block: Block, step: Step) -> Sums:
     clean = state.clean = block.writable(state.clean)
     dual = state.dual = block.writable(state.dual)
     image, sums = _empty_image(block, step.basis)
-    for rows, stored in block.tiles():
-        tile = DenseTile(stored.dense(), block.scratch)
-        M = tile.product(state.image[rows] @ step.to_U, step.V)
-        sums.squares[:] += _split(
+    for rows, tile in _bands(block):
+        data, M = (
             _scaled(block, tile.values, step),
-            M,
-            clean[rows],
-            dual[rows],
-            hidden_in(block, rows),
-            step,
+            tile.product(state.image[rows] @ step.to_U, step.V),
         )
+        sums.squares[:] += _split(data, M, clean[rows], dual[rows], hidden_in(block, rows), step)
         _add_products(M, step.basis, image[rows], sums)
     state.image = image
     return sums
@@ -116,8 +125,7 @@ def _empty_image(block: Block, basis: NDArray) -> tuple[NDArray, Sums]:
 
 def _add_products(M: NDArray, basis: NDArray, image: NDArray, sums: Sums) -> None:
     np.matmul(M, basis, out=image)
-    precise = image.astype(float, copy=False)
-    sums.image_gram[:] += precise.T @ precise
+    sums.image_gram[:] += precise_gram(image)
     sums.pull[:] += M.T @ image
 
 

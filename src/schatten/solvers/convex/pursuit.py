@@ -89,10 +89,10 @@ class Pursuit:
         """One iteration, after which mu is multiplied by `growth`."""
         strengths, dtype = self.strengths, self.right.dtype
         rank = len(strengths)
-        to_U = (self._to_left[:, :rank] * strengths).astype(dtype)
+        to_U = self._to_left[:, :rank] * strengths.astype(dtype)
         basis = next_basis(self.right, rank, self._widest, self._rng)
         step = self._step(to_U, self.right[:, :rank], basis, relaxation, growth)
-        del self._to_left  # at a high rank, these small matrices are as large as the data
+        del self._to_left  # to spare memory
         sums = self._blocks.run(passes.sweep, step)
         del step, to_U, basis, self.right
         self._take(sums)
@@ -117,9 +117,7 @@ class Pursuit:
     def components_at(self, cells: HeldOut) -> NDArray:
         """Each component of L, at unit strength, at these cells: cells x rank."""
         rank = len(self.strengths)
-        left = cells.rows_of(self._blocks, "image") @ self._to_left[:, :rank].astype(
-            self.right.dtype
-        )
+        left = cells.rows_of(self._blocks, "image") @ self._to_left[:, :rank]
         return left * self.right[cells.columns, :rank]
 
     def finish(self, u_norms: NDArray) -> None:

@@ -58,6 +58,7 @@ def _cure(settings: Settings) -> Message:
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     tol, dtype = settings.tol or TOL, precision(settings.tol or TOL)
     pursuit = Pursuit(blocks, seen, settings.robust, settings.lam, dtype, settings.rng)
+    seen.forget_sample()
     schedule, converged = _Schedule(tol), False
     for iteration in range(1, (settings.max_iter or MAX_ITER) + 1):
         relaxation = _RELAXATION if iteration > _PLAIN_ITERATIONS else 1

@@ -22,19 +22,36 @@ class Triplets(NamedTuple):
     right: NDArray
 
 
-def leading_triplets(image_gram: NDArray, pull: NDArray) -> Triplets:
-    """The SVD of M projected on its image `P = M @ basis`, from `P.T @ P` and `M.T @ P`."""
-    norms = np.sqrt(np.maximum(image_gram.diagonal(), 1e-300))
-    cosines = image_gram / norms / norms[:, None]
+def _orthonormaliser(gram: NDArray, dtype: np.dtype) -> NDArray:
+    """W such that `P @ W` is orthonormal. It spends `gram`, which is `P.T @ P`."""
+    norms = np.sqrt(np.maximum(gram.diagonal(), float(np.finfo(dtype).tiny)))
+    gram /= norms
+    gram /= norms[:, None]
     # If M's rank is under the basis's, the inverse must not swell the rounding in `pull`.
-    np.fill_diagonal(cosines, 1 + max(4 * float(np.finfo(pull.dtype).eps), 1e-13))
-    to_orthonormal = np.linalg.inv(np.linalg.cholesky(cosines)).T / norms[:, None]
-    projected = pull @ to_orthonormal
-    squares, rotation = eigen(projected.T @ projected)
+    np.fill_diagonal(gram, 1 + max(4 * float(np.finfo(dtype).eps), 1e-13))
+    gram[:] = np.linalg.cholesky(gram)
+    return np.divide(np.linalg.inv(gram).T, norms[:, None], dtype=dtype)
+
+
+def leading_triplets(image_gram: NDArray, pull: NDArray) -> Triplets:
+    """The SVD of M projected on its image `P = M @ basis`, from `P.T @ P` and `M.T @ P`.
+
+    It spends both: at a high rank, these small matrices are as large as the data.
+    """
+    dtype = pull.dtype
+    to_orthonormal = _orthonormaliser(image_gram, dtype)
+    pull[:] = pull @ to_orthonormal
+    squares, rotation = eigen(precise_gram(pull, out=image_gram))
     count = np.count_nonzero(squares > _RESOLVED**2 * max(squares[-1], 0))
-    values, rotation = np.sqrt(squares[::-1][:count]), rotation[:, ::-1][:, :count].copy()
-    right = (projected @ (rotation / values)).astype(pull.dtype, copy=False)
+    values, rotation = np.sqrt(squares[::-1][:count]), rotation[:, ::-1][:, :count].astype(dtype)
+    right = pull @ rotation
+    right /= values.astype(dtype)
     return Triplets(to_orthonormal @ rotation, values, right)
+
+
+def precise_gram(tall: NDArray, out: NDArray | None = None) -> NDArray:
+    tall = tall.astype(float, copy=False)
+    return np.matmul(tall.T, tall, out=out)
 
 
 def next_basis(right: NDArray, rank: int, most: int, rng: np.random.Generator) -> NDArray:
