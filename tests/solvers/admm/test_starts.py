@@ -5,7 +5,7 @@ import pytest
 
 import schatten
 from benchmarks.common import planted, rse
-from schatten.solvers.admm import solver
+from schatten.solvers.admm.search import MAX_ITER
 
 
 @pytest.fixture
@@ -104,13 +104,13 @@ def test_a_run_that_ends_far_above_another_start_has_not_converged(rng):
     X = directions(rng, 300) @ directions(rng, 30).T
     with pytest.warns(schatten.ConvergenceWarning, match="another start.*Leave out mu"):
         fit = admm(X, mu=0.1)  # which takes the paper's rank of 1
-    assert fit.n_iter < solver.MAX_ITER and not fit.converged
+    assert fit.n_iter < MAX_ITER and not fit.converged
 
 
 def test_a_fit_that_leaves_most_in_S_has_not_converged():
     with pytest.warns(schatten.ConvergenceWarning, match="misses most of X.*Leave out rank"):
         fit = admm(planted(100, 100, 15).data, rank=1)
-    assert fit.n_iter < solver.MAX_ITER and not fit.converged
+    assert fit.n_iter < MAX_ITER and not fit.converged
 
 
 def test_a_long_tail_is_kept_where_a_crowd_of_spikes_lies_beyond_it(rng):

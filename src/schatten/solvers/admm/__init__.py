@@ -1,1 +1,1 @@
-"""The paper's solver, as written."""
+"""The paper's iteration as written, and the starts that it needs on real data."""

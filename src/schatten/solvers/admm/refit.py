@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
-from schatten.solvers.admm.start import FAR, Start, noise_edge, rotate_U, start_from
+from schatten.solvers.admm.start import FAR, Start, noise_edge, rotate_U
 from schatten.solvers.convex.held_out import HeldOut
 from schatten.solvers.linalg import balanced_svd, root
 from schatten.solvers.survey import Survey
@@ -97,7 +97,9 @@ class Refit:
             level = self.sweep()
         cutoff = FAR * self._miss()
         d = int(np.count_nonzero(self.strengths > _CLEAR * level))
-        return start_from(self._blocks, self.strengths, self.V, d, cutoff)
+        to_unit = np.diag(self.strengths**-0.5)[:, :d]
+        self._blocks.run(rotate_U, to_unit)
+        return Start(self.strengths[:d], self.V @ to_unit, self.strengths[d:], cutoff)
 
     def _miss(self) -> float:
         cells = self._cells

@@ -20,8 +20,8 @@ _STALLED = 0.03  # of the median miss, gained in a pass
 _UNDER_WAY, _EXACT = 0.3, 1e-5  # relative errors of L + S = D
 _MARGIN = 0.003  # of a typical cell's price: components that gain no more than this are left out
 FAR = 30.0  # median misses. The convex fit trims valid peaks, and ADMM is to take them back
-_SPREAD = 0.5
-_HUGE = 1e6
+_SPREAD = 0.5  # of the RMS of L without its first component, which may be only a mean
+_HUGE = 1e6  # large entries
 
 
 class Start(NamedTuple):
@@ -54,9 +54,8 @@ def _settle(pursuit: Pursuit, cells: HeldOut, share: float, exact: float) -> flo
     miss, growth = math.inf, 1.0
     for _ in range(_MOST_PASSES):
         residuals = pursuit.advance(growth)
-        misses = np.abs(
-            cells.values - pursuit.components_at(cells) @ pursuit.strengths / pursuit.gain
-        )
+        fitted = pursuit.components_at(cells) @ pursuit.strengths / pursuit.gain
+        misses = np.abs(cells.values - fitted)
         before, miss = miss, float(np.median(misses)) if len(misses) else residuals.misfit
         near = pursuit.limit / pursuit.gain < _NEAR * miss
         stalled = miss > (1 - _STALLED * share) * before and residuals.primal < _UNDER_WAY
@@ -100,21 +99,13 @@ def convex_start(
     wanted = _best_rank(pursuit, cells, miss, price, settings.penalty.p)
     d = min(wanted, most)
     strengths = pursuit.strengths[:d] / pursuit.gain
-    # On exact data the misses are next to nothing. The first component may be only a mean.
+    # On exact data the misses are next to nothing.
     least = _SPREAD * math.hypot(*strengths[1:]) / math.sqrt(math.prod(blocks.shape))
     cutoff = max(FAR * miss, least, pursuit.limit / pursuit.gain)
     pursuit.finish(np.ones(d))
     right, beyond = pursuit.right[:, :d].astype(float), pursuit.values[d:] / pursuit.gain
-    return Start(
-        strengths, right, beyond, cutoff, wanted > (settings.rank or wanted), cutoff == least
-    )
-
-
-def start_from(blocks: Blocks, strengths: NDArray, V: NDArray, d: int, cutoff: float) -> Start:
-    """The first d components of a fit with balanced factors."""
-    to_unit = np.diag(strengths**-0.5)[:, :d]
-    blocks.run(rotate_U, to_unit)
-    return Start(strengths[:d], V @ to_unit, strengths[d:], cutoff)
+    cut_short = wanted > (settings.rank or wanted)
+    return Start(strengths, right, beyond, cutoff, cut_short, quiet=cutoff == least)
 
 
 def _project(block: Block, gain: float, to_left: NDArray) -> None:

@@ -22,7 +22,7 @@ _ROUNDING = 8  # in machine epsilons: changes of L under this are no movement
 
 
 class Residuals(NamedTuple):
-    """How far an iterate is from the conditions for optimality. Both are 0 at the optimum."""
+    """How far an iterate is from the conditions for optimality, and from the data."""
 
     primal: float  # |L + S - D| / |L|
     dual: float  # the multiplier's distance from a subgradient of |L|_*, over its size
