@@ -118,9 +118,9 @@ class Search:
         return convex_start(*self._given, self._cells, strict=True)
 
     def _pruned(self) -> Start | None:
-        """A weak last component may be fitting one row's outliers, and would never let go."""
+        """A weak last component may be fitting one row's outliers or gaps, and would never let go."""
         blocks, seen, settings = self._given
-        if not (settings.robust and (d := rank.before_last_drop(self.best.strengths))):
+        if not (d := rank.before_last_drop(self.best.strengths)):
             return None
         return convex_start(blocks, seen, replace(settings, rank=d), self._cells)
 

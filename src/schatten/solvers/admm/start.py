@@ -99,13 +99,13 @@ def convex_start(
     wanted = _best_rank(pursuit, cells, miss, price, settings.penalty.p)
     d = min(wanted, most)
     strengths = pursuit.strengths[:d] / pursuit.gain
+    spread = math.hypot(*strengths[1:]) / math.sqrt(math.prod(blocks.shape))
     # On exact data the misses are next to nothing.
-    least = _SPREAD * math.hypot(*strengths[1:]) / math.sqrt(math.prod(blocks.shape))
-    cutoff = max(FAR * miss, least, pursuit.limit / pursuit.gain)
+    cutoff = max(FAR * miss, _SPREAD * spread, pursuit.limit / pursuit.gain)
     pursuit.finish(np.ones(d))
     right, beyond = pursuit.right[:, :d].astype(float), pursuit.values[d:] / pursuit.gain
     cut_short = wanted > (settings.rank or wanted)
-    return Start(strengths, right, beyond, cutoff, cut_short, quiet=cutoff == least)
+    return Start(strengths, right, beyond, cutoff, cut_short, quiet=cutoff < spread)
 
 
 def _project(block: Block, gain: float, to_left: NDArray) -> None:
