@@ -35,11 +35,12 @@ def study_peer(X: NDArray, ours: NDArray) -> dict[str, float]:
     """Its fastest settings that end as near the optimum as we do, or else its most exact."""
     optimum = schatten.decompose(X, solver="pcp", tol=1e-8, max_iter=3000).low_rank
     found = {"ours": rse(ours, optimum), "usual": rse(classic.peer(X), optimum)}
+    tolerances = [tol for tol in _TOLERANCES if tol > found["ours"] / 100]
     for rho in _GROWTHS:
-        for tol in _TOLERANCES:
+        for tol in tolerances:
             L = classic.peer(X, rho=rho, tol=tol)
             reached = rse(L, optimum) <= found["ours"]
-            if reached or tol == _TOLERANCES[0]:
+            if reached or tol == tolerances[0]:
                 found |= {"rho": rho, "tol": tol, "tuned": rse(L, optimum), "apart": rse(ours, L)}
             if not reached:
                 break
@@ -74,7 +75,8 @@ def races(cpu: bool) -> Iterator[list[object]]:
             return schatten.decompose(X, solver="pcp", n_jobs=1 if cpu else None).low_rank
 
         L, threads = ours(), (1,) if cpu else (1, 2)
-        found = classic.remembered(f"race-{rse(L, X):.2g}", X, partial(study_peer, X, L))
+        # Named by our answer too, so that a change to the solver renews the study.
+        found = classic.remembered(f"race-{rse(L, X):.5g}", X, partial(study_peer, X, L))
         seconds = _seconds(ours, cpu, (1, 1))
         tuned = partial(classic.peer, X, rho=found["rho"], tol=found["tol"])
         ratios = (_seconds(f, cpu, threads) / seconds for f in (tuned, partial(classic.peer, X)))

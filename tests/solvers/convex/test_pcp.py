@@ -45,6 +45,12 @@ def test_it_agrees_with_pyrpca_on_noisy_data(shape, lam):
     assert fit.converged and rse(fit.low_rank, L) < 1e-3 and rse(fit.sparse, S) < 3e-3
 
 
+def test_it_does_not_stop_while_large_entries_creep_to_their_place():
+    X = planted(100, 30, 3, outliers=0.05, noise=0.05).data
+    X *= np.exp(2 * np.random.default_rng(1).normal(size=30))
+    assert rse(pcp(X).low_rank, pcp(X, tol=1e-10, max_iter=3000).low_rank) < 2e-3
+
+
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 def test_the_conditions_for_optimality_hold(missing):
     X = planted(30, 20, 2, outliers=0.1, noise=0.2, missing=missing).data

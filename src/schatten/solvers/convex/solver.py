@@ -19,7 +19,8 @@ MAX_ITER, TOL = 1000, 1e-5
 _RELAXATION, _PLAIN_ITERATIONS = 1.6, 3
 _GROWTH, _CLOSING_GROWTH = 2.0, 1.5
 _BALANCE = 3.0  # mu grows until the dual residual is so many times the primal one
-_CREEPING, _PATIENCE = 1.5, 5
+_CREEPING, _PATIENCE = 0.8, 5  # the share of a step that is left after so many iterations
+_FAR_TO_GO, _CREEP_MARGIN, _MOST_FALLS = 0.5, 4.0, 4
 
 
 def state_bytes(stored: np.dtype, settings: Settings) -> int:
@@ -32,21 +33,32 @@ class _Schedule:
 
     def __init__(self, tol: float) -> None:
         self.growth, self.settled = 1.0, False
-        self._still, self._rested = math.cbrt(tol) / 200, 0
+        self._still, self._n_falls = math.cbrt(tol) / 200, 0
+        self._movements: list[float] = []  # since mu last changed
 
     def update(self, residuals: Residuals) -> None:
         primal, dual, movement, _ = residuals
-        self.settled |= max(movement, primal / 5, dual / 50) < self._still
-        self._rested = self._rested + 1 if self.growth == 1 else 0
+        self._movements = [*self._movements, movement] if self.growth == 1 else []
+        creeping = self._creeping()
+        margin = _CREEP_MARGIN if creeping or self._n_falls else 1
+        still = max(margin * movement, primal / 5, dual / 50)
+        watched = len(self._movements) > _PATIENCE or not self._n_falls
+        self.settled |= still < self._still and watched
+        balance = _BALANCE / _GROWTH ** (2 * self._n_falls)  # or growth would undo a fall
         if self.settled:
             self.growth = _CLOSING_GROWTH
         # The last growth has not yet shown: it will lower one residual, and raise the other.
-        elif dual * self.growth < _BALANCE * primal / self.growth:
+        elif dual * self.growth < balance * primal / self.growth:
             self.growth = _GROWTH
-        elif self._rested >= _PATIENCE and movement > _CREEPING * primal:
-            self.growth = 1 / _GROWTH  # L has far to go, and mu holds it to short steps
+        elif creeping and movement > _FAR_TO_GO * primal and self._n_falls < _MOST_FALLS:
+            self.growth, self._n_falls = 1 / _GROWTH, self._n_falls + 1  # mu holds L to short steps
         else:
             self.growth = 1.0
+
+    def _creeping(self) -> bool:
+        """Whether L's steps have all but stopped shrinking, so that many more are to come."""
+        steps = self._movements
+        return len(steps) > _PATIENCE and steps[-1] > _CREEPING * steps[-1 - _PATIENCE]
 
 
 def _cure(settings: Settings) -> Message:

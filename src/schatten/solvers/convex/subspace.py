@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from schatten.solvers.linalg import eigen
 
 _LEAST_SPARE, _SPARE_SHARE = 6, 0.1  # directions beyond the rank, in which new components show
+_LEAST_HALF = 24
 _RESOLVED = 1e-8  # a Gram matrix holds no singular value under this share of the largest
 
 
@@ -22,6 +23,16 @@ class Triplets(NamedTuple):
     right: NDArray
 
 
+def _lower_inverse(lower: NDArray) -> NDArray:
+    """In place, by halves. NumPy has only the general inverse, which is several times slower."""
+    if (half := len(lower) // 2) < _LEAST_HALF:
+        lower[:] = np.linalg.inv(lower)
+    else:
+        first, last = _lower_inverse(lower[:half, :half]), _lower_inverse(lower[half:, half:])
+        lower[half:, :half] = -last @ lower[half:, :half] @ first
+    return lower
+
+
 def _orthonormaliser(gram: NDArray, dtype: np.dtype) -> NDArray:
     """W such that `P @ W` is orthonormal. It spends `gram`, which is `P.T @ P`."""
     norms = np.sqrt(np.maximum(gram.diagonal(), float(np.finfo(dtype).tiny)))
@@ -30,7 +41,7 @@ def _orthonormaliser(gram: NDArray, dtype: np.dtype) -> NDArray:
     # If M's rank is under the basis's, the inverse must not swell the rounding in `pull`.
     np.fill_diagonal(gram, 1 + max(4 * float(np.finfo(dtype).eps), 1e-13))
     gram[:] = np.linalg.cholesky(gram)
-    return np.divide(np.linalg.inv(gram).T, norms[:, None], dtype=dtype)
+    return np.divide(_lower_inverse(gram).T, norms[:, None], dtype=dtype)
 
 
 def leading_triplets(image_gram: NDArray, pull: NDArray) -> Triplets:
