@@ -13,6 +13,7 @@ from schatten.io.dataset import Dataset, Dialect
 from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.tables.writers import table_writer
+from schatten.io.text.spelling import Spelling
 
 
 def copied(data, path, values, limits=None):
@@ -129,3 +130,13 @@ def test_what_is_written_anew_reads_back_the_same(tmp_path_factory, title, label
     data = read(path)
     assert_array_equal(data.values, values)
     assert (data.labels[0].title, data.labels[0].cells.to_pylist()) == (title, labels)
+
+
+@given(st.floats(-1e9, 1e9), st.integers(0, 3), st.integers(0, 3), st.sampled_from(".,"))
+def test_the_quick_way_spells_as_the_general_one(value, fewest, more, decimal):
+    how = Spelling(decimal, decimals=(fewest, fewest + more))
+    assert how.is_bare and how.bare_numbers([value]) == [how.number(value, None)]
+
+
+def test_percent_signs_that_were_read_as_strays_do_not_scale_a_new_value():
+    assert Spelling.of(["48.2%"] * 5, [48.2] * 5, ".", False).number(50, None) == "50.0%"

@@ -152,7 +152,8 @@ class _Body:
             self.notes = [f"Left out {counted(len(remarks), 'remark')}, from line {remarks[0]}."]
 
     def locate(self, row: int) -> str:
-        return f"line {next(islice(self.rows(), row, None)).number}"
+        found = next(islice(self.rows(), row, None), None)
+        return f"line {found.number}" if found else "the last line"
 
     def original(self, text: Text, height: int) -> Original:
         fields = Fields(self.delimiter, loose=bool(self.lines))

@@ -15,8 +15,10 @@ class Fields:
     def __init__(self, delimiter: str, loose: bool = False, quoted: str = _QUOTED) -> None:
         self.delimiter, self.spaced, mark = delimiter, delimiter == " ", re.escape(delimiter)
         self.joiner = "" if self.spaced else delimiter
+        self._quotes_are_usual = quoted == _QUOTED and not self.spaced
         if self.spaced:
-            field = rf"[ \t\v\f]*+(?:{quoted}[^ \t\v\f\r\n]*+|[^ \t\v\f\r\n]++)"
+            space = r" \t" if loose else r" \t\v\f"  # as each of the two parsers has it
+            field = rf"[{space}]*+(?:{quoted}[^{space}\r\n]*+|[^{space}\r\n]++)"
             self._row, self._field = re.compile(f"(?:{field})*+"), re.compile(field)
         else:
             field = rf"(?:{' *' * loose}(?:{quoted}))?+[^{mark}\r\n]*+"
@@ -25,9 +27,14 @@ class Fields:
 
     def split(self, text: str) -> tuple[list[str], str]:
         """The fields of the row that `text` starts with, and the rest."""
-        plain = not (self.spaced or '"' in text or "'" in text)
-        row = (_LINE if plain else self._row).match(text)[0]  # type: ignore[index]
-        fields = row.split(self.joiner) if plain else self._field.findall(row + self.joiner)
+        row = _LINE.match(text)[0]  # type: ignore[index]
+        between = row.split('"')
+        plain = len(between) % 2 and self.delimiter not in "".join(between[1::2])
+        if plain and self._quotes_are_usual:  # no separator is within quotes
+            fields = row.split(self.joiner)
+        else:
+            row = self._row.match(text)[0]  # type: ignore[index]
+            fields = self._field.findall(row + self.joiner)
         return fields, text[len(row) :]
 
     def starts(self, data: Any, start: int, blank: bool) -> Iterator[int]:

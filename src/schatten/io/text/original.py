@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import accumulate, groupby, islice
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -133,17 +134,26 @@ class Original:
 
         def write(rows: slice, block: NDArray, limits: NDArray | None = None) -> None:
             nonlocal done
-            changed = np.nonzero((block != values[rows]) & ~np.isnan(block))
+            changed = np.nonzero(changes := (block != values[rows]) & ~np.isnan(block))
             checks = [within(-np.inf, np.inf) if self.gaps else None] * len(changed[0])
             if limits is not None:
                 checks = list(map(within, *(side[changed].tolist() for side in limits)))
+            ready = np.full(block.shape, None)
+            if limits is None and not self.gaps and self.fields.joiner not in ("", self.decimal):
+                for k in np.flatnonzero(changes.any(axis=0)).tolist():
+                    if (how := spelling(k)).is_bare:
+                        ready[changes[:, k], k] = how.bare_numbers(block[changes[:, k], k].tolist())
             starts = self._starts[rows.start : rows.stop + 1].tolist()
-            cells = zip(*(a.tolist() for a in (*changed, block[changed])), checks, strict=True)
-            for row, own in groupby(cells, lambda cell: cell[0]):
-                pass_on(starts[row])
+            facts = (each.tolist() for each in (*changed, block[changed], ready[changed]))
+            for row, cells in groupby(zip(*facts, checks, strict=True), itemgetter(0)):
+                if done < starts[row]:
+                    pass_on(starts[row])
                 fields, rest = self.fields.split(self._piece(starts[row], done := starts[row + 1]))
-                for _, k, value, valid in own:
-                    self._put(fields, positions[k], value, spelling(k), valid)
+                for _, k, value, text, valid in cells:
+                    if text:
+                        fields[positions[k]] = text
+                    else:
+                        self._put(fields, positions[k], value, spelling(k), valid)
                 file.write(encode(self.fields.joiner.join(fields) + rest))
 
         with path.open("wb") as file:

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Self
 
 _ALL_DIGITS = 15  # a column with this many was not rounded
@@ -25,6 +25,12 @@ def _cell(decimal: str) -> re.Pattern[str]:
 def _usual(items: Iterable[Any], default: Any) -> Any:
     counts = Counter(items)
     return max(counts, key=counts.__getitem__, default=default)
+
+
+def _is_as_written(cell: re.Match[str], value: float) -> bool:
+    """As a percentage is, if it strayed among plain numbers."""
+    whole = re.sub("[^0-9]", "", cell["whole"])
+    return value != 0 and abs(value) == float(f"{whole}.{cell['part'] or 0}")
 
 
 @dataclass
@@ -71,7 +77,9 @@ class Spelling:
             plus = tuple(re.sub("[-()\u2212\u2013]", "", side) for side in minus or ("", ""))
         if not minus or ("%" in minus[1]) != ("%" in plus[1]):
             minus = f"-{plus[0].replace('+', '')}", plus[1]
-        self.signs, self.scale = (plus, minus), 100 if "%" in plus[1] else 1
+        self.signs = plus, minus
+        if "%" in plus[1] and not any(_is_as_written(*pair) for pair in known if "%" in pair[0][0]):
+            self.scale = 100
 
     def _learn_digits(self, cells: list[re.Match[str]]) -> None:
         self.group = _usual(filter(None, (cell["group"] for cell in cells)), "")
@@ -86,7 +94,12 @@ class Spelling:
         elif digits < _ALL_DIGITS:
             self.decimals = min(lengths), max(lengths)
             # Decimals that shrink as the numbers grow are those of a count of digits.
-            self.significant = digits if digits > max(lengths) - 3 > 0 else 17
+            longest = {
+                len(part)
+                for a, part in zip(wholes, parts, strict=True)
+                if len((a + part).lstrip("0")) == digits
+            }
+            self.significant = digits if len(longest) > 1 else 17
 
     def _digits(self, size: float, more: int) -> str:
         """As Python would read them."""
@@ -115,6 +128,19 @@ class Spelling:
             sign = "-" if int(power) < 0 else "+" * ("+" in like)
             power = f"{like[0]}{sign}{abs(int(power)):0{len(like[1:].lstrip('+-'))}}"
         return f"{whole}{self.decimal if point else ''}{part}{power}"
+
+    @cached_property
+    def is_bare(self) -> bool:
+        """Whether it has nothing but a number of decimals, as most columns do."""
+        return self == Spelling(self.decimal, decimals=self.decimals) and self.decimals is not None
+
+    def bare_numbers(self, values: Iterable[float]) -> list[str]:
+        """The same as `number` then gives, several times as fast."""
+        fewest, most = self.decimals or (0, 0)
+        texts = list(map(f"{{:z.{most}f}}".format, values))
+        if spare := most - fewest:
+            texts = [(t[:-spare] + t[-spare:].rstrip("0")).removesuffix(".") for t in texts]
+        return texts if self.decimal == "." else [t.replace(".", self.decimal) for t in texts]
 
     def number(self, value: float, valid: Callable[[float], bool] | None, more: int = 0) -> str:
         """With `more` decimals than the column has, and further ones until it is `valid`."""
