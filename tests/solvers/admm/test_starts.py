@@ -84,6 +84,14 @@ def test_a_spare_component_is_pruned():
     assert fit.rank == 5 and rse(fit.low_rank, problem.low_rank) < 1e-3
 
 
+def test_slight_noise_keeps_the_fast_schedule():
+    problem = planted(300, 300, 4, outliers=0.1, noise=0.03)
+    usual, slow = (
+        rse(admm(problem.data, rho=rho).low_rank, problem.low_rank) for rho in (None, 1.2)
+    )
+    assert usual < 0.85 * slow
+
+
 def test_the_peaks_of_a_few_exact_columns_are_kept():
     X = planted(2000, 6, 2).data
     fit = admm(X)

@@ -69,10 +69,10 @@ def pose(blocks: Blocks, seen: Survey, settings: Settings, start: Start) -> Prob
     else:  # as in Lin, Chen and Ma's inexact ALM
         top = gain * float(start.strengths.max(initial=0)) or 1.0
         mu, dual = 1.25 / top, -1 / max(top, lam * peak * gain)
-    # Mu must grow slowly when there are few observations for each unknown. So too where no
-    # noise hides the error of a line that many outliers hold back.
+    # Mu must grow slowly when there are few observations for each unknown. So too where many
+    # outliers hold some line back. With noise it must not, or L would come to pass through it.
     crowded = max(crowding(blocks.shape, seen, len(start.strengths)), 1e-9)
-    rho = 1 + max(min(0.5 * seen.share, 0.025 / crowded, 0.2 if start.quiet else 0.5), 0.05)
+    rho = 1 + max(min(0.5 * seen.share, 0.025 / crowded, 0.2 if start.beset else 0.5), 0.05)
     u_norms, v_norms = penalty.balance(gain * start.strengths)
     return Problem(
         penalty=penalty,

@@ -118,7 +118,7 @@ class Search:
         return convex_start(*self._given, self._cells, strict=True)
 
     def _pruned(self) -> Start | None:
-        """A weak last component may be fitting one row's outliers or gaps, and would never let go."""
+        """A weak last component may be fitting one row's outliers or gaps, and never let go."""
         blocks, seen, settings = self._given
         if not (d := rank.before_last_drop(self.best.strengths)):
             return None

@@ -21,6 +21,7 @@ _UNDER_WAY, _EXACT = 0.3, 1e-5  # relative errors of L + S = D
 _MARGIN = 0.003  # of a typical cell's price: components that gain no more than this are left out
 FAR = 30.0  # median misses. The convex fit trims valid peaks, and ADMM is to take them back
 _SPREAD = 0.5  # of the RMS of L without its first component, which may be only a mean
+_MANY = 0.18  # of the cells
 _HUGE = 1e6  # large entries
 
 
@@ -32,7 +33,7 @@ class Start(NamedTuple):
     beyond: NDArray  # the next few singular values
     cutoff: float = math.inf  # the residual past which a cell starts in S
     cut_short: bool = False  # whether it would have more components than `rank` allows
-    quiet: bool = False  # whether the noise is slight beside the components
+    beset: bool = False  # whether outliers are many, and the noise is slight beside the components
 
 
 def noise_edge(shape: tuple[int, int], seen: Survey) -> float:
@@ -49,13 +50,16 @@ def rotate_U(block: Block, rotation: NDArray) -> None:
     block.state.U = block.state.U @ rotation
 
 
+def _misses(pursuit: Pursuit, cells: HeldOut) -> NDArray:
+    return np.abs(cells.values - pursuit.components_at(cells) @ pursuit.strengths / pursuit.gain)
+
+
 def _settle(pursuit: Pursuit, cells: HeldOut, share: float, exact: float) -> float:
     """Run until the held-out cells are predicted no better. Returns their median miss."""
     miss, growth = math.inf, 1.0
     for _ in range(_MOST_PASSES):
         residuals = pursuit.advance(growth)
-        fitted = pursuit.components_at(cells) @ pursuit.strengths / pursuit.gain
-        misses = np.abs(cells.values - fitted)
+        misses = _misses(pursuit, cells)
         before, miss = miss, float(np.median(misses)) if len(misses) else residuals.misfit
         near = pursuit.limit / pursuit.gain < _NEAR * miss
         stalled = miss > (1 - _STALLED * share) * before and residuals.primal < _UNDER_WAY
@@ -102,10 +106,12 @@ def convex_start(
     spread = math.hypot(*strengths[1:]) / math.sqrt(math.prod(blocks.shape))
     # On exact data the misses are next to nothing.
     cutoff = max(FAR * miss, _SPREAD * spread, pursuit.limit / pursuit.gain)
+    far_off = np.count_nonzero(_misses(pursuit, cells) > cutoff)
+    beset = bool(cutoff < spread and far_off > _MANY * len(cells.values))
     pursuit.finish(np.ones(d))
     right, beyond = pursuit.right[:, :d].astype(float), pursuit.values[d:] / pursuit.gain
     cut_short = wanted > (settings.rank or wanted)
-    return Start(strengths, right, beyond, cutoff, cut_short, quiet=cutoff < spread)
+    return Start(strengths, right, beyond, cutoff, cut_short, beset)
 
 
 def _project(block: Block, gain: float, to_left: NDArray) -> None:
