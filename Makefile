@@ -13,6 +13,14 @@ TESTS ?= -n 2 --dist loadfile
 EXTRAS ?= dask,files,vision,vision-own-opencv
 TOOLS ?= --editable ".[test]"
 UV := $(BIN)/uv --quiet
+# uv installs five times as fast as pip, which takes over if only it can reach the packages.
+INSTALL = $(PIP_INSTALL) uv && $(UV) pip install --python $(BIN)/python $(1) || $(PIP_INSTALL) $(1)
+
+KERNELS := CMakeLists.txt $(wildcard src/schatten/engine/kernels/cpp/*)
+FOLDERS := $(sort $(dir $(shell find src -name "*.py")))
+UNCOMPILED := --config-settings wheel.cmake=false
+# With the environment's own tools, so that only what has changed is compiled again.
+BUILD := SCHATTEN_STRICT=1 $(PIP_INSTALL) --no-build-isolation --no-deps
 
 .PHONY: demo test versions versions-short lowest newest docs pictures bench
 
@@ -28,12 +36,13 @@ test: $(VENV)/.has-test
 versions: lowest newest
 
 versions-short: $(BIN)/uv
-	$(MAKE) -j 2 versions EXTRAS=files,vision,vision-own-opencv TOOLS=pytest \
-		TESTS="--noconftest tests/test_libraries.py"
+	$(MAKE) -j 2 versions EXTRAS=files,vision,vision-own-opencv \
+		TOOLS="$(UNCOMPILED) pytest" TESTS="--noconftest tests/test_libraries.py"
 
 lowest: $(BIN)/uv
 	$(UV) venv --clear --python $(OLDEST_PYTHON) build/$@
-	$(UV) pip install --python build/$@ --resolution lowest-direct --editable ".[$(EXTRAS)]"
+	$(UV) pip install --python build/$@ --resolution lowest-direct $(UNCOMPILED) \
+		--editable ".[$(EXTRAS)]"
 	$(BIN)/uv pip freeze --python build/$@ --exclude-editable > build/$@/held.txt
 	$(UV) pip install --python build/$@ --constraint build/$@/held.txt $(TOOLS)
 	$(call PYTEST,build/$@) $(TESTS)
@@ -60,8 +69,15 @@ $(BIN)/uv: | $(BIN)/python
 	$(PIP_INSTALL) uv
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
-# uv installs five times as fast as pip, which takes over if only it can reach the packages.
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(PIP_INSTALL) uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]" \
-		|| $(PIP_INSTALL) --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml $(KERNELS) | $(BIN)/python
+	$(call INSTALL,--editable ".[$*]")
+	touch $@
+
+$(VENV)/.has-test-tools: pyproject.toml | $(BIN)/python
+	$(call INSTALL,$(UNCOMPILED) --editable ".[test]")
+	touch $@
+
+# An editable install lists the modules, so it is renewed when a folder gains or loses one.
+$(VENV)/.has-test: $(VENV)/.has-test-tools $(KERNELS) $(FOLDERS)
+	$(BUILD) --config-settings build-dir=$(VENV)/kernels --editable .
 	touch $@

@@ -27,7 +27,9 @@ def test_help_loads_nothing_heavy():
 
 
 def test_version_and_mistakes(run):
-    assert run("--version").out == f"schatten {schatten.__version__}\n"
+    version, compiled = run("--version").out.splitlines()
+    assert version == f"schatten {schatten.__version__}"
+    assert compiled in ("Kernels: baseline", "Kernels: avx2", "Kernels: avx512")
     assert "Missing option" in run("decompose in.csv", 2).err
     assert "'1/2'" in run("decompose in.csv -o out --penalty 3", 2).err
     assert run("decompose in.csv -o out", 1).err == "Error: in.csv: No such file or directory.\n"

@@ -9,6 +9,7 @@ import typer
 import schatten
 from schatten.cli import align, apply, complete, decompose, demo, inpaint, remove_text, video
 from schatten.cli.common import run
+from schatten.engine import kernels
 from schatten.system.address_space import reserve_little
 
 app = typer.Typer(
@@ -21,7 +22,9 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"schatten {schatten.__version__}")
+        typer.echo(f"schatten {schatten.__version__}\nKernels: {kernels.in_use()}")
+        if kernels.native is None:
+            typer.echo(f"The compiled ones are faster. {kernels.CURE}")
         raise typer.Exit
 
 
