@@ -215,6 +215,11 @@ void perform(const ShortRows<D>& job) {
                     cost += prices[j];
                     job.column_sums[kDroppedCommon * padded + j] += rates[j] > 0;
                 }
+                if (magnitude(x[j]) > kVast) {  // the value less its miss would be mostly rounding
+                    double expected = 0;
+                    for (Index c = 0; c < n; c++) expected -= sign[c] > 0 ? lines[r * padded + c] * x[c] : 0;
+                    job.completed[at + j] = expected;
+                }
                 for (Index q = 0; q < table.k; q++)
                     job.uncertainty[j * n + order[q]] += lines[r * padded + order[q]];
             }

@@ -25,6 +25,7 @@ _ENTRIES = 2**22  # of the rows' own matrices at a time
 class _Solved(NamedTuple):
     miss: NDArray  # of each cell's prediction from the other cells that its row keeps
     variance: NDArray
+    completed: NDArray
     misfit: NDArray
     log_determinant: NDArray  # of the precision of the cells left out
     order: NDArray  # their columns, padded
@@ -48,7 +49,8 @@ def _solve(z: NDArray, out: NDArray, precision: NDArray, jitter: NDArray) -> _So
     miss[out] = np.nan_to_num(z[out]) + unexpected[used]
     variance[out] = np.maximum(np.einsum("ikk->ik", covariance)[used], _LEAST_PIVOT)
     misfit = np.maximum(np.einsum("ij,ij->i", y, known) + ~out @ jitter, 0)
-    return _Solved(miss, variance, misfit, np.linalg.slogdet(block)[1], order, covariance)
+    known[out] = -unexpected[used]
+    return _Solved(miss, variance, known, misfit, np.linalg.slogdet(block)[1], order, covariance)
 
 
 class _Search:
@@ -134,8 +136,7 @@ def short_rows(
             search.drop(patience)
             search.settle()
         found, sums = _solve(z, out, search.precision, search.jitter), row_sums[some]
-        miss[some], variance[some] = found.miss, found.variance
-        completed[some] = np.nan_to_num(z) - out * found.miss
+        miss[some], variance[some], completed[some] = found.miss, found.variance, found.completed
         dropped, count = out & (z == z), (~out).sum(axis=1)
         sums[:, at.COST] = row_cost(found.misfit, count, rules) + found.log_determinant / 2
         sums[:, at.COST] += np.sum(search.prices, axis=1, where=dropped)
