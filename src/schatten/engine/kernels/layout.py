@@ -32,5 +32,41 @@ class Rules(NamedTuple):
     cap: float  # the largest of those
 
 
+class Factors(NamedTuple):
+    """ADMM and the pursuit turn the fit `left @ right` into a matrix M, entry by entry.
+
+    Then they add `M @ upright` to `image`, and `image.T @ M` to `pull`.
+    """
+
+    left: NDArray
+    right: NDArray  # padded
+    upright: NDArray  # padded
+    image: NDArray
+    pull: NDArray  # padded
+
+
+class Splitting(NamedTuple):
+    order: int  # 1 / (1 - p) for the penalty on S, or 0 in completion, which has no S
+    gain: float
+    bound: float  # on the data, before the gain
+    decay: float  # mu over the next mu
+    cutoff: float  # of thresholding
+    trust: float  # in the data, in completion: 1 / (1 + mu)
+
+
+class Pursuing(NamedTuple):
+    gain: float
+    limit: float  # on an entry of the multiplier: soft thresholding sends the rest to S
+    trust: float  # the share of a residual that goes to the multiplier: 1, but in completion
+    relaxation: float
+    decay: float  # mu over the next mu
+
+
 def padded_zeros(rows: int, width: int, dtype: DTypeLike) -> NDArray:
     return np.zeros((rows, width + -width % PADDING), dtype)
+
+
+def padded_copy(matrix: NDArray, dtype: DTypeLike) -> NDArray:
+    copy = padded_zeros(len(matrix), matrix.shape[1], dtype)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy

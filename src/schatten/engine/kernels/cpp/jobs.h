@@ -107,6 +107,50 @@ struct Describe {
     double* facts;
 };
 
+template <class T>
+struct Factors {
+    Index m, n, rank, width;
+    const T *left, *right, *upright;
+    T *image, *pull;
+};
+
+struct Splitting {
+    int order;
+    double gain, bound, decay, cutoff, trust;
+};
+
+template <class D, class T>
+struct AdmmStep {
+    const D* values;
+    Splitting rules;
+    Factors<T> factors;
+    T* state;
+    Index apart;  // from one of the state's matrices to the next
+    double* squares;
+};
+
+struct Pursuing {
+    double gain, limit, trust, relaxation, decay;
+};
+
+template <class D, class T>
+struct PursuitStep {
+    const D* values;
+    const int64_t* hidden;
+    Index n_hidden;
+    Pursuing rules;
+    Factors<T> factors;
+    T *clean, *dual;
+    double* squares;
+};
+
+template <class T>
+struct AddGram {
+    Index m, d;
+    const T* tall;
+    double* gram;
+};
+
 // `kernels.cpp` is compiled once for each of these.
 namespace baseline { template <class Job> void run(const Job&); }
 namespace avx2 { template <class Job> void run(const Job&); }

@@ -1,5 +1,7 @@
 // Compiled once for each set of instructions, which INSTRUCTIONS names.
+#include "admm.h"
 #include "long_rows.h"
+#include "pursuit.h"
 #include "reading.h"
 #include "short_rows.h"
 
@@ -27,5 +29,8 @@ FOR_EACH_TYPE(SampledProduct)
 FOR_EACH_TYPE(Scan)
 FOR_EACH_TYPE(Transpose)
 FOR_EACH_TYPE(Describe)
+FOR_EACH_PAIR(AdmmStep)
+FOR_EACH_PAIR(PursuitStep)
+FOR_EACH_TYPE(AddGram)
 
 }  // namespace schatten::INSTRUCTIONS

@@ -22,6 +22,9 @@ using Shape = std::initializer_list<Index>;
 using Columns = std::tuple<In, In, In>;     // centre, gain, terms
 using Layout = std::tuple<In, In>;          // of compressed rows: starts, columns
 using RuleFields = std::tuple<int, double, double, double, double>;
+using FactorFields = std::tuple<In, In, In, Out, Out>;
+using SplittingFields = std::tuple<int, double, double, double, double, double>;
+using PursuingFields = std::tuple<double, double, double, double, double>;
 
 // From the plainest to the widest.
 std::vector<std::string> supported() {
@@ -86,9 +89,9 @@ void by_type(const Array& array, Then then) {
     array.dtype() == nb::dtype<float>() ? then(float()) : then(double());
 }
 
-template <class Then>
-void by_types(const In& values, const Columns& columns, Then then) {
-    by_type(values, [&](auto data) { by_type(std::get<2>(columns), [&](auto real) { then(data, real); }); });
+template <class Array, class Then>
+void by_types(const In& values, const Array& reals, Then then) {
+    by_type(values, [&](auto data) { by_type(reals, [&](auto real) { then(data, real); }); });
 }
 
 Index padded(Index count) { return (count + kPadding - 1) / kPadding * kPadding; }
@@ -118,7 +121,7 @@ std::pair<const int64_t*, const int64_t*> compressed(const Layout& layout, Index
 
 void weigh(In values, std::optional<Layout> layout, Columns columns, RuleFields rules, In scale,
            Out residual, Out weights, Out squares, Out row_sums, Out column_sums) {
-    by_types(values, columns, [&](auto data, auto real) {
+    by_types(values, std::get<2>(columns), [&](auto data, auto real) {
         using D = decltype(data);
         using T = decltype(real);
         const Index m = extent(scale, 0), n = extent(std::get<0>(columns), 0), count = extent(values, 0);
@@ -137,7 +140,7 @@ void weigh(In values, std::optional<Layout> layout, Columns columns, RuleFields 
 void shared_step(In values, Columns columns, RuleFields rules, In directions, In upright, In sizes,
                  double least_share, In mean, Out scale, Out basis, Out steps, Out pull,
                  Out row_sums, Out column_sums) {
-    by_types(values, columns, [&](auto data, auto real) {
+    by_types(values, std::get<2>(columns), [&](auto data, auto real) {
         using D = decltype(data);
         using T = decltype(real);
         const Index m = extent(values, 0), n = extent(std::get<0>(columns), 0);
@@ -223,6 +226,54 @@ void describe(In ordered, Out facts) {
     });
 }
 
+template <class T>
+Factors<T> factors_of(const FactorFields& fields, Index m, Index n) {
+    const auto& [left, right, upright, image, pull] = fields;
+    const Index rank = extent(left, 1), width = extent(image, 1);
+    return {m, n, rank, width, entries<const T>(left, "left", {m, rank}),
+            entries<const T>(right, "right", {rank, padded(n)}),
+            entries<const T>(upright, "upright", {n, padded(width)}),
+            entries<T>(image, "image", {m, width}), entries<T>(pull, "pull", {width, padded(n)})};
+}
+
+void admm_step(In values, SplittingFields fields, FactorFields factors, Out state, Out squares) {
+    const auto rules = std::apply([](auto... each) { return Splitting{each...}; }, fields);
+    require(!rules.order || rules.order == 2 || rules.order == 3, "order", " is not 0, 2 or 3.");
+    by_types(values, state, [&](auto data, auto real) {
+        using D = decltype(data);
+        using T = decltype(real);
+        const Index m = extent(values, 0), n = extent(values, 1);
+        T* matrices = entries<T>(state, "state", {rules.order ? 3 : 1, m, n}, true);
+        dispatch(AdmmStep<D, T>{entries<const D>(values, "values", {m, n}), rules,
+                                factors_of<T>(factors, m, n), matrices, Index(state.stride(0)),
+                                entries<double>(squares, "squares", {3})});
+    });
+}
+
+void pursuit_step(In values, In hidden, PursuingFields fields, FactorFields factors, Out clean,
+                  Out dual, Out squares) {
+    const auto rules = std::apply([](auto... each) { return Pursuing{each...}; }, fields);
+    const Index m = extent(values, 0), n = extent(values, 1), count = extent(hidden, 0);
+    const auto* places = entries<const int64_t>(hidden, "hidden", {count});
+    const bool within = !count || (places[0] >= 0 && places[count - 1] < m * n);
+    require(within && std::is_sorted(places, places + count), "hidden", " is not places in order.");
+    by_types(values, clean, [&](auto data, auto real) {
+        using D = decltype(data);
+        using T = decltype(real);
+        dispatch(PursuitStep<D, T>{entries<const D>(values, "values", {m, n}), places, count, rules,
+                                   factors_of<T>(factors, m, n), entries<T>(clean, "clean", {m, n}),
+                                   entries<T>(dual, "dual", {m, n}), entries<double>(squares, "squares", {3})});
+    });
+}
+
+void add_gram(In tall, Out gram) {
+    by_type(tall, [&](auto real) {
+        using T = decltype(real);
+        const Index m = extent(tall, 0), d = extent(tall, 1);
+        dispatch(AddGram<T>{m, d, entries<const T>(tall, "tall", {m, d}), entries<double>(gram, "gram", {d, d})});
+    });
+}
+
 }  // namespace
 }  // namespace schatten
 
@@ -241,4 +292,7 @@ NB_MODULE(_native, module) {
     module.def("scan", scan);
     module.def("transpose", transpose);
     module.def("describe", describe);
+    module.def("admm_step", admm_step);
+    module.def("pursuit_step", pursuit_step);
+    module.def("add_gram", add_gram);
 }
