@@ -22,7 +22,7 @@ UNCOMPILED := --config-settings wheel.cmake=false
 # With the environment's own tools, so that only what has changed is compiled again.
 BUILD := SCHATTEN_STRICT=1 $(PIP_INSTALL) --no-build-isolation --no-deps
 
-.PHONY: demo test versions versions-short lowest newest docs pictures bench
+.PHONY: demo test sanitize versions versions-short lowest newest docs pictures bench
 
 demo: $(VENV)/.has-vision
 	$(BIN)/schatten demo --force
@@ -32,6 +32,14 @@ test: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(call PYTEST,$(VENV)) $(TESTS)
+
+# Python is not built with the sanitizers, so their libraries are loaded ahead of it. For Linux and GCC.
+sanitize: $(VENV)/.has-test-tools
+	$(BUILD) --config-settings build-dir=build/sanitize/objects --upgrade --target build/sanitize/site \
+		--config-settings cmake.define.SCHATTEN_SANITIZE=ON .
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/sanitize/site:$$(echo $(VENV)/lib/*/site-packages) \
+		$(BIN)/python -S -m pytest -q --capture=sys tests/engine/kernels -k "not compiler"
 
 versions: lowest newest
 

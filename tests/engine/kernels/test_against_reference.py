@@ -1,0 +1,126 @@
+"""Each kernel on each set of instructions. A test loops over sizes, which is quicker to collect."""
+
+import numpy as np
+import pytest
+
+from schatten.engine import kernels
+from schatten.engine.kernels import layout as at
+from schatten.penalties import get_penalty
+from tests.engine.kernels import problems
+from tests.engine.kernels.problems import LOSSES, PAIRS, SHAPES, TYPES
+
+each_type = pytest.mark.parametrize("real", TYPES)
+each_pair = pytest.mark.parametrize(("stored", "real"), PAIRS)
+ROUNDING = {np.float32: 3e-4, np.float64: 1e-8}
+# Logarithms and exponentials have float32's precision in either type.
+WITH_LOGARITHMS = {np.float32: 5e-4, np.float64: 2e-5}
+
+
+@each_pair
+@pytest.mark.parametrize("sparse", [False, True])
+def test_weigh(compare, stored, real, sparse):
+    for m, n in SHAPES[:-1]:
+        for loss in LOSSES:
+            arguments = problems.weigh(m, n, stored, real, loss, sparse)
+            compare("weigh", *arguments, tolerance=WITH_LOGARITHMS[real])
+
+
+@each_pair
+def test_shared_step(compare, stored, real):
+    widths = (1, 0), (0, 2), (3, 0), (5, 3), (16, 1), (50, 14), (2, 31), (70, 2), (2, 1)
+    for (m, n), (d, probes) in zip(SHAPES, widths, strict=True):
+        for loss in LOSSES:
+            arguments = problems.shared_step(m, n, stored, real, loss, d, probes)
+            compare("shared_step", *arguments, tolerance=WITH_LOGARITHMS[real])
+
+
+@each_type
+@pytest.mark.parametrize(("loss", "patience"), [(at.SQUARED, 3), (at.MIXTURE, 1), (at.MIXTURE, 4)])
+def test_short_rows(compare, real, loss, patience):
+    for m, n in SHAPES[:6]:
+        arguments = problems.short_rows(m, n, real, loss, patience)
+        compare("short_rows", *arguments, tolerance=1e-5)
+    values, left_out = arguments[0], arguments[8]
+    assert left_out[values == values].any() == (loss == at.MIXTURE)
+
+
+@each_type
+@pytest.mark.parametrize("name", ["weigh", "shared_step", "short_rows"])
+def test_the_largest_floats_are_dropped(compare, real, name):
+    types = (real,) if name == "short_rows" else (real, np.float32)
+    values, *rest = getattr(problems, name)(9, 17, *types)
+    values.flat[[0, 4, 20]] = np.finfo(real).max, -1e12, np.finfo(real).min
+    compare(name, values, *rest, tolerance=5e-4)
+    row_sums = rest[-3 if name == "short_rows" else -2]
+    assert row_sums[:, at.MISFIT].max() < 1e4
+
+
+@each_type
+def test_invert(compare, real):
+    for m, d in (1, 1), (3, 0), (7, 2), (17, 5), (33, 18):
+        compare("invert", *problems.invert(m, d, real), tolerance=WITH_LOGARITHMS[real])
+
+
+@each_type
+def test_sampled_product(compare, real):
+    for (m, n), d in zip(SHAPES, [1, 0, 7, 16, 35], strict=False):
+        arguments = problems.sampled_product(m, n, real, d)
+        compare("sampled_product", *arguments, tolerance=ROUNDING[real])
+
+
+@each_type
+def test_scan(compare, real):
+    for m, n in SHAPES:
+        values, *rest = problems.scan(m, n, real)
+        values[-1, -1] = -np.inf
+        compare("scan", values, *rest, tolerance=0)
+
+
+@each_type
+def test_transpose_within_larger_arrays(compare, real):
+    for m, n in SHAPES[:-1]:
+        values, out = problems.transpose(m + 2, n + 3, real)
+        compare("transpose", values[:1:-1, 3:], out[3:, 2:], tolerance=0)
+        assert np.all(out[:3] == 1) and np.all(out[:, :2] == 1)
+
+
+@each_type
+def test_describe(compare, real):
+    for m in 1, 2, 3, 5, 8, 17, 40, 301:
+        compare("describe", *problems.describe(m, 28, real), tolerance=1e-9)
+
+
+@each_pair
+@pytest.mark.parametrize("order", [0, 2, 3])
+def test_admm_step(compare, stored, real, order):
+    for (m, n), rank in zip(SHAPES, [1, 0, 3, 8, 17, 50, 33, 70, 2], strict=True):
+        arguments = problems.admm_step(m, n, stored, real, order, rank)
+        compare("admm_step", *arguments, tolerance=ROUNDING[real])
+
+
+@each_type
+@pytest.mark.parametrize(("name", "order"), [("1/2", 2), ("2/3", 3)])
+@pytest.mark.parametrize("cutoff", [1e-12, 1, 1e9])
+def test_thresholding_matches_the_closed_form(instructions, real, name, order, cutoff):
+    """With everything else zero, ADMM's step sets L to D / 2 and thresholds the other half."""
+    sizes = np.concatenate([np.linspace(0, 0.999, 50), np.geomspace(1.001, 1e18, 3000)])
+    values = (cutoff * np.array([sizes, -sizes])).astype(real)
+    state, rules = np.zeros((3, *values.shape), real), at.Splitting(order, 2, np.inf, 1, cutoff, 0)
+    kernels.admm_step(values, rules, problems.factors(*values.shape, real, 0, 0), state, np.ones(3))
+    expected = get_penalty(name).threshold(values, cutoff)
+    np.testing.assert_allclose(state[2], expected, rtol=1e-9 if real is np.float64 else 2e-5)
+
+
+@each_pair
+@pytest.mark.parametrize("robust", [False, True])
+def test_pursuit_step(compare, stored, real, robust):
+    for (m, n), rank in zip(SHAPES, [1, 0, 3, 8, 17, 50, 33, 70, 2], strict=True):
+        values, *rest = problems.pursuit_step(m, n, stored, real, robust, rank, rank + 6)
+        values[0, 0] = np.finfo(stored).max if robust else 0
+        compare("pursuit_step", values, *rest, tolerance=ROUNDING[real])
+
+
+@each_type
+def test_add_gram(compare, real):
+    for m, d in (0, 3), (4, 0), (1, 1), (5, 9), (131, 25), (300, 58):
+        compare("add_gram", *problems.add_gram(m, d, real), tolerance=1e-11)
