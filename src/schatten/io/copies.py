@@ -54,16 +54,21 @@ def write_list(
     assert dataset.original and dataset.original.entries
     rows, columns, position = dataset.original.entries
     stored = np.ravel_multi_index(cleaned[:2], fit.shape)  # which are in order
-    listed = np.ravel_multi_index((rows, columns), fit.shape)
-    places = np.searchsorted(stored, listed).clip(max=len(stored) - 1)
-    gaps = stored[places] != listed
-    old, new = np.where(gaps, np.nan, observed[places]), cleaned[2][places]
-    least = 0 if observed.min() >= 0 else -np.inf
-    new[gaps] = np.maximum(fit.predict(rows[gaps], columns[gaps]), least)
-    with dataset.original.copy(path, old[:, None], [position]) as write:
-        for top in range(0, len(new), BATCH):
-            some, limits = slice(top, min(top + BATCH, len(new))), None
+    batches = [slice(top, min(top + BATCH, len(rows))) for top in range(0, len(rows), BATCH)]
+
+    def as_listed(values: NDArray, some: slice) -> NDArray:
+        listed = np.ravel_multi_index((rows[some], columns[some]), fit.shape)
+        places = np.searchsorted(stored, listed).clip(max=len(stored) - 1)
+        return np.where(stored[places] == listed, values[places], np.nan)[:, None]
+
+    old, least = np.empty((len(rows), 1)), 0 if observed.min() >= 0 else -np.inf
+    for some in batches:
+        old[some] = as_listed(observed, some)
+    with dataset.original.copy(path, old, [position]) as write:
+        for some in batches:
+            block, limits = as_listed(cleaned[2], some), None
+            gaps = np.isnan(block[:, 0])
+            block[gaps, 0] = np.maximum(fit.predict(rows[some][gaps], columns[some][gaps]), least)
             if dataset.bounds:
                 limits = np.array(dataset.bounds)[:, columns[some], None]
-            block = new[some, None]
             write(some, block if limits is None else np.clip(block, *limits), limits)

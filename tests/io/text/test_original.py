@@ -140,3 +140,10 @@ def test_the_quick_way_spells_as_the_general_one(value, fewest, more, decimal):
 
 def test_percent_signs_that_were_read_as_strays_do_not_scale_a_new_value():
     assert Spelling.of(["48.2%"] * 5, [48.2] * 5, ".", False).number(50, None) == "50.0%"
+
+
+def test_spaces_of_the_old_cell_do_not_come_before_a_quote(load, tmp_path):
+    text = "a,b\n" + '1.5," $2,848.45 "\n2.5," $1,200.00 "\n' * 3
+    data = load(text + "3.5, $-   \n")
+    new = np.where(data.values == 0, 1234.5, data.values)
+    assert copied(data, tmp_path / "out", new).decode() == text + '3.5," $1,234.50 "\n'

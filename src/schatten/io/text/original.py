@@ -22,12 +22,13 @@ Valid = Callable[[float], bool] | None
 
 
 def _line_starts(data: NDArray) -> NDArray:
-    starts = [np.zeros(1, int)]
+    kind = np.int32 if len(data) < 2**31 else np.int64
+    starts: list[NDArray] = [np.zeros(1, kind)]
     for top in range(0, len(data), _STEP):
         piece = data[top : top + _STEP]
         ends = top + np.flatnonzero((piece == 10) | (piece == 13))
         ends = ends[ends + 1 < len(data)]
-        starts.append(ends[(data[ends] == 10) | (data[ends + 1] != 10)] + 1)
+        starts.append(ends[(data[ends] == 10) | (data[ends + 1] != 10)].astype(kind) + 1)
     return np.concatenate(starts)
 
 
@@ -59,7 +60,8 @@ class Original:
             if len(starts) != count:
                 rows = self.fields.starts(data.data, int(starts[0]), self.blank_rows)
                 starts = np.fromiter(islice(rows, count), int, count)
-        return np.append(starts if self.kept is None else starts[self.kept], len(data))
+        starts = starts if self.kept is None else starts[self.kept]
+        return np.append(starts, starts.dtype.type(len(data)))
 
     def are_quoted(self, rows: NDArray) -> NDArray:
         """Whether each starts with a quote."""

@@ -154,8 +154,9 @@ class Spelling:
     def padded(self, text: str, old: str, spaced: bool) -> str:
         """In place of the field `old`. If `spaced`, its leading spaces are the separator."""
         lead = old[: len(old) - len(old.lstrip())]
-        if self.aligned:
+        if self.aligned and text[0] != '"':
             return (lead[:spaced] + text).rjust(len(old))
-        if lead == old:
+        # Before a quote, spaces that the column does not have would hide it from most readers.
+        if lead == old or (text[0] == '"' and not spaced and old[len(lead)] != '"'):
             return text.join(self.padding)
         return lead + text + old[len(old.rstrip()) :]
