@@ -1,5 +1,7 @@
 """Rows that are solved in the space of their coefficients."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -31,7 +33,8 @@ def weigh(
 ) -> None:
     """Each cell's weight, and that times its residual and square. `residual` arrives as the fit."""
     (centre, gain, terms), m, n = whitening, len(scale), len(whitening.centre)
-    i, j = (_rows_of(compressed[0]), compressed[1]) if compressed else (np.s_[:, None], np.s_[:n])
+    i: Any = _rows_of(compressed[0]) if compressed else np.s_[:, None]
+    j: Any = compressed[1] if compressed else np.s_[:n]
     z, terms = whiten(values, centre[j], gain[j], terms.dtype), terms[:, j]
     seen, t = z == z, scale.astype(z.dtype)[i]
     z[~seen] = 0
