@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from schatten.errors import import_extra
+from schatten.system.undisturbed import undisturbed
 
 if TYPE_CHECKING:
     from schatten.vision.alignment.api import Alignment, align
@@ -35,8 +36,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    import_extra("cv2", "vision", f"{__name__}.{name}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with undisturbed():
+        import_extra("cv2", "vision", f"{__name__}.{name}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

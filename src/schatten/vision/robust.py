@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import allocating_kernel, kernel
 from schatten.penalties import Penalty
+from schatten.vision.jit import kernel
 
 _STEPS = 16  # entries of the table of weights, to a cut-off
 _REACH = 4  # cut-offs, past which the weight is least
@@ -66,7 +66,7 @@ def _weigh(
             fitted[i, j] = weight * values[i, j]
 
 
-@allocating_kernel
+@kernel
 def _solve(grams: NDArray, sides: NDArray) -> None:
     """Solve in place the positive definite systems that lie side by side along the last axis."""
     size, n = sides.shape

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import allocating_kernel
 from schatten.penalties import Penalty
 from schatten.vision import robust, warps
+from schatten.vision.jit import kernel
 from schatten.vision.warps import Pyramid, Shape, TransformName
 
 _POINTS = 20_000  # compared in a step
@@ -116,7 +116,7 @@ class Target:
         return _least_squares(design, values, weights, ridge)
 
 
-@allocating_kernel
+@kernel
 def _fill_design(
     images: NDArray, slopes: NDArray, motion: NDArray, light: NDArray, design: NDArray
 ) -> None:
@@ -133,7 +133,7 @@ def _fill_design(
             design[count + k, j] = across[j] * motion[0, k, j] + down[j] * motion[1, k, j]
 
 
-@allocating_kernel
+@kernel
 def _normal_equations(
     design: NDArray, values: NDArray, weights: NDArray, ridge: NDArray, system: NDArray
 ) -> None:

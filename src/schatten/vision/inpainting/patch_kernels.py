@@ -7,13 +7,13 @@ group is a matrix with one patch in each row.
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import allocating_kernel, inline
+from schatten.vision.jit import inline, kernel
 
 SIDE = 8  # a constant, so that a row of a patch is one vector instruction
 _AREA = SIDE * SIDE
 
 
-@allocating_kernel
+@kernel
 def match(
     guide: NDArray, handicap: NDArray, references: NDArray, reach: int, groups: NDArray
 ) -> None:
@@ -69,7 +69,7 @@ def _gather(planes: NDArray, group: NDArray, matrix: NDArray) -> None:
                     target[np.uint64(to + i * SIDE + j)] = source[np.uint64(start + i * width + j)]
 
 
-@allocating_kernel
+@kernel
 def grams(planes: NDArray, groups: NDArray, out: NDArray) -> None:
     """The inner products between each group's patches, less the group's mean patch."""
     count = groups.shape[1]
@@ -87,7 +87,7 @@ def grams(planes: NDArray, groups: NDArray, out: NDArray) -> None:
         np.dot(matrix, matrix.T, out[g])
 
 
-@allocating_kernel
+@kernel
 def spread(planes: NDArray, groups: NDArray, multipliers: NDArray, out: NDArray) -> None:
     """Multiply each group by its matrix, and add the patches to `out` where they came from."""
     channels, height, width = planes.shape

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import allocating_kernel, inline
+from schatten.vision.jit import inline, kernel
 
 # A pixel stands out when its distance from the background passes three things: its own noise, a
 # share of the scene's contrast, and a share of its brightness, which soft shadows stay under.
@@ -52,7 +52,7 @@ def _compare_colour(
         out[x] = (along + hue * (dr * dr + dg * dg + db * db - along)) * third > bar
 
 
-@allocating_kernel
+@kernel
 def compare(
     frames: NDArray,
     factors: NDArray,
