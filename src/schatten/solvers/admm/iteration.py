@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine import kernels
 from schatten.engine.blocks import Block, Blocks
-from schatten.engine.compute import admm_kernels
+from schatten.engine.kernels.layout import Factors, Splitting, padded_copy, padded_zeros
 from schatten.engine.tiles import DenseTile, Tile
 from schatten.penalties import Penalty, svt, svt_multiplier
 from schatten.solvers.linalg import pseudo_inverse, solve_positive
@@ -51,7 +52,7 @@ class Iterate(NamedTuple):
 
 
 class _Step(NamedTuple):
-    V: NDArray
+    Vt: NDArray  # padded, as is `to_U`
     shrink: NDArray | None  # takes U - Y / mu to U-hat; None before the first iteration
     inverse: NDArray  # of the normal equations for the next U
     to_U: NDArray  # V times that: formed in float32, it would swell rounding along spare components
@@ -77,7 +78,7 @@ def _bounded(block: Block, tile: Tile, bound: float) -> DenseTile:
 
 def _begin(block: Block, problem: Problem) -> None:
     state, dtype = block.state, problem.dtype
-    state.next_U = (state.U * problem.u_norms).astype(dtype)
+    state.next_U = (state.U * problem.u_norms).astype(dtype, order="C")
     state.Y = np.zeros_like(state.next_U)
     state.entries = np.zeros((3 if problem.robust else 1, *block.shape), dtype)
     if not problem.robust:
@@ -93,14 +94,14 @@ def _begin(block: Block, problem: Problem) -> None:
             np.multiply(data, (np.abs(data) > problem.cutoff) | np.isnan(tile.values), out=S)
 
 
-def threshold_constants(penalty: Penalty, cutoff: float) -> list[float]:
-    """How the compiled thresholding is told which penalty to apply."""
-    return [cutoff, round(1 / (1 - penalty.p)), float(penalty.slope(1.0, 1.0))]
+def _splitting(problem: Problem, step: _Step) -> Splitting:
+    order = round(1 / (1 - problem.penalty.p)) if problem.robust else 0
+    decay, cutoff = step.mu / step.next_mu, problem.penalty.cutoff(2 / step.mu)
+    return Splitting(order, problem.gain, problem.bound, decay, cutoff, 1 / (1 + step.mu))
 
 
 def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
-    state, penalty, V = block.state, problem.penalty, step.V
-    real = V.dtype.type
+    state, penalty, n = block.state, problem.penalty, block.shape[1]
     U = U_hat = state.U = state.next_U
     if penalty.nuclear_u and step.shrink is not None:
         U_hat = (U - state.Y / step.mu) @ step.shrink
@@ -108,32 +109,28 @@ def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:
     shift = state.Y / step.next_mu
     next_U = (U_hat + shift) @ step.inverse if penalty.nuclear_u else np.zeros_like(U)
 
-    entries = state.entries = block.writable(state.entries)
-    gain, numbers = block.source.dtype.type(problem.gain), [step.mu / step.next_mu]
-    if problem.robust:
-        update = admm_kernels.split_step
-        numbers += threshold_constants(penalty, penalty.cutoff(2 / step.mu))
+    d, squares = U.shape[1], np.zeros(5)
+    if step.shrink is None:  # M is still U V^T
+        Vt = step.Vt[:, :n].astype(float)
+        next_U += U @ (Vt @ step.to_U[:, :d])
+        pull = np.matmul(next_U.T, U, dtype=float) @ Vt
     else:
-        update = admm_kernels.completion_step
-        numbers += [1 / (1 + step.mu)]
-    pull, squares = np.zeros(V.T.shape), np.zeros(5)
-    for rows, stored in block.tiles():
-        tile = _bounded(block, stored, problem.bound)
-        M = tile.product(U[rows], V)
-        if step.shrink is not None:
-            squares[:3] += update(
-                tile.values, M, tuple(entries[:, rows]), (gain, *map(real, numbers))
-            )
-        next_U[rows] += M @ step.to_U
-        pull += next_U[rows].T @ M
+        entries = state.entries = block.writable(state.entries)
+        rules, pull = _splitting(problem, step), np.zeros((d, n))
+        for rows, tile in block.tiles():
+            part = padded_zeros(d, n, U.dtype)
+            factors = Factors(U[rows], step.Vt, step.to_U, next_U[rows], part)
+            kernels.admm_step(tile.dense(), rules, factors, entries[:, rows], squares[:3])
+            pull += part[:, :n]
     state.next_U = next_U
     squares[3:] = np.sum((U_hat - U) ** 2), np.sum(U**2)
     return _Sums(pull, _gram(next_U), _gram(next_U - shift), _gram(state.Y, U_hat), squares)
 
 
 def _gram(*columns: NDArray) -> NDArray:
-    joined = np.concatenate(columns, axis=1, dtype=float)
-    return joined.T @ joined
+    joined = np.concatenate(columns, axis=1) if len(columns) > 1 else columns[0]
+    kernels.add_gram(joined, gram := np.zeros((joined.shape[1],) * 2))
+    return gram
 
 
 def _infeasibility(sums: _Sums, V: NDArray, V_hat: NDArray, norm: float) -> float:
@@ -168,9 +165,9 @@ def iterate(
     def run(shrink: NDArray | None, next_mu: float) -> _Sums:
         ridge = 1 if penalty.nuclear_u else 2 * penalty.u_weight * lam / next_mu
         inverse = solve_positive(ridge * identity + V.T @ V, identity)
-        inverse, to_U = inverse.astype(dtype), (V @ inverse).astype(dtype, order="F")
+        inverse, to_U = inverse.astype(dtype), padded_copy(V @ inverse, dtype)
         shrink = None if shrink is None else shrink.astype(dtype)
-        step = _Step(V.astype(dtype, order="F"), shrink, inverse, to_U, mu, next_mu)
+        step = _Step(padded_copy(V.T, dtype), shrink, inverse, to_U, mu, next_mu)
         return blocks.run(_sweep, problem, step)
 
     sums = run(None, mu)

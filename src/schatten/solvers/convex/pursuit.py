@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Blocks
+from schatten.engine.kernels.layout import Pursuing, padded_copy
 from schatten.solvers.convex import passes
 from schatten.solvers.convex.held_out import HeldOut
 from schatten.solvers.convex.subspace import leading_triplets, next_basis
@@ -68,7 +69,7 @@ class Pursuit:
         self.mu = self.lam if robust else 0.0
         width = min(_FIRST_WIDTH, self._widest)
         basis = rng.standard_normal((blocks.shape[1], width)).astype(dtype)
-        self._take(blocks.run(passes.begin, self._step(basis[:0], basis, basis, 1, 1)))
+        self._take(blocks.run(passes.begin, self._step(basis[:0, :0], basis[:, :0], basis, 1, 1)))
         if len(self.values):  # or the first iterations would leave L at 0
             self.mu = max(self.mu, 1.25 / float(self.values[0]))
         self.mu = self.mu or 1.0
@@ -92,9 +93,9 @@ class Pursuit:
         to_U = self._to_left[:, :rank] * strengths.astype(dtype)
         basis = next_basis(self.right, rank, self._widest, self._rng)
         step = self._step(to_U, self.right[:, :rank], basis, relaxation, growth)
-        del self._to_left  # to spare memory
+        del self._to_left, self.right, basis  # to spare memory
         sums = self._blocks.run(passes.sweep, step)
-        del step, to_U, basis, self.right
+        del step, to_U
         self._take(sums)
         self.mu *= growth
         apart, moved, dual = np.sqrt(sums.squares).tolist()
@@ -126,11 +127,14 @@ class Pursuit:
 
     def _take(self, sums: passes.Sums) -> None:
         self._width = len(sums.image_gram)
-        self._to_left, self.values, self.right = leading_triplets(sums.image_gram, sums.pull)
+        self._to_left, self.values, self.right = leading_triplets(sums.image_gram, sums.pull.T)
 
     def _step(
         self, to_U: NDArray, V: NDArray, basis: NDArray, relaxation: float, growth: float
     ) -> passes.Step:
-        limit = self.limit if self._robust else math.inf
-        trust, gaps = 1 / (1 + self.mu * self.lam), self._seen.share < 1
-        return passes.Step(to_U, V, basis, self.gain, gaps, limit, trust, relaxation, 1 / growth)
+        limit, trust = (
+            (self.limit, 1.0) if self._robust else (math.inf, 1 / (1 + self.mu * self.lam))
+        )
+        rules = Pursuing(self.gain, limit, trust, relaxation, 1 / growth)
+        Vt, upright = padded_copy(V.T, basis.dtype), padded_copy(basis, basis.dtype)
+        return passes.Step(to_U, Vt, upright, basis.shape[1], rules)

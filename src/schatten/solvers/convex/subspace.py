@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine import kernels
 from schatten.solvers.linalg import eigen
 
 _LEAST_SPARE, _SPARE_SHARE = 6, 0.1  # directions beyond the rank, in which new components show
@@ -47,22 +48,19 @@ def _orthonormaliser(gram: NDArray, dtype: np.dtype) -> NDArray:
 def leading_triplets(image_gram: NDArray, pull: NDArray) -> Triplets:
     """The SVD of M projected on its image `P = M @ basis`, from `P.T @ P` and `M.T @ P`.
 
-    It spends both: at a high rank, these small matrices are as large as the data.
+    It spends the first: at a high rank, these small matrices are as large as the data.
     """
     dtype = pull.dtype
     to_orthonormal = _orthonormaliser(image_gram, dtype)
-    pull[:] = pull @ to_orthonormal
-    squares, rotation = eigen(precise_gram(pull, out=image_gram))
+    pull = pull @ to_orthonormal
+    image_gram.fill(0)
+    kernels.add_gram(pull, image_gram)
+    squares, rotation = eigen(image_gram)
     count = np.count_nonzero(squares > _RESOLVED**2 * max(squares[-1], 0))
     values, rotation = np.sqrt(squares[::-1][:count]), rotation[:, ::-1][:, :count].astype(dtype)
     right = pull @ rotation
     right /= values.astype(dtype)
     return Triplets(to_orthonormal @ rotation, values, right)
-
-
-def precise_gram(tall: NDArray, out: NDArray | None = None) -> NDArray:
-    tall = tall.astype(float, copy=False)
-    return np.matmul(tall.T, tall, out=out)
 
 
 def next_basis(right: NDArray, rank: int, most: int, rng: np.random.Generator) -> NDArray:
