@@ -34,7 +34,7 @@ test: $(VENV)/.has-test
 	$(call PYTEST,$(VENV)) $(TESTS)
 
 # Python is not built with the sanitizers, so their libraries are loaded ahead of it. For Linux and GCC.
-sanitize: $(VENV)/.has-test-tools
+sanitize: $(VENV)/.has-test
 	$(BUILD) --config-settings build-dir=build/sanitize/objects --upgrade --target build/sanitize/site \
 		--config-settings cmake.define.SCHATTEN_SANITIZE=ON .
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
