@@ -8,31 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from schatten.engine.compute import admm_kernels, kernels
+from schatten.engine.compute import kernels
 from schatten.engine.compute.jit import plainly
 from schatten.engine.tiles import Columns, DenseTile, Rows, Scratch, Whitening
-from schatten.penalties import get_penalty
-from schatten.solvers.admm.iteration import threshold_constants
 from schatten.solvers.linalg import outer_products, row_products, solve_each, times
-
-both = pytest.mark.parametrize("name", ["1/2", "2/3"])
-
-
-def compiled_threshold(penalty, values, cutoff):
-    """With everything else zero, ADMM's step sets L to D / 2 and thresholds the other half."""
-    data = DenseTile(2 * values[None], Scratch()).values
-    state = tuple(np.zeros((3, *data.shape), data.dtype))
-    numbers = tuple(map(data.dtype.type, [1, 1, *threshold_constants(penalty, cutoff)]))
-    admm_kernels.split_step(data, np.zeros_like(data), state, numbers)
-    return state[2][0]
-
-
-def assert_thresholding_is_right(name, dtype=np.float64, cutoff=1.0):
-    penalty = get_penalty(name)
-    sizes = np.concatenate([np.linspace(0, 0.999, 50), np.geomspace(1.001, 1e18, 3000)])
-    values = (cutoff * np.concatenate([sizes, -sizes])).astype(dtype)
-    found, expected = compiled_threshold(penalty, values, cutoff), penalty.threshold(values, cutoff)
-    np.testing.assert_allclose(found, expected, rtol=1e-9 if dtype == np.float64 else 2e-5)
 
 
 def assert_residual_is_right():
@@ -89,13 +68,6 @@ def test_the_fused_step_matches_its_plain_form(types, m, n, d, probes, simple):
     assert_step_is_right(m, n, d, probes, simple, *(np.dtype(kind).type for kind in types))
 
 
-@both
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@given(cutoff=st.floats(1e-9, 1e9))
-def test_newton_thresholding_matches_the_closed_form(name, dtype, cutoff):
-    assert_thresholding_is_right(name, dtype, cutoff)
-
-
 def test_residuals_are_weighed_by_the_ramp():
     assert_residual_is_right()
 
@@ -122,12 +94,10 @@ def test_products_of_very_long_rows(k, d, n, spare):
 
 
 def check_on_this_target():
-    for name in "1/2", "2/3":
-        assert_thresholding_is_right(name)
     assert_residual_is_right()
     for simple in True, False:
         assert_step_is_right(35, 131, 3, 2, simple)
-    for compiled in admm_kernels.split_step, kernels.dense_residual:
+    for compiled in (kernels.dense_residual,):
         (assembly,) = compiled.dispatcher.inspect_asm().values()
         assert re.search(r"vdivp[sd].*%ymm", assembly), "the loop is not vectorised"
         assert "%zmm" not in assembly
