@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schatten.errors import Message, NotLowRankWarning
 from schatten.fitted.summaries import modelled_shares, predicts_nothing
+from schatten.model.errors import PriorName
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
 from schatten.result import Decomposition, details_of, with_details
@@ -42,6 +43,7 @@ def decompose(
     rank: int | None = None,
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
+    outliers: PriorName = "auto",
     missing: Any = None,
     below: Any = None,
     bounds: tuple[Any, Any] | None = None,
@@ -79,6 +81,10 @@ def decompose(
         "adaptive" finds rank, noise and threshold itself, and keeps nothing of size m x n. "admm"
         is the algorithm of Shang et al. (2018), and keeps three such arrays. "pcp" is principal
         component pursuit (Candes, Li, Ma and Wright, 2011), and keeps two.
+    outliers : {"auto", "many", "rare"}
+        What the default solver expects of errors. "many" suits like measurements, such as pixels
+        or bands: up to half may be wrong, common values too. "rare" suits different variables,
+        whose long tails and common values are valid. The result's `prior` says what "auto" chose.
     missing : boolean matrix or "unstored", optional
         True marks a gap. For sparse X, "unstored" makes the unstored entries gaps, not zeros.
     below : boolean matrix, optional
@@ -248,7 +254,8 @@ def _fit_censored(
 
     _checked_options(data, options["solver"], options)  # now, and not after the rounds
     # The rounds need a model of the noise, which only the default solver has.
-    shared = {name: options[name] for name in ("penalty", "random_state", "n_jobs")}
+    names = "penalty", "outliers", "random_state", "n_jobs"
+    shared = {name: options[name] for name in names if name in options}
     trial = partial(fit_data, robust=robust, ordered=False, **shared)
     final = partial(fit_data, robust=robust, **options)
     floors = np.full(data.shape[1], -np.inf) if bounds is None else bounds[0]
@@ -264,6 +271,11 @@ def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict
             'The penalty is an option of the solvers "adaptive" and "admm"; "pcp" has the nuclear '
             "norm. Choose one of those, or leave the penalty out."
         )
+    if (outliers := options.get("outliers", "auto")) not in get_args(PriorName):
+        text = '{outliers} must be "auto", "many" or "rare", not {given!r}.'
+        raise ValueError(Message(text, given=outliers))
+    if solver != "adaptive" and outliers != "auto":
+        raise ValueError(Message("{outliers} is an option of {adaptive}. Choose it, or leave it out."))
     if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
         m, n = data.shape
         text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."
@@ -271,6 +283,7 @@ def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict
     return {
         "penalty": get_penalty(options.get("penalty", "1/2")),
         "rank": rank,
+        "outliers": outliers,
         "lam": _number("lam", options.get("lam")),
         "tol": _number("tol", options.get("tol")),
         "max_iter": check_count("max_iter", options.get("max_iter")),
@@ -289,10 +302,9 @@ def fit_data(
     callback: Callable[[Iteration], object] | None = None,
     ordered: bool = True,
     reserved: int = 0,
-    pictures: bool = False,
     **options: Any,
 ) -> Decomposition:
-    """Check the options, and fit. `ordered`, `reserved` and `pictures` are those of `Settings`."""
+    """Check the options, and fit. `ordered` and `reserved` are those of `Settings`."""
     from schatten import fitting
 
     checked = _checked_options(data, solver, options)
@@ -311,7 +323,6 @@ def fit_data(
         report=report,
         ordered=ordered,
         reserved=reserved,
-        pictures=pictures,
     )
     with show_progress(progress) as show:
         return fitting.fit(data, solver, settings, history, n_jobs)

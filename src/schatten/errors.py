@@ -10,7 +10,7 @@ from schatten.system.limits import available_memory
 
 # What a `Message` may mention that a caller in Python and a command's user know by different names.
 _TERMS = {
-    **{name: name for name in ("X", "rank", "lam", "tol", "max_iter")},
+    **{name: name for name in ("X", "rank", "outliers", "lam", "tol", "max_iter")},
     "adaptive": 'solver="adaptive"',
     "or_none": ", or None",
     "infinity_cure": "Replace it with NaN to make it a gap",

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from schatten.engine.blocks import Blocks, serial_blas, threaded
-from schatten.engine.compute.jit import is_small, plainly
 from schatten.engine.sources import ArraySource
 from schatten.errors import ConvergenceWarning, Message, Places
 from schatten.fitted.details import Details
@@ -36,10 +35,7 @@ def is_transposed(data: Data, solver: str) -> bool:
 
 
 @contextmanager
-def open_blocks(
-    data: Data, transposed: bool, n_jobs: int | None, compiled: bool = False
-) -> Iterator[Any]:
-    """`compiled` is for callers with many small fits, which pay for loading the kernels."""
+def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[Any]:
     if data.lazy:
         from schatten.engine.cluster import DaskBlocks
 
@@ -49,7 +45,7 @@ def open_blocks(
         source = data.source
         if transposed and isinstance(source, ArraySource):
             source = source.transpose()
-        with plainly(is_small(data.shape) and not compiled), threaded(source, n_jobs) as blocks:
+        with threaded(source, n_jobs) as blocks:
             yield blocks
 
 
@@ -131,7 +127,7 @@ def _collect(blocks: Blocks, seen: Survey, solution: Solution, flipped: bool) ->
 
 def _by_splitting(name: str, data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
     solver, transposed, (m, n) = _SPLITTERS[name], is_transposed(data, name), data.shape
-    with open_blocks(data, transposed, n_jobs, settings.pictures) as blocks:
+    with open_blocks(data, transposed, n_jobs) as blocks:
         needed = m * n * solver.state_bytes(blocks.dtype, settings)
         cure = Message("Use {adaptive}, which keeps nothing of size m x n.")
         blocks.require_memory(needed, f"{name.upper()}'s state", cure)
@@ -141,7 +137,7 @@ def _by_splitting(name: str, data: Data, settings: Settings, n_jobs: int | None)
 
 
 def _adaptively(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
-    with open_blocks(data, False, n_jobs, settings.pictures) as blocks:
+    with open_blocks(data, False, n_jobs) as blocks:
         seen = checked_survey(blocks, data, False, settings.rng, **adaptive.sampling(data.shape[0]))
         return _collect(blocks, seen, _scaled(adaptive.solve(blocks, seen, settings), data), False)
 

@@ -15,7 +15,8 @@ from schatten.errors import require_memory
 from schatten.fitted import rows as row_facts
 from schatten.fitted import summaries
 from schatten.fitted.details import Details, entries
-from schatten.model.rule import Rule
+from schatten.fitted.parts import Parts
+from schatten.model.criteria import Criteria
 from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
@@ -25,11 +26,12 @@ if TYPE_CHECKING:
 
 @np.errstate(invalid="ignore")  # at R's NA, which is a signalling NaN
 def _lazy_part(
-    values: NDArray, U: NDArray, V: NDArray, rows: NDArray, columns: NDArray, rule: Rule, part: str
+    values: NDArray, U: NDArray, V: NDArray, rows: NDArray, columns: NDArray, rule: Criteria, part: str
 ) -> NDArray:
     """One chunk, given its rows' scales and its columns' positions."""
     rule = rule._replace(row_scale=rows).at(slice(None), columns)
-    found = getattr(rule.parts(values.astype(U.dtype, copy=False), U, V), part)
+    some = None if rule.model and len(columns) == len(rule.model.latent.noise) else columns
+    found = getattr(Parts.of(np.ascontiguousarray(values, U.dtype), U, V, rule, some), part)
     return found if part == "outliers" else found.astype(U.dtype, copy=False)
 
 
@@ -58,6 +60,8 @@ class Decomposition:
         False if the solver stopped because `max_iter` ran out.
     history : list of Iteration
         One for each pass.
+    prior, prior_reason : str or None
+        Which `outliers` the default solver used, "many" or "rare", and why.
     """
 
     def __init__(
@@ -74,6 +78,14 @@ class Decomposition:
         self.U, self.V, self.shape = details.U, details.V, details.data.shape
         self.rank, self.noise, self.n_missing = rank, noise, n_missing
         self.converged, self.history, self.n_iter = converged, history, len(history)
+
+    @property
+    def prior(self) -> str | None:
+        return choice.name if (choice := self._details.rule.choice) else None
+
+    @property
+    def prior_reason(self) -> str | None:
+        return choice.reason if (choice := self._details.rule.choice) else None
 
     @cached_property
     def low_rank(self) -> Any:

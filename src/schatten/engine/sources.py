@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute import kernels
-from schatten.engine.compute.jit import is_small
-from schatten.engine.tiles import DenseTile, Scratch, SparseTile, read_only
+from schatten.engine import kernels
+from schatten.engine.tiles import DenseTile, Scratch, SparseTile
 from schatten.system.watch import Watch
 
 _TILE_ENTRIES = 2**17  # the fitted tile stays in a core's own cache
@@ -149,8 +148,8 @@ class ArraySource:
             return values
         floats = scratch.get("data", (len(values), values.shape[1]), self.dtype)
         by_columns = values.strides[0] == values.itemsize and values.dtype == self.dtype
-        if quiet and by_columns and not is_small(self.shape):  # as a frame keeps them
-            kernels.transpose(read_only(values.T), floats)
+        if quiet and by_columns and values.flags.aligned:  # as a frame keeps them
+            kernels.transpose(values.T, floats)
         elif quiet:
             np.copyto(floats, values)
         else:

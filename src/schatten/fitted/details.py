@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine import ahead
-from schatten.engine.compute.jit import is_small
 from schatten.model.rows.typical import Typical
-from schatten.model.rule import Parts, Rule
+from schatten.fitted.parts import Parts
+from schatten.model.criteria import Criteria
 from schatten.solvers.common import Spectrum
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Details:
     data: Data
     U: Any
     V: Any
-    rule: Rule
+    rule: Criteria
     spectrum: Spectrum
     robust: bool
     solver: str
@@ -56,13 +56,14 @@ class Details:
         return triangle @ np.asarray(self.V, float).T / math.sqrt(max(m - 1, 1))
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
-        """These rows and columns, given their values. A posterior needs all of the columns."""
+        """These rows and columns, given their values. Short rows need all of their columns."""
         rule = self.rule.at(rows, columns)
         rule = rule._replace(
             row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
         )
         U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
-        return rule.parts(np.ascontiguousarray(values, U.dtype), U, V, is_small(self.data.shape))
+        some = None if len(V) == len(self.V) else np.arange(len(self.V))[columns]
+        return Parts.of(np.ascontiguousarray(values, U.dtype), U, V, rule, some)
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""
@@ -75,7 +76,7 @@ class Details:
     def each(self, function: Callable[[slice, Parts], Result]) -> Iterator[Result]:
         """What a function makes of those blocks, on threads."""
         m, n = self.data.shape
-        height = max(_PART_ENTRIES // n // (4 if self.rule.posterior else 1), 1)
+        height = max(_PART_ENTRIES // n // (4 if self.rule.whole_rows else 1), 1)
 
         def call(rows: slice, values: NDArray) -> Result:
             return function(rows, self.part(values, rows))
@@ -99,7 +100,7 @@ class Details:
     def observations(self) -> tuple[NDArray, NDArray, Parts]:
         """For `missing="unstored"`: the rows, columns and parts of the stored entries, all 1-D."""
         rows, columns, parts = self._stored(self.data.source.array, 0)
-        if self.rule.posterior:
+        if self.rule.whole_rows:
             whole = [
                 [getattr(p, name)[p.data == p.data] for name in _OF_WHOLE_ROWS]
                 for _, p in self.blocks(*_OF_WHOLE_ROWS)
@@ -111,7 +112,7 @@ class Details:
     def observation_blocks(self) -> Iterator[tuple[NDArray, NDArray, Parts]]:
         """The same, a few megabytes at a time."""
         stored = self.data.source.array
-        if self.rule.posterior:  # which judges whole rows
+        if self.rule.whole_rows:  # which judges whole rows
             yield self.observations()
             return
         height = max(_PART_ENTRIES * stored.shape[0] // max(stored.nnz, 1), 1)
@@ -122,7 +123,7 @@ class Details:
         stored = matrix.tocoo(copy=False)
         rows, columns = stored.row + top, stored.col
         low_rank = entries(self.U, self.V, rows, columns)
-        return rows, columns, Parts(stored.data, low_rank, self.rule.at(rows, columns))
+        return rows, columns, Parts(stored.data, low_rank, self.rule.at(rows, columns), None, columns)
 
 
 def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:

@@ -41,11 +41,12 @@ class RowVerdicts(NamedTuple):
 def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
     """U and V without what came from neighbouring rows, and the columns' noise."""
     rule = details.rule
-    if (posterior := rule.posterior) and rule.n_judging is not None:  # U may have been mixed
-        U = spill.coefficients((details.data.shape[0], len(posterior.sizes) + 1), details.U.dtype)
+    if rule.model and rule.whole_rows and rule.n_judging is not None:  # U may have been mixed
+        latent = rule.model.latent
+        U = spill.coefficients((details.data.shape[0], latent.rank + 1), details.U.dtype)
         for rows, parts in details.blocks("coefficients"):
             U[rows, :-1], U[rows, -1] = parts.coefficients, 1
-        V = np.column_stack([posterior.loadings * posterior.noise[:, None], posterior.centre])
+        V = np.column_stack([(latent.loadings * latent.noise).T, latent.centre])
     else:
         U, V = np.asarray(details.U), np.asarray(details.V[:, : rule.n_judging], float)
     noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))

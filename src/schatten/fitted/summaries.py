@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.details import Details
-from schatten.model.rule import Parts
+from schatten.fitted.parts import Parts
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SAMPLE_CELLS, _FEWEST_ROWS, _STRETCHES = 2**18, 64, 16
 _GAUSSIAN_CELLS = 100  # what a Gaussian's quantile counts for, beside a column's own
-_GLANCE = 256  # rows or columns of the factors, that show whether anything is predicted
 _FEWEST_TO_WARN = 4  # rows
 _OVERFITTING = 1.5  # more than the loadings' 1, since the noise and the rank were fitted too
 _LEAST_UNFITTED = 0.3
@@ -71,11 +70,9 @@ class Sample(NamedTuple):
         columns, values, errors, scores = map(np.concatenate, zip(*found, strict=True))
         counts, rule = np.bincount(columns, minlength=n), details.rule
         # Each column's own loadings were fitted to these very cells.
-        d = (
-            len(rule.posterior.sizes) + 1
-            if rule.posterior
-            else rule.n_judging or details.U.shape[1]
-        )
+        d = details.U.shape[1]
+        if rule.model:  # whose long rows allow for that themselves
+            d = (rule.model.latent.rank + 1) * rule.whole_rows
         unfitted = np.maximum(1 - d / np.maximum(counts * m / min(n_rows, m), 1), _LEAST_UNFITTED)
         return cls(columns, values.astype(float), errors.astype(float), scores, counts, unfitted)
 
@@ -110,28 +107,17 @@ class Sample(NamedTuple):
 def modelled_shares(details: Details) -> NDArray:
     """What `Sample.predicted` should be by the model alone, which takes no look at the data.
 
-    It may stop at some columns, once one of them is predicted. ADMM has no such model.
+    Only the default solver has such a model.
     """
-    if not (columns := (rule := details.rule).columns):
+    if not (model := details.rule.model):
         return np.zeros(0)
     # Constant columns have nothing to predict, and in a few rows they cannot be told.
-    varying = (columns.tied < 1) & (details.data.shape[0] >= _FEWEST_TO_WARN)
-    if not varying.any():
+    varying = (model.kinds.tied < 1) & (details.data.shape[0] >= _FEWEST_TO_WARN)
+    if details.rule.n_judging is not None:  # neighbours predict something
         return np.zeros(0)
-    if (posterior := rule.posterior) and rule.n_judging is None:
-        variances = 1 + posterior.axes[:, : len(posterior.sizes)] ** 2 @ posterior.sizes
-        return (1 - 1 / (posterior.precision.diagonal() * variances))[varying]
-    m, n = details.data.shape
-    rows = slice(None, None, m // _GLANCE + 1)
-    U = np.asarray(details.U[rows], float)
-    U = (U - U.mean(axis=0)) / np.asarray(rule.row_scale[rows]).mean()
-    covariance = U.T @ U / len(U)
-    for step in sorted({n // _GLANCE + 1, 1}, reverse=True):
-        V = np.asarray(details.V[::step], float) / np.asarray(rule.column_scale[::step])[:, None]
-        signal = np.einsum("ja,ja->j", V @ covariance, V)[varying[::step]]
-        if (shares := signal / (1 + signal)).max(initial=0) >= _NEXT_TO_NOTHING:
-            break
-    return shares
+    latent = model.latent
+    signal = np.einsum("aj,aj->j", latent.loadings, latent.loadings, dtype=float)
+    return (1 - (latent.deviation / latent.noise) ** 2 / (1 + signal))[varying]
 
 
 def predicts_nothing(shares: NDArray) -> bool:
@@ -140,8 +126,8 @@ def predicts_nothing(shares: NDArray) -> bool:
 
 
 def kinds_of(details: Details) -> NDArray:
-    columns = details.rule.columns
-    return columns.kinds if columns else np.full(details.data.shape[1], "continuous")
+    model = details.rule.model
+    return model.kinds.names if model else np.full(details.data.shape[1], "continuous")
 
 
 def named(positions: NDArray, labels: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import NDArray
 
-from schatten.model.rule import Parts
+from schatten.fitted.parts import Parts
 from schatten.result import Decomposition, details_of
 
 if TYPE_CHECKING:

@@ -91,8 +91,9 @@ class _Chain:
 def _gaussian(details: Details) -> Gaussian:
     rule = details.rule
     noise, row_scale = (np.asarray(s, float) for s in (rule.column_scale, rule.row_scale))
-    if rule.posterior:
-        return Gaussian(rule.posterior.centre, noise, rule.posterior.loadings, row_scale)
+    if rule.model and rule.whole_rows:
+        latent = rule.model.latent
+        return Gaussian(latent.centre, noise, latent.loadings.T, row_scale)
     return Gaussian(details.mean(), noise, (details.scatter() / noise).T, row_scale)
 
 

@@ -1,156 +1,122 @@
-"""The priors: on the sizes of the components, and on the noise scales of rows and columns."""
+"""The priors on the components' sizes, and on the columns' noise."""
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute.jit import inline
-
-LOG_VARIANCE_ERROR = 2.5  # squared, times the degrees of freedom: 2 if nothing were set aside
-EXCEPTIONAL = 7.0  # squared standard errors, past which a scale is taken to be a line's own
-MAD_Z = 0.6745  # a standard normal's median deviation
-MAD_VARIANCE = 2.2  # and one over its square
-CLEAR_GAP = 10.0  # times the noise's edge. The spectrum of real data runs on down to it
-_LEAST_SPREAD = 1e-4  # of log variances, so that equal noise has a finite cost
-_FEWEST_FOR_EXCEPTION = 8  # degrees of freedom: with fewer, one outlier would make an exception
-_TINY_EDGE = 0.74  # of a matrix's energy: the asymptotic edge can exceed all of it
-_STEEPEST = 3.0  # a steeper line through the columns only follows the errors of a few
-_ENOUGH_FOR_MEDIAN = 2048
+_MARGIN = 1.3  # on the half-width of the spectrum of pure noise
+_CLEAR = 4.0  # times the edge. The spectrum of real data runs on down to it
+_FEW_WEAK = 0.2  # of the components
+_TRIAL_SIZES = np.geomspace(0.1, 3, 12)  # in knees
 _ROUNDS = 6
 
 
 @dataclass(frozen=True)
 class SizePrior:
-    """The Schatten-p prior `exp(-lambda sigma^p)`, with a gamma-distributed lambda integrated out.
+    """A component of variance `size`, in units of the noise, costs
 
-    A component's `size` is its variance in units of the noise. It costs
-    `2 lam N log(1 + (size / edge)^(p / 2))`, where `edge` is the size that the strongest component
-    of pure noise would seem to have, and N is what fitting that one would gain. So weak components
-    pay the paper's penalty and noise stays out, while strong ones are hardly shrunk.
+        volume / 2 * log(1 + size) + weight * log(1 + (size / knee)^(p / 2)).
+
+    The second term is the Schatten-p prior `exp(-lambda sigma^p)` with a gamma-distributed lambda
+    integrated out, and its weight is what just keeps pure noise out. The first brings the cost of a
+    strong component up to that of stating its loadings, so that they do not pass for signal.
+    The arrays go by the component's place, from the strongest down.
     """
 
     m: float
-    n: float
     p: float
-    lam: float
+    share: float  # of the cells, observed; a size counts for that much less
+    edge: NDArray  # the variance that the strongest component of pure noise would seem to have
+    knee: NDArray  # and the size that it would be given
+    weight: NDArray
+    volume: NDArray
 
-    def edge(self, places: Any) -> NDArray:
-        """By Marchenko and Pastur, among the columns that stronger components leave free."""
-        free = np.maximum(self.n - places, 1)
-        tiny = max(_TINY_EDGE * self.n, 1.1)
-        return np.minimum((1 + np.sqrt(free / self.m)) ** 2, tiny) - 1
+    @classmethod
+    def of(cls, m: int, n: int, most: int, share: float, p: float, lam: float) -> "SizePrior":
+        free = np.maximum(n - np.arange(most + 1.0), 1)  # of the columns, beside stronger ones
+        edge = free / m + 2 * _MARGIN * np.sqrt(free / m)  # by Marchenko and Pastur
+        knee = (1 + edge) * m / (m + free) - 1
+        sizes, shape = knee[:, None] * _TRIAL_SIZES, np.log1p(_TRIAL_SIZES ** (p / 2))
+        logs, volume = np.log1p(sizes) / 2, free
+        gains = m * ((1 + edge[:, None]) * sizes / (1 + sizes) / 2 - logs)
+        for _ in range(3):
+            weight = ((gains - volume[:, None] * logs) / shape).max(axis=1)
+            volume = np.maximum(free - p * weight, 0)
+        return cls(m, p, share, edge, knee, lam * weight, volume)
 
-    def _terms(self, places: Any) -> tuple[NDArray, NDArray]:
-        edge = self.edge(places)
-        return edge, self.lam * self.m * (edge - np.log1p(edge))
+    def _terms(self, count: int, first: int) -> tuple[NDArray, NDArray, NDArray]:
+        places = slice(first, first + count)
+        return self.knee[places], self.weight[places], self.volume[places]
+
+    def _costs(self, sizes: NDArray, first: int) -> NDArray:
+        knee, weight, volume = self._terms(len(sizes), first)
+        return volume / 2 * np.log1p(sizes) + weight * np.log1p((sizes / knee) ** (self.p / 2))
+
+    def _slopes(self, sizes: NDArray, first: int) -> NDArray:
+        knee, weight, volume = self._terms(len(sizes), first)
+        return volume * sizes / (1 + sizes) + self.p * weight / (1 + (knee / sizes) ** (self.p / 2))
 
     def cost(self, sizes: NDArray) -> float:
-        edge, weight = self._terms(np.arange(len(sizes)))
-        return float(weight @ np.log1p((sizes / edge) ** (self.p / 2)))
+        return float(self._costs(self.share * sizes, 0).sum())
 
-    def ridge(self, sizes: NDArray) -> NDArray:
-        """The weight of the squared norm that has the same slope as the cost."""
-        edge, weight = self._terms(np.arange(len(sizes)))
-        return self.p * weight / (1 + (edge / sizes) ** (self.p / 2)) / sizes
+    def slopes(self, sizes: NDArray) -> NDArray:
+        """Of the cost, in the log of each singular value."""
+        return self._slopes(self.share * sizes + 1e-300, 0)
 
-    def best_sizes(self, variances: NDArray, most: int) -> NDArray:
-        """The sizes that minimise the objective, given the data's eigenvalues from the top down."""
-        variances = variances[:most]
-        edge, weight = self._terms(np.arange(len(variances)))
+    def best_sizes(self, variances: NDArray, first: int = 0) -> tuple[NDArray, NDArray]:
+        """For the data's eigenvalues from a place on: the best sizes, and what each gains."""
         sizes = np.maximum(variances - 1, 1e-30)
-        for _ in range(_ROUNDS):
-            pull = self.p * weight / self.m / (1 + (edge / sizes) ** (self.p / 2))
-            sizes = np.maximum(variances / (1 + pull * (1 + sizes) / sizes) - 1, 1e-30)
-        costs = self.m / 2 * (np.log1p(sizes) - variances * sizes / (1 + sizes))
-        costs += weight * np.log1p((sizes / edge) ** (self.p / 2))
-        return sizes[: np.concatenate([[0], np.cumsum(costs)]).argmin()]
+        for _ in range(_ROUNDS if len(sizes) else 0):
+            shrinkage = 1 + self._slopes(sizes, first) * (1 + 1 / sizes) / self.m
+            sizes = np.maximum(variances / shrinkage - 1, 1e-30)
+        gains = self.m / 2 * (variances * sizes / (1 + sizes) - np.log1p(sizes))
+        return sizes, gains - self._costs(sizes, first)
 
-    def gains(self, variances: NDArray, first: int) -> tuple[NDArray, NDArray]:
-        """What components in the places from `first` on would gain, and their shrinkage.
-
-        The rows' coefficients are held to unit variance, as the factor steps keep them.
-        """
-        edge, weight = self._terms(first + np.arange(len(variances)))
-        root = size = np.sqrt(variances) + 1e-30
-        for _ in range(_ROUNDS):
-            known = 2 * root * size / (1 + np.sqrt(1 + 4 * variances * size**2))
-            power = (size**2 / edge) ** (self.p / 2)
-            ridge = self.p * weight / self.m * power / (1 + power) / size**2
-            size = root * known / (1 + ridge) + 1e-30
-        gain = root * known * size - size**2 / 2 - np.log1p(root * known * size) / 2
-        return self.m * gain - weight * np.log1p(power), known * size / root
+    def has_gap(self, sizes: NDArray) -> bool:
+        """Whether the components stand clear of the noise, so that only noise and errors remain."""
+        edge, knee = self.edge[len(sizes)], self.knee[len(sizes)]
+        weak = np.count_nonzero((1 + self.share * sizes) / (1 + knee) < (1 + _CLEAR * edge) / (1 + edge))
+        return bool(weak <= _FEW_WEAK * len(sizes))
 
 
-@inline
-def pooled(deviation: Any, error: Any, spread: float) -> Any:
-    """Shrink a measured log variance towards the others', unless it is far beyond chance.
-
-    Equal noise then costs no efficiency, and one odd row or column still gets its own scale.
-    """
-    own = 1 - EXCEPTIONAL * error / (deviation * deviation + 1e-12)
-    return deviation * np.maximum(spread / (spread + error), own)
+def worthwhile(gains: NDArray) -> int:
+    """How many leading components to keep."""
+    return int(np.append(0, np.cumsum(gains)).argmax())
 
 
-class ScalePrior(NamedTuple):
-    """Log variances are normal about `mean`, but for a few exceptions."""
-
-    mean: Any
-    spread: float  # their variance
-
-    def cost(self, log_variances: NDArray, freedom: NDArray) -> float:
-        squares = np.minimum((log_variances - self.mean) ** 2 / self.spread, EXCEPTIONAL)
-        return float(np.sum(squares + np.log1p(self.spread / LOG_VARIANCE_ERROR * freedom))) / 2
-
-
-def middle(values: NDArray) -> float:
-    """The upper median; far quicker than NumPy's on short arrays. Of a long one, a sample's."""
-    values = values[:: len(values) // _ENOUGH_FOR_MEDIAN | 1]
-    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
-
-
-def lower_medians(values: NDArray) -> NDArray:
-    """Of each row, without its gaps. The rows are sorted in place."""
-    values.sort(axis=1)
-    counts = np.count_nonzero(values == values, axis=1)
-    return values[np.arange(len(values)), np.maximum(counts - 1, 0) // 2]
-
-
-def true_spread(median_square: float, error: float) -> float:
-    """The variance of log variances, less that of measuring them."""
-    return max(MAD_VARIANCE * median_square - error, _LEAST_SPREAD)
-
-
-def pool_columns(
-    measured: NDArray, freedom: NDArray, units: NDArray | None, usable: NDArray
-) -> tuple[NDArray, ScalePrior]:
-    """The columns' log variances, shrunk towards a line in the log of their `units`.
+class NoisePrior(NamedTuple):
+    """The log variances of the columns' noise are normal about a line in the log of their spreads.
 
     The line is flat where the columns share a unit, and has slope 2 where each has its own.
     """
-    error = LOG_VARIANCE_ERROR / np.maximum(freedom, 0.01)
-    weights = usable / (error + 0.05)  # well-measured columns count alike
-    weights /= weights.sum()
-    mean = weights @ measured
-    if units is not None:
-        units = units - weights @ units
-        slope = (weights * units) @ measured / (weights @ units**2 + 1e-9)
-        mean = mean + units * min(max(slope, 0), _STEEPEST)
-    deviation = measured - mean
-    informed = usable & (freedom >= min(middle(freedom[usable]), 10))
-    spread = true_spread(middle(deviation[informed] ** 2), middle(error[informed]))
-    own = (1 - EXCEPTIONAL * error / (deviation**2 + 1e-12)) * (freedom >= _FEWEST_FOR_EXCEPTION)
-    share = np.maximum(spread / (spread + error), own)
-    return mean + deviation * share, ScalePrior(mean, spread)
 
+    spreads: NDArray  # their logs, about their mean
+    members: NDArray  # 1 for the columns that vary, and 0 for the others
+    strength: float = 0.0  # in degrees of freedom
 
-def usual_log_variance(spread: float) -> float:
-    """Past this a row is not noisy but wrong, and is judged as if its noise were this."""
-    return 3 * math.sqrt(spread) + 1
+    @classmethod
+    def of(cls, spreads: NDArray, varying: NDArray) -> "NoisePrior":
+        logs = np.log(spreads)
+        return cls((logs - logs @ varying / max(varying.sum(), 1)) * varying, varying * 1.0)
 
+    def deviations(self, logs: NDArray) -> NDArray:
+        logs = (logs - logs @ self.members / max(self.members.sum(), 1)) * self.members
+        slope = self.spreads @ logs / (self.spreads @ self.spreads + 1e-9)
+        return logs - min(max(slope, 0), 2) * self.spreads
 
-def could_be_garbage(explained: NDArray, d: int) -> NDArray:
-    """Whether a row's fitted energy, in units of its noise, could come from garbage alone."""
-    return explained < 4 * (3 * d + 15)  # 4 allows for a scale that has not caught up with it
+    def cost(self, noise: NDArray) -> float:
+        deviations = self.deviations(2 * np.log(noise)) if self.strength else np.zeros(0)
+        return self.strength / 4 * float(deviations @ deviations)
+
+    def shrinkage(self, logs: NDArray, freedom: NDArray) -> NDArray:
+        """What to take from log variances that were measured with so many degrees of freedom."""
+        return self.deviations(logs) * (self.strength / (freedom + self.strength))
+
+    def learnt(self, noise: NDArray, freedom: NDArray) -> "NoisePrior":
+        if (count := self.members.sum()) < 3:
+            return self
+        measured = self.deviations(2 * np.log(noise)) * (1 + self.strength / freedom)
+        spread = (measured @ measured - self.members @ (2 / freedom)) / count
+        return self._replace(strength=float(2 / max(spread, 0.5 / freedom.mean())))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.model.priors import MAD_Z
+from schatten.model.kinds import MAD_Z
 from schatten.series.robust import NEIGHBOURS, lesser, medians_beside, running_median, spread
 
 _KNOTS = 16  # in a window

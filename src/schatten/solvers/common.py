@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import Message
-from schatten.model.rule import Rule
+from schatten.model.criteria import Criteria
+from schatten.model.errors import PriorName
+from schatten.model.rule import Rule as Rule  # where the oldest pickles look for it
 from schatten.penalties import Penalty
 
 
@@ -30,10 +32,12 @@ class Iteration:
     objective : float or None
         For the adaptive solver, the objective that this pass measured, in nats.
     accepted : bool
-        Whether that is the lowest so far. A step that raised it by more than a trifle was undone.
+        False if that was higher than before in its epoch. The step was then undone.
     start : int
-        Which start the pass belongs to. Each counts the objective from its own first value. The
-        last start is not always the one that was kept.
+        Which start the pass belongs to. The last is not always the one that was kept.
+    epoch : int
+        The prices of errors are fixed within an epoch, so objectives compare only there. Epoch 0
+        holds the passes of a start, which need not lower the objective.
     """
 
     iteration: int
@@ -43,6 +47,7 @@ class Iteration:
     objective: float | None = None
     accepted: bool = True
     start: int = 1
+    epoch: int = 1
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,7 @@ class Settings:
     rng: np.random.Generator
     report: Callable[[Iteration], object]
     reserved: int = 0  # how much of `rank` is held for the columns' centres
-    pictures: bool = False  # whether any value may be an error, however common, and errors clump
+    outliers: PriorName = "auto"
     ordered: bool = True  # whether neighbouring rows and columns may resemble each other
 
 
@@ -76,11 +81,10 @@ class Solution(NamedTuple):
     """A fit in the solver's orientation. The blocks' states hold `U` and the rule's `row_scale`."""
 
     V: NDArray
-    rule: Rule
+    rule: Criteria
     noise: float
     converged: bool
     spectrum: Spectrum
     noiseless: bool = False
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
-    leverage: NDArray | float = 0.0  # of a column's cells on the fits that they are judged by
     fault: Message | None = None  # why it has not `converged`, if not for lack of iterations

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks, brief
 from schatten.errors import Message
-from schatten.model.rule import Rule
+from schatten.model.criteria import Criteria
 from schatten.solvers.common import Solution, Spectrum
 from schatten.solvers.survey import Survey
 
@@ -144,7 +144,7 @@ def solution_of(blocks: Blocks, seen: Survey, split: Split, converged: bool) -> 
     floor = max(100 * split.tol, 1e-5) * split.size / cutoff
     scale = max(noise, floor, float(np.finfo(blocks.dtype).tiny))
     cutoff = math.inf if split.sparse_cutoff is None else cutoff
-    rule = Rule(None, np.full(n, scale), cutoff, split.sparse_cutoff)
+    rule = Criteria(None, np.full(n, scale), cutoff, split.sparse_cutoff)
     edge = (math.sqrt(m) + math.sqrt(n)) * math.sqrt(seen.share)
     spectrum = Spectrum(split.values / scale, edge, V.shape[1])
     fault = _fault(tally, split.cure) if converged else None

@@ -4,42 +4,11 @@ Only NumPy's LAPACK is used: importing SciPy's takes longer than most fits.
 """
 
 from contextlib import suppress
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.compute import kernels
-from schatten.engine.compute.jit import is_plain
-
-_LONG, _ROWS_AT_ONCE = 4096, 2048
-_SYSTEM_ENTRIES = 2**17  # of the systems solved side by side: they stay in cache
-
-
-def times(small: NDArray, large: NDArray) -> NDArray:
-    """The product, in the precision of the large factor."""
-    small = small.astype(large.dtype, copy=False)
-    if not (stop := _compiled_part(large)) or small.ndim < 2:
-        return small @ large
-    product = np.empty((len(small), large.shape[1]), large.dtype)
-    kernels.wide_product(np.ascontiguousarray(small), large, product, stop)
-    product[:, stop:] = small @ large[:, stop:]
-    return product
-
-
-def row_products(A: NDArray, B: NDArray) -> NDArray:
-    """`A @ B.T`."""
-    if not (stop := min(_compiled_part(A), _compiled_part(B))):
-        return A @ B.T
-    products = A[:, stop:] @ B[:, stop:].T
-    kernels.wide_row_products(A, B, products, stop)
-    return products
-
-
-def _compiled_part(rows: NDArray) -> int:
-    """How many leading columns to take from BLAS, which is slow on a few very long rows."""
-    suits = rows.ndim == 2 and rows.dtype == np.float32 and rows.strides[1] == rows.itemsize
-    return rows.shape[1] // 64 * 64 if suits and rows.shape[1] > _LONG and not is_plain() else 0
+_ROWS_AT_ONCE = 2048
 
 
 def multiply_in_place(tall: NDArray, small: NDArray) -> NDArray:
@@ -111,40 +80,3 @@ def orthonormaliser(gram: NDArray, floor: float) -> NDArray:
 def pseudo_inverse(gram: NDArray) -> NDArray:
     half = orthonormaliser(gram, 1e-12 * gram.trace())
     return half @ half.T
-
-
-@cache
-def _triangle(d: int) -> tuple[NDArray, NDArray]:
-    rows, columns = np.tril_indices(d)
-    return rows, columns
-
-
-def outer_products(factor: NDArray) -> NDArray:
-    """Each row's outer product with itself, as one column that holds the lower triangle."""
-    rows, columns = _triangle(factor.shape[1])
-    transposed = np.ascontiguousarray(factor.T)
-    products = transposed[rows]
-    products *= transposed[columns]
-    return products
-
-
-def add_to_diagonals(grams: NDArray, ridges: NDArray) -> None:
-    """Add a column of `ridges` to the diagonal of the matrix packed in that column of `grams`."""
-    index = np.arange(len(ridges))
-    grams[index * (index + 3) // 2] += ridges
-
-
-def solve_each(grams: NDArray, ridge: NDArray, sides: NDArray) -> NDArray:
-    """Solve `(G_i + diag(ridge)) x_i = sides[i]`, with G_i packed in column i of `grams`."""
-    dtype = grams.dtype
-    solutions, ridge = np.empty(sides.shape, dtype), ridge.astype(dtype)
-    jitter = 16 * float(np.finfo(dtype).eps)
-    width = max(_SYSTEM_ENTRIES // max(len(grams), 1) // 64, 1) * 64
-    for first in range(0, len(sides), width):
-        some = slice(first, first + width)
-        solved = np.array(sides[some].T, dtype, order="C")
-        kernels.solve_packed(
-            np.array(grams[:, some], order="C"), ridge, solved, np.empty(width, dtype), jitter
-        )
-        solutions[some] = solved.T
-    return solutions

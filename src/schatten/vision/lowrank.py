@@ -16,7 +16,9 @@ def _fit(matrix: NDArray, robust: bool, options: dict[str, Any]) -> Decompositio
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SentinelWarning)
         warnings.filterwarnings("ignore", "Nothing is observed")
-        return fit_data(check_data(matrix, None), robust=robust, pictures=True, **options)
+        if options.get("solver", "adaptive") == "adaptive":
+            options = {"outliers": "many", **options}
+        return fit_data(check_data(matrix, None), robust=robust, **options)
 
 
 def decompose(matrix: NDArray, **options: Any) -> Decomposition:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.model.priors import MAD_Z
+from schatten.model.kinds import MAD_Z
 
 CORE = 0.75  # of the rows: the others may go wrong together
 _MOST_STEPS = 12

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.fitted.details import Details
 from schatten.fitted.summaries import Sample
-from schatten.model.rule import Parts
+from schatten.fitted.parts import Parts
 from schatten.report.charts import Axis, Chart, labelled, linear
 from schatten.report.names import Names
 from schatten.report.page import Entry, furthest

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.details import Details
-from schatten.model.rule import Parts
+from schatten.fitted.parts import Parts
 
 MAP_SHAPE = 240, 200  # no finer than the screen, so that no pixel is lost in drawing
 LISTED = 50

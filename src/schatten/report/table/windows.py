@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from schatten.fitted.details import Details, Result
 from schatten.fitted.summaries import Sample
-from schatten.model.rule import Parts
+from schatten.fitted.parts import Parts
 
 BAND = 0.95  # of the valid values lie in the band
 _HELD_CELLS, _BAND_CELLS = 2**18, 2**16

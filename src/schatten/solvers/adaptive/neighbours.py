@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
-from schatten.model.rule import Rule
+from schatten.model.criteria import Criteria
+from schatten.model.judging import ShortPredictions
 from schatten.solvers.common import Settings, Solution
 from schatten.solvers.survey import Survey
 
@@ -27,7 +28,7 @@ _KERNELS = np.array([1.0, 0, 1]), np.exp(-np.abs(np.arange(-12, 13)) / 4) * (np.
 
 class _Fitted(NamedTuple):
     V: NDArray
-    rule: Rule
+    rule: Criteria
     scale: NDArray
     trusted: float
 
@@ -40,16 +41,13 @@ class _Predictor(NamedTuple):
 
 def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice, NDArray, Any]]:
     """For the leading `share` of each tile's rows: the scores, and their unit over `fit.scale`."""
-    state, columns, posterior = block.state, fit.rule.columns, fit.rule.posterior
+    state, model = block.state, fit.rule.model
     for rows, tile in block.tiles():
         values = tile.dense()[: max(int(share * tile.shape[0]), 32)]
         rows = slice(rows.start, rows.start + len(values))
-        if posterior and columns:
-            solved = posterior.solve(values, columns, state.levels[rows])
-            scores, unit = (
-                np.where(solved.outliers, np.nan, solved.scores),
-                solved.deviations / fit.scale,
-            )
+        if model and model.latent.is_short:
+            cells = ShortPredictions(model, values).cells()
+            scores, unit = np.where(cells.dropped, np.nan, cells.scores), cells.deviation / fit.scale
         else:  # a row's own few large residuals make its scale, so only half of that is believed
             unit = np.sqrt(state.row_scale[rows, None])
             scores = (values - state.U[rows] @ fit.V.T) / fit.scale / unit
@@ -126,15 +124,16 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     """Add the components that are worth it to the blocks' U and to the solution's V."""
     (m, n), V, rule, gaps = blocks.shape, solution.V, solution.rule, 1 - seen.share
     room = min(settings.rank or n, m, n) - V.shape[1]
-    if rule.posterior and not settings.rank:  # which judges without U, so that U may be reshaped
+    if rule.whole_rows and not settings.rank:  # which judges without U, so that U may be reshaped
         room = n
     if room <= 0 or gaps < 25 * _WORTHWHILE or n > _MOST_COLUMNS or blocks.density < 1:
         return solution
-    scale = rule.column_scale
-    if rule.posterior:
+    assert rule.model
+    latent, scale = rule.model.latent, rule.column_scale
+    if latent.is_short:
         # A column that others predict exactly is still uncertain where they are gaps.
-        whole = np.sqrt(1 + np.sum(rule.posterior.loadings**2, axis=1)) * rule.posterior.noise
-        scale = np.hypot(rule.posterior.deviations, gaps**0.5 * whole / 2)
+        whole = np.sqrt(1 + np.sum(latent.loadings**2, axis=0)) * latent.noise
+        scale = np.hypot(latent.deviation, gaps**0.5 * whole / 2)
     fit = _Fitted(V, rule, scale, _TRUSTED if settings.robust else np.inf)
     sums, counts = blocks.run(_correlations, fit, _FIRST_LOOK)
     means = sums / np.maximum(counts, 1)
@@ -148,7 +147,7 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     leaning = grams + grams.mean(axis=0) * (100 / (share * m * seen.share))
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
     # A neighbour has drawn the fit towards itself, and a gap has not.
-    weights = (weights.T / np.maximum(1 - solution.leverage, 0.5)).T.astype(np.float32)
+    weights = (weights.T / np.maximum(1 - latent.leverage * (not latent.is_short), 0.5)).T.astype(np.float32)
     predictor = _Predictor(fit, axes, weights)
     squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, predictor, share))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()

@@ -1,41 +1,33 @@
-"""What both kinds of step start from, and what they have in common."""
+"""What a fit starts from: the data, the priors, and a model with no components."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block, Blocks, brief
-from schatten.model import kinds, magnitudes
-from schatten.model.columns import NEVER, Columns
-from schatten.model.priors import SizePrior, middle
-from schatten.solvers.common import Settings, Solution
+from schatten.engine.blocks import Blocks
+from schatten.errors import Message, Places
+from schatten.model import errors
+from schatten.model.errors import Choice, ErrorModel, ManyErrors, RareErrors
+from schatten.model.kinds import ROUNDING, Kinds, describe
+from schatten.model.latent import Inference, LatentModel
+from schatten.model.model import Model
+from schatten.model.priors import SizePrior
+from schatten.solvers.common import Settings
 from schatten.solvers.survey import Survey
 
-# Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
-NEGLIGIBLE = 0.02
-# In nats: a fifth of a percent of a prediction's error. The objective does not see the fills, which
-# can be far off while it hardly moves; so with gaps, only a tenth of that is.
-_IMPERCEPTIBLE_A_CELL, _WITH_GAPS = 2e-3, 0.1
-SETTLED_VERDICTS = 0.05  # the share of outliers that new cut-offs may move, for them to stand
-MOST_MEASUREMENTS = 12  # of the cut-offs, which then stand in any case
-LONGEST_SHORT_ROW = 256  # that moment steps take
-_GLIMPSE = 256  # rows and columns, or as many cells of a narrow table
-_FIRST_REACH = 1e4  # spreads
-_FLAT = 1e-2  # of a column's range, and of a typical column's spread
-
-
-@brief
-def _thin_sample(block: Block, strides: tuple[int, int]) -> None:
-    """Keep a glimpse of the data, for a look at the residuals that needs no pass."""
-    state, (down, across) = block.state, strides
-    dense = state.sample if block.source.density == 1 else []
-    state.sample, state.glimpse = (
-        [],
-        [(rows[::down], tile.dense()[::down, ::across].copy()) for rows, tile in dense],
-    )
+_TINY_ROW, _NARROW_ROW, _LONGEST_SHORT_ROW = 4, 32, 256
+_LEAST_OBSERVED = 0.6  # in a short row, which costs the square of its gaps
+_NEARLY_WHOLE, _GAPPY = 0.95, 0.75  # shares of the cells, observed
+_CROWDED = 0.08  # coefficients for each cell of a row, past which its gaps matter
+_MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
+_START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**32
+# Of a column's spread. Short rows square it, in their sums.
+_FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
+_FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
+# A table's large rows matter most to its owner, so they count nearly in full.
+LEAST_FREEDOM = {"many": 4.0, "rare": 300.0}
+FIRST_CAP, NO_CAP = 100.0, 1e20
 
 
 @dataclass(frozen=True)
@@ -43,91 +35,95 @@ class Problem:
     blocks: Blocks
     seen: Survey
     settings: Settings
-    columns: Columns
-    median: NDArray
-    narrow: NDArray  # the spread by the median deviation, which withstands half being errors
+    choice: Choice
+    kinds: Kinds
     varying: NDArray  # the columns that are not constant
-    prior: SizePrior
+    errors: ErrorModel | None  # before anything is learnt
     most: int  # components, beside the centres
-    row_spread: float  # beside the columns', if the rows are the variables; otherwise 1
-    glimpse_stride: int  # between the columns that the blocks' `glimpse` holds
-    large_rows: bool  # whether some are valid, and orders of magnitude beyond the rest
-    gentle: bool = False  # whether cells are set aside only once components have had their turn
+    prior: SizePrior
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
-        m, n = blocks.shape
-        columns, median, narrow, varying = kinds.describe(seen.sample, seen.least, seen.greatest)
-        whole_rows = blocks.density == 1 and n <= LONGEST_SHORT_ROW and not settings.pictures
-        if widened := whole_rows and magnitudes.with_large_rows(seen.sample, columns):
-            columns = widened
-        if settings.pictures:
-            columns = Columns.plain(columns.centre, columns.spread, 0)
+        m, n = blocks.shape[0] - seen.n_empty_rows, blocks.shape[1]
+        columns = describe(seen.sample, seen.least, seen.greatest)
+        choice, kinds = errors.choose(settings.outliers, (m, n), columns), columns.kinds
+        first: ErrorModel | None = None
         if not settings.robust:
-            columns = columns.with_cutoffs(NEVER)
-        strides = -(-len(seen.sample) * min(n, _GLIMPSE) // _GLIMPSE**2), -(-n // _GLIMPSE)
-        blocks.run(_thin_sample, strides)
-        m -= seen.n_empty_rows
-        prior = SizePrior(m, n, settings.penalty.p, settings.lam or 1.0)
+            _refuse_vast_values(seen, kinds)
+        elif choice.name == "many":
+            first = ManyErrors.first(kinds, seen.sample, seen.least.min(), seen.greatest.max())
+        else:
+            first = RareErrors.first(kinds)
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
-        row_spread = kinds.relative_row_spread(seen.sample) if blocks.density == 1 else 1.0
-        facts = columns, median, narrow, varying, prior, most, row_spread, strides[1]
-        return cls(blocks, seen, settings, *facts, bool(widened))
+        prior = SizePrior.of(m, n, most, seen.share, settings.penalty.p, settings.lam or 1.0)
+        return cls(blocks, seen, settings, choice, kinds, columns.varying, first, most, prior)
+
+    def prior_for(self, m: int) -> SizePrior:
+        """For a sample of so many rows."""
+        facts = self.seen.share, self.settings.penalty.p, self.settings.lam or 1.0
+        return SizePrior.of(m, self.blocks.shape[1], self.most, *facts)
 
     @property
-    def imperceptible(self) -> float:
-        """A gain that no prediction would show, however significant so many cells make it."""
-        cells = self.seen.n_observed * (1 if self.seen.share == 1 else _WITH_GAPS)
-        return _IMPERCEPTIBLE_A_CELL * cells
+    def is_short(self) -> bool:
+        """Whether the rows are solved exactly, through the precision matrix."""
+        m, n, share, robust = self.prior.m, self.blocks.shape[1], self.seen.share, bool(self.errors)
+        # With few rows for each column, an error would bend the covariance until it fits.
+        if m < 2 * n and not (m >= n and n <= (_TINY_ROW if robust else _NARROW_ROW)):
+            return False
+        # With many errors the rows lose like shares of their cells, and need no curvature each.
+        alike = robust and self.choice.name == "many" and share > _NEARLY_WHOLE
+        affordable = n <= _LONGEST_SHORT_ROW and share > _LEAST_OBSERVED
+        return n <= _NARROW_ROW or (affordable and not alike)
 
-    @cached_property
-    def _least_spread(self) -> NDArray:
-        """Beside a peak, a column may be flat to rounding. That is no unit to measure it by."""
-        span = np.maximum(self.seen.greatest - self.seen.least, 0)
-        return _FLAT * np.minimum(span, middle(self.narrow))
+    def long_inference(self, d: int, starting: bool, graded: bool) -> Inference:
+        """A row's own curvature costs d^2 a cell, and pays where gaps make the rows differ.
 
-    @cached_property
-    def units(self) -> NDArray:
-        return np.maximum(self.columns.spread, self._least_spread)
-
-    @property
-    def first_reach(self) -> NDArray:
-        """How far off a gentle start still keeps a cell."""
-        return _FIRST_REACH * self.units
-
-    def least_noise(self, share: float) -> NDArray:
-        """Noise below this share of a column's spread, or lost in rounding, counts as none."""
-        level = np.maximum(np.abs(self.median), self.narrow)
-        spread = np.maximum(self.narrow, self._least_spread)
-        return np.maximum(share * spread, 16 * float(np.finfo(self.blocks.dtype).eps) * level)
-
-
-class Steps(Protocol):
-    """A way to lower the objective. `solver.solve` runs it."""
-
-    change: float  # of the low-rank part in the last step, relative to its size
+        So it does in a start, where a line that the fit has yet to reach has next to no weight:
+        that is usual if the spectrum is `graded`, and a small matrix can afford it in any case.
+        """
+        (m, n), share = self.blocks.shape, self.seen.share
+        affordable = 0 < d <= _MOST_OWN_RANK and n * d * d <= _MOST_OWN_ENTRIES
+        crowded = d / (share * min(m, n)) * min(5 * (1 - share), 1) > _CROWDED
+        work, small = m * n * d * d, n * d * d <= _START_ENTRIES
+        reaching = starting and small and work <= (_MOST_START_WORK if graded else _SLIGHT_WORK)
+        return "own" if affordable and (crowded or reaching or share < _GAPPY) else "shared"
 
     @property
-    def rank(self) -> int: ...
+    def least_jitter(self) -> NDArray:
+        kinds, rounding = self.kinds, 4 * float(np.finfo(self.blocks.dtype).eps)
+        finest = _FINEST_SHORT if self.is_short else _FINEST_LONG
+        least = np.maximum(finest * kinds.spread, rounding * np.hypot(kinds.centre, kinds.spread))
+        if isinstance(self.errors, RareErrors):
+            # With its few other values dropped, a mostly tied column would have no noise left.
+            at_risk = (kinds.tied > 0.5) & ~kinds.closed
+            least = np.maximum(least, ROUNDING * np.minimum(kinds.step, kinds.spread) * at_risk)
+        return least
 
-    @property
-    def typical_noise(self) -> float: ...
+    def first_model(self, short: bool) -> Model:
+        kinds, jitter, m = self.kinds, self.least_jitter, int(self.prior.m)
+        latent = LatentModel(
+            centre=kinds.centre,
+            noise=np.maximum(kinds.spread * self.varying, jitter),
+            loadings=np.zeros((0, len(jitter)), float if short else np.float32),
+            sizes=np.zeros(0),
+            jitter=jitter,
+            kept=self.seen.counts / m,
+            freedom=LEAST_FREEDOM[self.choice.name],
+            cap=FIRST_CAP if self.errors and short else NO_CAP,
+            inference="precision" if short else "shared",
+        )
+        return Model(latent, self.errors, kinds, m)
 
-    @property
-    def negligible(self) -> float:
-        """A change in the objective that is not worth a pass."""
 
-    @property
-    def provisional(self) -> bool:
-        """Whether the last step is part of a longer one, and not yet to be judged."""
-
-    def measure(self) -> float:
-        """Pass over the data. Returns by how much the objective rose: the first time, from 0."""
-
-    def advance(self, gain: float) -> bool:
-        """Step on from what was measured. Returns whether the fit has converged."""
-
-    def retreat(self) -> bool:
-        """Undo the last step in favour of a safer one. Returns False if there is none."""
-
-    def solution(self, converged: bool) -> Solution: ...
+def _refuse_vast_values(seen: Survey, kinds: Kinds) -> None:
+    """Beside such a value, all the others would be lost in rounding."""
+    reach = np.maximum(seen.greatest / 2 - kinds.centre / 2, kinds.centre / 2 - seen.least / 2)
+    if len(vast := np.flatnonzero(reach / _FURTHEST > kinds.spread)):
+        raise ValueError(
+            Message(
+                "{X} holds a value of size {size:.3g}, in {where}, which dwarfs all the others. "
+                "Mark it as a gap, or use decompose, which sets errors aside.",
+                size=seen.magnitude[vast[0]],
+                where=Places("column", vast[:1].tolist(), 1, None),
+            )
+        )

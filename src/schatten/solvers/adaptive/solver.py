@@ -1,33 +1,26 @@
-"""The default solver: one objective, lowered by whichever kind of step suits the matrix.
+"""The default solver: start, descend, and hand over the fit as two factors."""
 
-`docs/method.md` writes the objective out. Each pass over the data measures it, and a step that
-raised it is undone.
-"""
-
+import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from schatten.engine.blocks import Block, Blocks, brief, threaded
+from schatten.engine.blocks import Blocks, threaded
 from schatten.engine.sources import ArraySource
-from schatten.model import kinds
-from schatten.solvers.adaptive import neighbours, starts
-from schatten.solvers.adaptive.factors.cutoffs import CLEAR_FALL
-from schatten.solvers.adaptive.factors.steps import Factors
-from schatten.solvers.adaptive.moments.steps import Moments
-from schatten.solvers.adaptive.problem import LONGEST_SHORT_ROW, Problem, Steps
-from schatten.solvers.common import Iteration, Settings, Solution
+from schatten.model.criteria import Criteria
+from schatten.model.model import Model
+from schatten.solvers.adaptive import centres, epochs, moments, neighbours, passes, regression
+from schatten.solvers.adaptive.descent import Descent, typical_noise
+from schatten.solvers.adaptive.objective import Step
+from schatten.solvers.adaptive.problem import Problem
+from schatten.solvers.common import Settings, Solution, Spectrum
+from schatten.solvers.linalg import eigen
 from schatten.solvers.survey import Survey, survey
+from schatten.solvers.adaptive.regression import O
 
-MAX_ITER = 500
-_TINY_ROW, _SHORT_ROW = 4, 32
-_LEAST_OBSERVED = 0.6  # an exact row costs the square of its gaps
-_FEW_COLUMNS = 0.05
-_HIGH_LEVERAGE, _OWN_PREDICTOR = 0.5, 0.8  # a column's share in its own fit
-_UNEVEN_ROWS = 4.0  # the variance of their log variances: deviations a factor of e apart
-_LEVELLED = 0.05  # a fall of the log noise in one pass that no longer opens a gap in the spectrum
-_MANY_COMPONENTS = 1 / 8  # of the columns
-_PILOT_ROWS, _PILOT_SHARE = 4, 1 / 16  # of a sample worth fitting: for each column, and of all rows
+_CLIP, _CONVEX_PASSES = O.clip, O.hp
+_PILOT_ROWS, _PILOT_SHARE = 4, 1 / 4  # of a sample worth fitting: for each column, and of all rows
 
 
 def sampling(n_rows: int) -> dict[str, int]:
@@ -35,45 +28,21 @@ def sampling(n_rows: int) -> dict[str, int]:
     return {"entries": 2**17, "per_column": min(max(n_rows // 5, 32), 128)}
 
 
-def _can_use_moments(problem: Problem) -> bool:
-    m, n, robust = problem.prior.m, problem.prior.n, problem.settings.robust
-    # With few rows for each column, an outlier would bend the covariance until it fits.
-    roomy = m >= 2 * n or (m >= n and n <= (_TINY_ROW if robust else _SHORT_ROW))
-    if not roomy or problem.settings.pictures or problem.row_spread < 1:
-        return False
-    return n <= _SHORT_ROW or (n <= LONGEST_SHORT_ROW and problem.seen.share > _LEAST_OBSERVED)
+def _begin(problem: Problem) -> Descent:
+    down, across = epochs.strides(problem)
+    problem.blocks.run(passes.begin, down)
+    return Descent(problem, across)
 
 
-def _successor(problem: Problem, sharp: Factors, n_passes: int) -> Steps | None:
-    """The steps that take over from the sharp start, if it has shown that it does not suit.
-
-    It takes the noise to be Gaussian, and no cell to have much say in its own prediction.
-    """
-    if not _can_use_moments(problem):
-        return None
-    noise, n, gaussian = sharp.noise, problem.prior.n, sharp.cutoffs.gaussian
-    leverage, short = noise.row_leverage.max(), n <= _SHORT_ROW
-    uneven = noise.row_prior.spread > _UNEVEN_ROWS and not short  # exact posteriors have one scale
-    if gaussian is None:
-        crowded = leverage > _OWN_PREDICTOR and (short or sharp.rank >= _MANY_COMPONENTS * n)
-        slowing = noise.levelling and sharp.fit.runs_down
-        levelled = n_passes > 1 and (noise.fall < _LEVELLED or slowing)
-        weak = levelled and sharp.rank and not sharp.fit.clear_gap
-        unsuited = (crowded or weak) and not uneven
-    else:  # without a gap there are many more weak components
-        unsuited = not sharp.fit.clear_gap or not (gaussian or uneven)
-    if unsuited:  # doubtful verdicts would stick, and they depend on its random probes
-        doubtful = problem.settings.robust and noise.fallen < CLEAR_FALL
-        return Moments(problem, None if doubtful else sharp.estimate())
-    polish = gaussian and not uneven and (short or leverage > _HIGH_LEVERAGE)
-    return Moments(problem, sharp.estimate()) if polish else None
+def _as_short(step: Step) -> Step:
+    old = step.model.latent
+    _, roots, axes = np.linalg.svd(old.loadings.astype(float), full_matrices=False)
+    latent = replace(old, loadings=axes * roots[:, None], sizes=roots**2, inference="precision")
+    return Step(replace(step.model, latent=latent))
 
 
-def _pilot(problem: Problem) -> Steps | None:
-    """Moment steps that start from a fit of the sample, if that ends with such steps.
-
-    A very tall table is then spared most passes, and the factor steps' state for every row.
-    """
+def _pilot(problem: Problem) -> Model | None:
+    """The fit of the sample, which spares a very tall table most of its passes."""
     sample, (m, n) = problem.seen.sample, problem.blocks.shape
     if problem.blocks.density < 1 or not _PILOT_ROWS * n <= len(sample) <= _PILOT_SHARE * m:
         return None
@@ -82,94 +51,69 @@ def _pilot(problem: Problem) -> Steps | None:
         seen = survey(blocks, settings.rng, **sampling(len(sample)))
         if not seen.counts.all():
             return None
-        prior = replace(problem.prior, m=len(sample) - seen.n_empty_rows)
+        prior = problem.prior_for(len(sample) - seen.n_empty_rows)
         small = replace(problem, blocks=blocks, seen=seen, settings=settings, prior=prior)
-        steps, _ = _descend(small, _first_steps(small), _Count(settings))
-    if not isinstance(steps, Moments):
-        return None
-    return Moments(problem, steps.estimate(), steps.sharp)
+        descent = _begin(small)
+        descent.descend(_first_start(descent))
+    return replace(descent.final or descent.best.model, n_rows=int(problem.prior.m))
 
 
-def _is_far_from_gaussian(problem: Problem) -> bool:
-    """Then the sharp start would cut off tails, and could take what is left for Gaussian."""
-    odd = problem.columns.tied > 0
-    if problem.settings.robust:
-        odd |= kinds.skewed(problem.seen.sample)
-    return problem.large_rows or bool(odd.mean() > _FEW_COLUMNS)
+def _first_start(descent: Descent) -> Step:
+    problem, descent.start = descent.problem, 1
+    if problem.is_short and (not problem.errors or problem.choice.name == "rare"):
+        step = Step(problem.first_model(short=True))
+        return descent.marginal_start(step) if problem.errors else step
+    step = Step(problem.first_model(short=False), probes=regression.first_probes(problem))
+    if problem.errors:
+        step = descent.convex_start(step, _CLIP, _CONVEX_PASSES, problem.choice.name == "many")
+    return _as_short(step) if problem.is_short else step
 
 
-def _first_steps(problem: Problem) -> Steps:
-    if not _can_use_moments(problem):
-        problem.seen.forget_sample()
-        return Factors(problem)
-    trusting = not problem.settings.robust and problem.prior.n <= _SHORT_ROW
-    kind = Moments if trusting or _is_far_from_gaussian(problem) else Factors
-    return _pilot(problem) or kind(problem)
+def _spectrum(descent: Descent) -> tuple[Spectrum, NDArray]:
+    """Also the variance of the rows along each component, in units of the loadings."""
+    problem, point, latent = descent.problem, descent.best, descent.best.model.latent
+    m, d, sizes = problem.prior.m, latent.rank, latent.sizes
+    if latent.is_short:
+        values = np.maximum(eigen(moments.moments(point, int(m), True)[1])[0][::-1], 0)[: d + 8]
+        variances = (values[:d] * sizes / (1 + sizes) + 1) / (1 + sizes)
+    else:
+        variances = point.sums.gram.diagonal()[1 : d + 1] / m + latent.curvature[0].diagonal()
+        weaker = regression.leftover(point) ** 2 / (m * problem.seen.share)
+        values = np.append(np.sort(1 + problem.seen.share * sizes * variances)[::-1], weaker[:8])
+    edge = math.sqrt(m) + math.sqrt(max(len(latent.noise) - d, 1))
+    return Spectrum(np.sqrt(m * values), edge, d), variances
 
 
-class _Count:
-    """The passes and starts of a fit, which share its `max_iter` and its history."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.passes, self.starts, self.most = 0, 0, settings.max_iter or MAX_ITER
-
-
-def _descend(problem: Problem, steps: Steps, count: _Count) -> tuple[Steps, bool]:
-    """Returns the steps that the fit ended with, and whether it converged."""
-    count.starts += 1
-    objective, lowest, converged = 0.0, np.inf, False
-    while not converged and count.passes < count.most:
-        count.passes += 1
-        rise = float(steps.measure())
-        reached = objective + rise
-        if lowest < np.inf and rise > steps.negligible and not steps.provisional:
-            converged = not steps.retreat()
-        else:  # a smaller rise is within what the objective's approximations can tell
-            objective, converged = reached, steps.advance(-rise)
-        accepted, lowest = objective == reached <= lowest, min(objective, lowest)
-        facts = steps.rank, steps.typical_noise, steps.change, reached, accepted, count.starts
-        problem.settings.report(Iteration(count.passes, *facts))
-        if not isinstance(steps, Factors) or count.passes == count.most:
-            continue
-        if successor := _successor(problem, steps, count.passes):
-            steps.release()
-            return _descend(problem, successor, count)
-    return steps, converged
-
-
-@brief
-def _put_aside(block: Block) -> None:
-    block.state.first_fit = block.state.U, block.state.row_scale
-
-
-@brief
-def _settle(block: Block, restore: bool) -> None:
-    if restore:
-        block.state.U, block.state.row_scale = block.state.first_fit
-    block.state.first_fit = None
-
-
-def _better_of_two(problem: Problem, first: Solution, count: _Count) -> Solution:
-    """Start again, gently. The blocks are left with the rows of the fit that is returned."""
-    first_score, problem = starts.score(problem, first), replace(problem, gentle=True)
-    problem.blocks.run(_put_aside)
-    kind = Moments if _can_use_moments(problem) else Factors
-    steps, better = _descend(problem, kind(problem), count)
-    if better:
-        second = steps.solution(converged=True)
-        n_observed = problem.seen.n_observed
-        better = starts.is_better(starts.score(problem, second), first_score, n_observed)
-    problem.blocks.run(_settle, not better)
-    return second if better else first
+def _solution(descent: Descent, converged: bool) -> Solution:
+    problem, model = descent.problem, descent.final or descent.best.model
+    blocks, latent = problem.blocks, model.latent
+    blocks.reserve("U", latent.rank + 1)
+    gram = blocks.run(passes.coefficients, model, descent.latest)
+    V = np.column_stack([latent.centre / latent.noise, latent.loadings.T])
+    folded = centres.fold(gram, V, problem.seen.share, problem.settings.rank)
+    blocks.run(passes.turn, folded.to_U)
+    if folded.cut.any():
+        model = model.with_noise(latent.noise * np.sqrt(1 + folded.cut))
+    spectrum, variances = _spectrum(descent)
+    cutoff = model.errors.cutoff if model.errors else math.inf
+    rule = Criteria(None, model.latent.noise, cutoff, model=model, choice=problem.choice)
+    noiseless = bool(np.all(latent.noise < 2 * problem.least_jitter))
+    spread = latent.loadings * np.sqrt(variances)[:, None] * latent.noise
+    noise = typical_noise(problem, descent.best.model)
+    V = folded.V * latent.noise[:, None]
+    return Solution(V, rule, noise, converged, spectrum, noiseless, spread)
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    problem, count = Problem.of(blocks, seen, settings), _Count(settings)
-    steps, converged = _descend(problem, _first_steps(problem), count)
-    solution = steps.solution(converged)
-    del steps  # before a second start needs as much memory
-    if count.passes < count.most and starts.is_doubtful(problem, solution):
-        solution = _better_of_two(problem, solution, count)
+    problem = Problem.of(blocks, seen, settings)
+    pilot, descent = _pilot(problem) if problem.is_short else None, _begin(problem)
+    seen.forget_sample()
+    descent.start = 1
+    if pilot:
+        converged = descent.descend(Step(pilot), fresh_steps=0)
+    else:
+        converged = descent.descend(_first_start(descent))
+    solution = _solution(descent, converged)
     if settings.ordered and not solution.noiseless:
         return neighbours.refine(blocks, seen, solution, settings)
     return solution

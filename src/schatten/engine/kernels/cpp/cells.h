@@ -62,7 +62,7 @@ struct Stretch {
 template <int Kind, class T>
 void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, double* sums) {
     const T half = T(0.5 / scale), volume = T(0.5 * log(scale));
-    const T clip = T(rules.clip * sqrt(scale)), gain = T(1 / rules.consistency);
+    const T clip = T(rules.clip * rules.clip * scale), gain = T(1 / rules.consistency);
     T cost = 0, misfit = 0, kept = 0, seen = 0, energy = 0;
 #pragma omp simd reduction(+ : cost, misfit, kept, seen, energy)
     for (Index j = 0; j < row.count; j++) {
@@ -77,8 +77,11 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
             paid = least(paid, price) - logarithm(1 + odds);
             row.common[j] += rate > 0 ? there - w : 0;
         }
-        if constexpr (Kind == kHuber) w = there * clip / most(root(square), clip);
-        const T counted = Kind == kHuber ? w * w * square * gain : w * square;
+        T counted = w * square;
+        if constexpr (Kind == kHuber) {
+            w = there * clip / most(square, clip);
+            counted = w * square * gain;
+        }
         row.residual[j] = w * r, row.weights[j] = w, row.squares[j] = counted;
         cost += there * paid, misfit += counted, kept += w, seen += there, energy += w * r * w * r;
     }

@@ -6,7 +6,7 @@
 namespace schatten::INSTRUCTIONS {
 
 constexpr Index kChunk = 384;  // columns whose terms stay in the first cache while rows pass
-constexpr double kLostBelow = 1 / 3., kWidening = 4;
+constexpr double kLostBelow = 1 / 3., kMostWidening = 100;
 
 template <class D, class T>
 void perform(const Weigh<D, T>& job) {
@@ -63,8 +63,10 @@ void step_row(const SharedStep<D, T>& job, Index i, const T* along) {
     for (Index a = job.d; a < job.count; a++) basis[1 + a] = along[a];
     sums[kCost] += length / job.scale[i] / 2, sums[kMisfit] += length;
     const double count = job.rules.loss == kHuber ? sums[kSeen] : sums[kKept];
-    job.scale[i] = count < kLostBelow * sums[kSeen] ? least(kWidening * job.scale[i], job.rules.cap)
-                                                    : best_scale(sums[kMisfit], count, job.rules);
+    const double shortfall = sums[kSeen] / (sums[kKept] + 1e-9);
+    const double wider = job.scale[i] * least(shortfall * shortfall / 2, kMostWidening);
+    job.scale[i] = kLostBelow * shortfall > 1 ? least(wider, job.rules.cap)
+                                              : best_scale(sums[kMisfit], count, job.rules);
 }
 
 template <class D, class T>

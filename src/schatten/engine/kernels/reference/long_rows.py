@@ -12,7 +12,7 @@ from schatten.engine.kernels.reference.cells import best_scale, prices, whiten
 Compressed = tuple[NDArray, NDArray]  # where each row starts, and each entry's column
 
 _CERTAIN = 30  # log odds that leave no weight
-_LOST_BELOW, _WIDENING = 1 / 3, 4
+LOST_BELOW, _MOST_WIDENING = 1 / 3, 100
 
 
 def _rows_of(starts: NDArray) -> NDArray:
@@ -50,9 +50,9 @@ def weigh(
         paid, dropped_common = np.minimum(paid, price) - np.log1p(odds), common * (seen - w)
     squares[:] = w * square
     if rules.loss == at.HUBER:
-        clip = rules.clip * np.sqrt(t)
-        w = seen * clip / np.maximum(np.sqrt(square), clip)
-        squares[:] = w * w * square / rules.consistency
+        clip = rules.clip**2 * t
+        w = seen * clip / np.maximum(square, clip)
+        squares[:] = w * square / rules.consistency
     residual[:], weights[:] = w * r, w
     for place, cells in enumerate((seen * paid, squares, w, seen, residual**2)):
         row_sums[:, place] = np.bincount(i, cells, m) if compressed else cells.sum(1, float)
@@ -64,8 +64,9 @@ def next_scale(scale: NDArray, row_sums: NDArray, rules: Rules) -> NDArray:
     """A row that has lost most of its cells may only have fallen behind, and is given room."""
     count = row_sums[:, at.SEEN if rules.loss == at.HUBER else at.KEPT]
     best = best_scale(row_sums[:, at.MISFIT], count, rules)
-    lost = count < _LOST_BELOW * row_sums[:, at.SEEN]
-    return np.where(lost, np.minimum(_WIDENING * scale, rules.cap), best)
+    shortfall = row_sums[:, at.SEEN] / (row_sums[:, at.KEPT] + 1e-9)
+    wider = np.minimum(scale * np.minimum(shortfall**2 / 2, _MOST_WIDENING), rules.cap)
+    return np.where(LOST_BELOW * shortfall > 1, wider, best)
 
 
 def step_rows(

@@ -1,0 +1,31 @@
+"""Which prior suits a matrix. Likelihood cannot say: a long tail may look like many errors."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from schatten.model.kinds import Description
+
+PriorName = Literal["auto", "many", "rare"]
+
+_FEWEST_LINES = 16
+_WIDEST_RATIO = 100  # between the sizes of the columns at their 10th and 90th percentiles
+_FEWEST_VALUES, _MEASURED = 10, 0.8  # in a column of measurements; and the share of such columns
+
+
+class Choice(NamedTuple):
+    name: Literal["many", "rare"]
+    reason: str
+
+
+def choose(wanted: PriorName, shape: tuple[int, int], columns: Description) -> Choice:
+    if wanted != "auto":
+        return Choice(wanted, "it was asked for")
+    if min(shape) < _FEWEST_LINES:
+        return Choice("rare", f"there are under {_FEWEST_LINES} rows or columns")
+    sizes, distinct = np.sort(columns.size[columns.varying]), columns.distinct[columns.varying]
+    if not len(sizes) or np.mean(distinct > _FEWEST_VALUES) < _MEASURED:
+        return Choice("rare", "many columns hold only a few different values")
+    if sizes[-1 - len(sizes) // 10] / _WIDEST_RATIO > sizes[len(sizes) // 10]:
+        return Choice("rare", "the columns differ widely in size")
+    return Choice("many", "the columns look like measurements of one kind")

@@ -1,0 +1,65 @@
+"""What a prior for errors learns from, and the form in which it gives its prices."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.model.kinds import Kinds
+
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
+_FURTHEST = 1e15  # standard deviations
+
+
+class Cells(NamedTuple):
+    """Cells beside what the rest of their rows predict, as arrays that broadcast together."""
+
+    values: NDArray
+    expected: NDArray
+    deviation: NDArray
+    dropped: NDArray
+    columns: NDArray
+
+    @property
+    def scores(self) -> NDArray:
+        with np.errstate(over="ignore"):
+            return np.clip((self.values - self.expected) / self.deviation, -_FURTHEST, _FURTHEST)
+
+    def column_means(self, values: NDArray, n: int) -> NDArray:
+        """Of flat cells."""
+        counts = np.bincount(self.columns, None, n)
+        return np.bincount(self.columns, values, n) / np.maximum(counts, 1)
+
+
+class Evidence(NamedTuple):
+    """What a pass has shown."""
+
+    cells: Cells  # a flat sample of the observed ones
+    kinds: Kinds
+    deviation: NDArray  # by column: of a typical cell about its prediction
+    counts: NDArray  # by column: the observed cells, those dropped, and the common values in those
+    dropped: NDArray
+    dropped_common: NDArray
+    has_gap: bool  # whether the spectrum has, so that no weak components pass for a tail
+    surprise: Callable[[NDArray], NDArray]  # what a kept cell with this score costs its row
+
+
+class Prices(NamedTuple):
+    """Dropping x costs `level - log(density / width)`, or is barred if x is usual.
+
+    With `u = (x - pivot) / width`, the density is `floor + height / (1 + u^2)`, plus a rate if x is
+    one of the common values. Each field is by column, or one for all.
+    """
+
+    pivot: Any
+    width: Any
+    floor: Any = 0.0
+    height: Any = 1.0
+    below: Any = 0.0  # the levels on either side of the pivot
+    above: Any = 0.0
+    usual_low: Any = np.inf
+    usual_high: Any = -np.inf
+    common: NDArray = np.zeros(0)
+    rates: Any = ()  # for each common value

@@ -1,0 +1,111 @@
+"""Between epochs: the prices of errors and the priors on the scales are learnt again."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.kernels import layout as at
+from schatten.engine.kernels.reference.cells import prices, row_cost, whiten
+from schatten.model.errors import Cells, Evidence
+from schatten.model.errors.common import ROOT_TWO_PI
+from schatten.model.kinds import middle
+from schatten.model.model import Model
+from schatten.model.priors import NoisePrior
+from schatten.solvers.adaptive import passes
+from schatten.solvers.adaptive.objective import Point
+from schatten.solvers.adaptive.problem import FIRST_CAP, LEAST_FREEDOM, Problem
+from schatten.solvers.adaptive.regression import O
+
+_CELLS = {"many": 2**13, "rare": 2**17}  # to learn from
+_FEWEST_ROWS = 32
+_JITTER = {"many": O.jit, "rare": 0.1}  # of a typical miss
+_MOST_FREEDOM = 1000.0
+_SETTLED = 0.05  # the share of dropped cells that new prices may move, for the old ones to stand
+_FEW, _RARE = 20, 2e-3  # dropped cells that hardly count: a number, and a share of all
+
+
+class Lesson(NamedTuple):
+    model: Model
+    noise_prior: NoisePrior
+    matters: bool  # whether it differs enough to be worth an epoch
+    finer: bool  # whether the jitter has fallen far, as it does on exact data
+
+
+def strides(problem: Problem) -> tuple[int, int]:
+    """Between the rows of the survey's sample that are learnt from, and between their cells."""
+    cells, n = _CELLS[problem.choice.name], problem.blocks.shape[1]
+    by_row, rows = max(n * problem.blocks.density, 1), len(problem.seen.sample) / problem.blocks.density
+    down = max(int(rows // max(cells / by_row, _FEWEST_ROWS)), 1)
+    return down, 1 if problem.is_short else int(rows / down * by_row // cells) | 1
+
+
+def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
+    """The freedom from how much most rows' misfits differ, and a cap far beyond them."""
+    misfit, counts = rows.T + 2
+    logs = np.sort(np.log(misfit / counts))
+    low, high, higher, top = logs[(np.array([0.16, 0.8, 0.84, 0.95]) * (len(logs) - 0.5)).astype(int)]
+    spread = max(((higher - low) / 2) ** 2 - 2 / middle(counts), 2 / _MOST_FREEDOM)
+    cap = FIRST_CAP * math.exp(min(max(3 * top - 2 * high - 1, 0), 50))
+    return max(2 / spread, LEAST_FREEDOM[problem.choice.name]), cap
+
+
+def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:
+    latent, n = model.latent, len(model.latent.noise)
+    misses = np.abs(cells.values - cells.expected) / latent.noise[cells.columns]
+    misses *= np.sqrt(1 - np.clip(latent.leverage, 0, 1))[cells.columns]
+    if problem.choice.name == "many":  # the columns are alike, and none is far finer than most
+        typical = latent.noise * 1.5 * middle(misses)
+        typical = np.maximum(typical, np.minimum(middle(typical), model.kinds.spread))
+    else:
+        squares = np.minimum(misses, 1e15) ** 2 * ~cells.dropped
+        typical = latent.noise * np.sqrt(cells.column_means(squares, n))
+    return np.maximum(_JITTER[problem.choice.name] * typical, problem.least_jitter)
+
+
+def _price_of(model: Model, cells: Cells) -> NDArray:
+    (centre, gain, terms), j = model.whitening(cells.values.dtype), cells.columns
+    z = whiten(cells.values, centre[j], gain[j], terms.dtype)
+    return prices(z, terms[:, j])[0] + model.column_costs[j]
+
+
+def learn(problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool, every: int) -> Lesson:
+    old, latent, n = point.model, point.model.latent, problem.blocks.shape[1]
+    parts = problem.blocks.run(passes.sampled_cells, old, latest, every)
+    cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
+    freedom, cap = _scale_prior(problem, point.rows)
+    jitter, weights = _jitter(problem, old, cells), point.by_column(at.WEIGHT)
+    latent = replace(latent, freedom=freedom, cap=cap if old.errors else latent.cap, jitter=jitter)
+    if not latent.is_short:
+        noise_prior = noise_prior.learnt(latent.noise, np.maximum(weights - latent.rank, 1))
+    new, moved = replace(old, latent=latent), 0.0
+    if old.errors:
+        rules, count = new.rules(), max(middle(point.rows[:, 1]), 1)
+
+        def surprise(scores: NDArray) -> NDArray:
+            if not latent.is_short:
+                return scores**2 / 2
+            return row_cost(count - 1 + scores**2, count, rules) - row_cost(count - 1, count - 1, rules)
+
+        # Not a complete row's: beside a gap, a close relation is lost, and errors score low.
+        ratios = np.square(cells.deviation / latent.noise[cells.columns])
+        if latent.is_short:
+            ratios = cells.column_means(np.minimum(ratios, 1e30), n)
+            deviation = latent.noise * np.sqrt(np.where(ratios > 0, ratios, 1))
+        else:
+            deviation = latent.noise * math.sqrt(middle(ratios) or 1)
+        counts = problem.seen.counts
+        by_column = counts, counts - weights, point.by_column(at.DROPPED_COMMON)
+        has_gap = problem.prior.has_gap(latent.sizes)
+        evidence = Evidence(cells, old.kinds, deviation, *by_column, has_gap, surprise)
+        new = replace(new, errors=old.errors.learnt(evidence))
+        near = Cells(*(field[np.abs(cells.scores) > 1.5] for field in cells))
+        cost = surprise(near.scores.astype(float)) + np.log(ROOT_TWO_PI * near.deviation)
+        before, after = (cost > _price_of(each, near) for each in (old, new))
+        moved = np.sum(before != after) / (after.sum() + _FEW + _RARE * len(cells.values))
+    other_rows = abs(math.log(freedom / old.latent.freedom)) > 1 and min(freedom, old.latent.freedom) < n
+    finer = middle(old.latent.jitter / np.maximum(jitter, 1e-300)) > 4
+    finer &= middle(old.latent.jitter / old.latent.noise) > 0.5
+    return Lesson(new, noise_prior, bool(moved > _SETTLED or other_rows), bool(finer))

@@ -1,0 +1,53 @@
+"""One evaluation of the objective, and the form in which an update answers it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.kernels import layout as at
+from schatten.model.inference import Query, Sums
+from schatten.model.model import Model
+from schatten.model.priors import NoisePrior
+from schatten.solvers.adaptive import passes
+from schatten.solvers.adaptive.problem import Problem
+
+
+class Step(NamedTuple):
+    """A model to try."""
+
+    model: Model
+    move: passes.Move | None = None
+    probes: NDArray | None = None  # directions in which long rows may yet have components
+    change: float = 1.0  # of the low-rank part, relative to its size
+    growing: bool = False  # whether components entered, or are waiting to
+
+
+class Point(NamedTuple):
+    """A model that has been tried."""
+
+    model: Model
+    objective: float
+    sums: Sums
+    energy: float
+    rows: NDArray  # the misfit and the count of kept cells, of some
+
+    def by_column(self, which: int) -> NDArray:
+        return self.sums.columns[which, : len(self.model.latent.noise)].astype(float)
+
+
+def measure(problem: Problem, step: Step, noise_prior: NoisePrior, clip: float = 0.0) -> Point:
+    """With `clip`, the rows' steps and the sums are those of Huber's loss."""
+    model, latent, m = step.model, step.model.latent, problem.blocks.shape[0]
+    query = Query(model, model.rules(clip), step.probes)
+    model.whitening(problem.blocks.dtype)  # once, and not in each thread
+    cost, energy, sums, rows = problem.blocks.run(passes.sweep, query, step.move, m)
+    cost += problem.seen.counts @ model.column_costs
+    if latent.is_short:
+        cost += m / 2 * np.log1p(latent.sizes).sum()
+    elif latent.inference == "shared":
+        cost += m / 2 * latent.curvature[2]
+    else:  # the shared leverage only served to weigh the cells
+        cost -= sums.columns[at.WEIGHT, : len(latent.noise)] @ latent.leverage / 2
+    cost += problem.prior.cost(latent.sizes) + noise_prior.cost(latent.noise)
+    return Point(model, float(cost), sums, energy, np.concatenate(rows))

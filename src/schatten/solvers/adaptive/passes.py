@@ -1,0 +1,129 @@
+"""All that happens to a block of rows, and all that it keeps between passes."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.engine.blocks import Block, brief
+from schatten.engine.kernels import layout as at
+from schatten.engine.tiles import DenseTile, Tile
+from schatten.model.errors import Cells
+from schatten.model.inference import Query, Rows, Sums, infer
+from schatten.model.judging import LongPredictions, ShortPredictions
+from schatten.model.model import Model
+from schatten.solvers.linalg import multiply_in_place
+
+_ROWS_SHOWN = 512  # to learn the prior on the rows' scales from
+
+
+class Solved(NamedTuple):
+    """Long rows after a pass. The next pass starts from a mix of the basis's columns."""
+
+    basis: NDArray
+    scale: NDArray
+    lost: NDArray
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    sample: list[tuple[NDArray, Tile]]  # some rows, to learn the prices from
+    latest: Solved | None = None
+    accepted: Solved | None = None  # what the latest pass started from
+    first_answer: tuple[NDArray, NDArray] | None = None  # U and the scales, during a second start
+
+
+class Move(NamedTuple):
+    """How the long rows follow a step of the model."""
+
+    from_latest: bool  # or else from where that started, as it was undone
+    rotation: NDArray  # from the basis to the coefficients
+    gauge: float  # the factor on the scales
+
+
+class Measured(NamedTuple):
+    cost: float  # what the rows add to the objective
+    energy: float  # of the weighted residual
+    sums: Sums
+    rows: list[NDArray]  # the misfit and the count of kept cells, of some
+
+
+@brief
+def begin(block: Block, every: int) -> None:
+    """Keep every so many rows of the survey's sample."""
+    state, sample = block.state, []
+    for rows, tile in state.sample:
+        if len(some := np.arange(0, len(rows), every)):
+            sample.append((rows[some], tile if every == 1 else tile.take(some)))
+    state.fit, state.sample = BlockFit(sample), []
+
+
+def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
+    """One pass. Without a move, long rows start from their prior."""
+    fit, latent, height = block.state.fit, query.latent, block.shape[0]
+    before = None if move is None else fit.latest if move.from_latest else fit.accepted
+    block.state.fit = fit = replace(fit, latest=None, accepted=before)
+    real, after = latent.loadings.dtype, None
+    if not latent.is_short:
+        basis = np.empty((height, query.count + 1), real)
+        after = Solved(basis, np.empty(height, np.float32), np.empty(height, bool))
+    sums, cost, energy, shown, every = query.zeros(), 0.0, 0.0, [], m // _ROWS_SHOWN | 1
+    for rows, tile in block.tiles(long=latent.inference == "shared"):
+        start = Rows(np.zeros((tile.shape[0], latent.rank), real), np.ones(tile.shape[0]))
+        if before and move:
+            scale = np.minimum(before.scale[rows] * move.gauge, latent.cap)
+            start = Rows(before.basis[rows] @ move.rotation.astype(real), scale)
+        found = infer(query, tile, start, sums)
+        if after:
+            after.basis[rows], after.scale[rows], after.lost[rows] = *found[:2], found.lost
+        cost += float(found.sums[:, at.COST].sum())
+        energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
+        shown.append(found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.SEEN])
+    block.state.fit = replace(fit, latest=after)
+    return Measured(cost, energy, sums, shown)
+
+
+def _solved(block: Block, latest: bool) -> Solved:
+    return block.state.fit.latest if latest else block.state.fit.accepted
+
+
+@brief
+def sampled_cells(block: Block, model: Model, latest: bool, every: int) -> list[Cells]:
+    """The sample's observed cells, flat; of long rows, those of every so many columns."""
+    latent, found = model.latent, []
+    for rows, tile in block.state.fit.sample:
+        predictions: ShortPredictions | LongPredictions
+        if latent.is_short:
+            predictions = ShortPredictions(model, tile.dense())
+        else:
+            solved = _solved(block, latest)
+            mean = solved.basis[rows, 1 : latent.rank + 1]
+            values, fitted, i, j = tile.cells(mean, latent.loadings, every)
+            fitted, whole = latent.centre[j] + latent.noise[j] * fitted, isinstance(tile, DenseTile)
+            columns = None if whole and every == 1 else j
+            predictions = LongPredictions(model, values, fitted, solved.scale[rows][i], columns)
+        found.append(predictions.cells(predictions.values == predictions.values))
+    return found
+
+
+def coefficients(block: Block, model: Model, latest: bool) -> NDArray:
+    """Leave `U` as [1, U], and `row_scale`. Returns the Gram matrix of the former."""
+    state, k = block.state, model.latent.rank + 1
+    U = state.U = block.writable(state.U)
+    if model.latent.is_short:
+        query, scale = Query(model), np.empty(len(U), np.float32)
+        for rows, tile in block.tiles():
+            U[rows], scale[rows], *_ = infer(query, tile)
+    else:
+        basis, scale, lost = _solved(block, latest)
+        U[:] = basis[:, :k]
+        U[lost & (scale >= model.latent.cap / 2), 1:] = 0
+    state.row_scale, state.fit = np.sqrt(scale), replace(state.fit, latest=None, accepted=None)
+    parts = (U[top : top + 4096].astype(float, copy=False) for top in range(0, len(U), 4096))
+    return sum((part.T @ part for part in parts), np.zeros((k, k)))
+
+
+def turn(block: Block, to_U: NDArray) -> None:
+    """In place, since U can be as large as the data."""
+    block.state.U = multiply_in_place(block.writable(block.state.U), to_U)
