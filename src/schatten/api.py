@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -240,8 +239,7 @@ def _fit(
     else:
         fit = _fit_censored(data, checks.check_below(below, data), bounds, robust, options)
     if bounds is not None:
-        details = details_of(fit)
-        fit = with_details(fit, replace(details, rule=details.rule._replace(bounds=bounds)))
+        fit = with_details(fit, details_of(fit).with_bounds(bounds))
     if predicts_nothing(modelled_shares(details_of(fit))):
         warnings.warn(Message(_NOTHING_PREDICTED), NotLowRankWarning, stacklevel=3)
     return fit

@@ -12,6 +12,7 @@ from schatten.system.limits import available_memory
 _TERMS = {
     **{name: name for name in ("X", "rank", "outliers", "lam", "tol", "max_iter")},
     "adaptive": 'solver="adaptive"',
+    "many": 'outliers="many"',
     "or_none": ", or None",
     "infinity_cure": "Replace it with NaN to make it a gap",
 }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -173,8 +172,7 @@ class Decomposition:
         if not (isinstance(level, Real) and 0 < level < 1):
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
         reach = summaries.Sample.of(self._details).reach(level)
-        rule = self._details.rule._replace(reach=reach, level=float(level))
-        details = replace(self._details, rule=rule)
+        details = self._details.with_intervals(reach, level)
         return self._form("low", details), self._form("high", details)
 
     @cached_property

@@ -31,6 +31,7 @@ def command(
     ] = None,
     penalty: Penalty = "1/2",
     solver: options.Solver = "adaptive",
+    outliers: options.Outliers = "auto",
     lam: options.Lam = None,
     tol: options.Tol = None,
     max_iter: options.MaxIter = None,
@@ -58,7 +59,8 @@ def command(
         folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
         job = Job(file, reading, period, quiet, written_as=format, bounds=(least, most))
         settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
-        settings |= {"penalty": penalty, "solver": solver, "scheduler": scheduler}
+        settings |= {"penalty": penalty, "solver": solver, "outliers": outliers}
+        settings |= {"scheduler": scheduler}
         series = SeriesJob.of(job, intervals, save_model=save_model, **settings)
         job.prepare_folder(folder, kind, intervals)
         if series:

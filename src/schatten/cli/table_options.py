@@ -79,6 +79,12 @@ Solver = Annotated[
         "--solver", help="adaptive tunes itself; admm is the paper's algorithm; pcp is convex."
     ),
 ]
+Outliers = Annotated[
+    Literal["auto", "many", "rare"],
+    typer.Option(
+        "--outliers", help="many suits like measurements, such as pixels; rare, different variables."
+    ),
+]
 Lam = Annotated[
     float | None,
     typer.Option(

@@ -27,6 +27,7 @@ class LowRankEstimator(BaseEstimator):
     n_components: int | None
     penalty: PenaltyName
     solver: api.SolverName
+    outliers: api.PriorName = "auto"  # older pickles have none
     tol: float | None
     max_iter: int | None
     random_state: api.Seed
@@ -56,7 +57,7 @@ class LowRankEstimator(BaseEstimator):
 
     def _row_scores(self, data: Data) -> NDArray:
         if not self._reference:  # an old model goes on giving the scores that it gave
-            return np.asarray(self._subspace.solve(data, self.n_jobs).distance)
+            return np.asarray(self._subspace.solve(data, self.n_jobs, by_row=True).distance)
         return row_verdicts_of(self._decompose(data)).scores
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -86,7 +87,7 @@ class LowRankEstimator(BaseEstimator):
             raise ValueError(
                 f"n_components={count} must be at most min(n_samples, n_features)={most}."
             )
-        shared = "penalty", "solver", "tol", "max_iter", "random_state", "n_jobs"
+        shared = "penalty", "solver", "outliers", "tol", "max_iter", "random_state", "n_jobs"
         options = {name: getattr(self, name) for name in shared}
         # The mean is no component, and samples come in no meaningful order.
         rank = count and min(count + 1, most)
@@ -104,6 +105,7 @@ class LowRankEstimator(BaseEstimator):
             self._reference = Reference((subspace, sampling.sample(data)))
         self.mean_, self.components_ = subspace.mean, subspace.components
         self.explained_variance_, self.n_components_ = subspace.variances, len(subspace.variances)
+        self.prior_ = subspace.judge.errors.name
         self.noise_, self.n_samples_seen_ = subspace.noise, subspace.n_samples
         return self
 
@@ -135,9 +137,9 @@ class LowRankEstimator(BaseEstimator):
             check_same_columns(names, self._column_keys or getattr(self, "feature_names_in_", None))
         return data
 
-    def _solve(self, X: Any) -> Rows:
+    def _solve(self, X: Any, by_row: bool = False) -> Rows:
         data = self._checked(X, reset=False)
-        return self._subspace.solve(data, self.n_jobs)
+        return self._subspace.solve(data, self.n_jobs, by_row=by_row)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_subspace")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import OutlierMixin
 
-from schatten.api import Seed, SolverName, check_count
+from schatten.api import PriorName, Seed, SolverName, check_count
 from schatten.estimators.base import LowRankEstimator
 from schatten.fitted import sampling
 from schatten.inputs import Data
@@ -36,7 +36,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
     contamination : "auto" or float in (0, 0.5]
         The share of the training rows to call outliers. With "auto", under 1% of clean
         Gaussian rows are outliers.
-    penalty, solver, tol, max_iter, random_state, n_jobs
+    penalty, solver, outliers, tol, max_iter, random_state, n_jobs
         As for `schatten.decompose`.
 
     Attributes
@@ -57,6 +57,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
         contamination: Literal["auto"] | float = "auto",
         penalty: PenaltyName = "1/2",
         solver: SolverName = "adaptive",
+        outliers: PriorName = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
         random_state: Seed = 0,
@@ -64,7 +65,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
     ) -> None:
         self.n_components, self.contamination = n_components, contamination
         self.penalty, self.solver, self.tol, self.max_iter = penalty, solver, tol, max_iter
-        self.random_state, self.n_jobs = random_state, n_jobs
+        self.outliers, self.random_state, self.n_jobs = outliers, random_state, n_jobs
 
     def fit(self, X: Any, y: None = None) -> Self:
         """Learn what most rows of X are like. It may have NaN and outliers. `y` is ignored."""

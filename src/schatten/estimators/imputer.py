@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import OneToOneFeatureMixin
 
-from schatten.api import Seed, SolverName
+from schatten.api import PriorName, Seed, SolverName
 from schatten.estimators.base import LowRankTransformer
 from schatten.penalties import PenaltyName
 
@@ -21,7 +21,7 @@ class LowRankImputer(OneToOneFeatureMixin, LowRankTransformer):
         By default, as many as stand out from the noise.
     replace_outliers : bool
         Also replace the outliers. Otherwise every observed value stays as it is.
-    penalty, solver, tol, max_iter, random_state, n_jobs
+    penalty, solver, outliers, tol, max_iter, random_state, n_jobs
         As for `schatten.decompose`.
 
     Attributes
@@ -39,6 +39,7 @@ class LowRankImputer(OneToOneFeatureMixin, LowRankTransformer):
         replace_outliers: bool = False,
         penalty: PenaltyName = "1/2",
         solver: SolverName = "adaptive",
+        outliers: PriorName = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
         random_state: Seed = 0,
@@ -46,7 +47,7 @@ class LowRankImputer(OneToOneFeatureMixin, LowRankTransformer):
     ) -> None:
         self.n_components, self.replace_outliers = n_components, replace_outliers
         self.penalty, self.solver, self.tol, self.max_iter = penalty, solver, tol, max_iter
-        self.random_state, self.n_jobs = random_state, n_jobs
+        self.outliers, self.random_state, self.n_jobs = outliers, random_state, n_jobs
 
     def transform(self, X: Any) -> NDArray:
         """X with its gaps filled."""

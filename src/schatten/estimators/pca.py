@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from schatten.api import Seed, SolverName
+from schatten.api import PriorName, Seed, SolverName
 from schatten.estimators.base import LowRankTransformer
 from schatten.penalties import PenaltyName
 
@@ -23,7 +23,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
     ----------
     n_components : int, optional
         By default, as many as stand out from the noise, and at least one.
-    penalty, solver, tol, max_iter, random_state, n_jobs
+    penalty, solver, outliers, tol, max_iter, random_state, n_jobs
         As for `schatten.decompose`.
 
     Attributes
@@ -36,6 +36,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
         The variance of the low-rank part along each component.
     noise_ : array of shape (n_features,)
         The standard deviation of the noise in each feature.
+    prior_ : str
+        The `outliers` that new rows are judged by: "many" or "rare".
     n_components_, n_samples_seen_, n_iter_, n_features_in_, feature_names_in_
         As in scikit-learn's `PCA` and `IncrementalPCA`. `n_iter_` counts passes over the data.
     """
@@ -48,6 +50,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
         *,
         penalty: PenaltyName = "1/2",
         solver: SolverName = "adaptive",
+        outliers: PriorName = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
         random_state: Seed = 0,
@@ -55,7 +58,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
     ) -> None:
         self.n_components, self.penalty, self.solver = n_components, penalty, solver
         self.tol, self.max_iter = tol, max_iter
-        self.random_state, self.n_jobs = random_state, n_jobs
+        self.outliers, self.random_state, self.n_jobs = outliers, random_state, n_jobs
 
     def transform(self, X: Any) -> NDArray:
         """Each row's coordinates along the components. NaN marks a gap."""
@@ -84,7 +87,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
 
     def score(self, X: Any, y: None = None) -> float:
         """The mean log-likelihood of the rows, each outlier's cost capped. For model choice."""
-        return float(self._solve(X).log_likelihood.mean())
+        return float(self._solve(X, by_row=True).log_likelihood.mean())
 
     @property
     def _n_features_out(self) -> int:

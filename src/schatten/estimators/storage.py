@@ -4,19 +4,24 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from schatten.estimators.subspace import Subspace
+from schatten.estimators.subspace import Judge, Subspace
 from schatten.model.columns import Columns
+from schatten.model.errors import ManyErrors, RareErrors
+from schatten.model.kinds import Kinds
 from schatten.model.rows.typical import Typical
 from schatten.system.atomic import replacing
 
-_FORMAT, VERSION = "schatten-model", 3
+_FORMAT, VERSION = "schatten-model", 4
 _ARRAYS = "mean", "components", "variances", "noise"
-_NUMBERS = {"row_variance": float, "cutoff": float, "n_samples": int}
+_NUMBERS = {"n_samples": int, "freedom": float, "cap": float, "exact": bool, "shrinkage": float}
+_OLDER_NUMBERS = {"row_variance": float, "cutoff": float, "n_samples": int}
+_ERRORS: dict[str, Any] = {kind.name: kind for kind in (ManyErrors, RareErrors)}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
 )  # fmt: skip
@@ -29,11 +34,12 @@ def write(
     header: dict[str, Any],
 ) -> None:
     numbers = {name: kind(getattr(subspace, name)) for name, kind in _NUMBERS.items()}
-    header = {"format": _FORMAT, "version": VERSION, **header, **numbers, "exact": subspace.exact}
-    text = json.dumps(header)
-    arrays = {name: getattr(subspace, name) for name in _ARRAYS}
-    if subspace.columns:
-        arrays |= {f"column_{name}": field for name, field in subspace.columns._asdict().items()}
+    errors, deviation, reason = subspace.judge
+    numbers |= {"prior": errors.name, "prior_reason": reason}
+    text = json.dumps({"format": _FORMAT, "version": VERSION, **header, **numbers})
+    arrays = {name: getattr(subspace, name) for name in _ARRAYS} | {"deviation": deviation}
+    arrays |= {f"kind_{name}": field for name, field in subspace.kinds._asdict().items()}
+    arrays |= {f"error_{name}": field for name, field in asdict(errors).items()}
     if typical:
         arrays |= {f"typical_{name}": field for name, field in typical._asdict().items()}
     with replacing(path) as partial, partial.open("wb") as file:
@@ -54,14 +60,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Subspace, Typical | None, dict[s
                 if header["format"] != _FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
                 if header["version"] <= VERSION:
-                    fields: dict[str, Any] = {name: archive[name].astype(float) for name in _ARRAYS}
-                    fields |= {name: kind(header[name]) for name, kind in _NUMBERS.items()}
-                    if "column_centre" in archive:  # version 1 has none, nor has a fit by ADMM
-                        kinds = (
-                            archive[f"column_{name}"].astype(float) for name in Columns._fields
-                        )
-                        fields |= {"columns": Columns(*kinds), "exact": bool(header["exact"])}
-                    subspace = _checked(Subspace(**fields))
+                    reader = _subspace if header["version"] == VERSION else _older_subspace
+                    subspace = reader(archive, header)
                     return subspace, _typical(archive, len(subspace.mean)), header
         except _DAMAGE as error:
             raise damaged(path, error) from error
@@ -84,25 +84,47 @@ def _typical(archive: Any, n: int) -> Typical | None:
     return typical
 
 
-def _checked(subspace: Subspace) -> Subspace:
-    d, n = subspace.components.shape
-    if [subspace.mean.shape, subspace.noise.shape, subspace.variances.shape] != [(n,), (n,), (d,)]:
-        raise ValueError("its arrays disagree in size")
-    columns = subspace.columns or Columns.plain(subspace.mean, subspace.noise, 1)
-    if any(field.shape != (n,) for field in columns):
-        raise ValueError("its arrays disagree in size")
-    finite = not np.isnan(columns).any() and all(
-        np.isfinite(getattr(subspace, name)).all() for name in (*_ARRAYS, *_NUMBERS)
-    )
-    sizes = (
-        subspace.noise.min(),
-        subspace.cutoff,
-        subspace.n_samples,
-        columns.spread.min(),
-        columns.cutoffs.min(),
-    )
-    if not (
-        finite and min(sizes) > 0 and min(subspace.variances.min(), subspace.row_variance) >= 0
-    ):
-        raise ValueError("it holds impossible values")
-    return subspace
+def _require(holds: Any, fault: str = "it holds impossible values") -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _basics(archive: Any, header: dict[str, Any], numbers: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {name: archive[name].astype(float) for name in _ARRAYS}
+    found |= {name: kind(header[name]) for name, kind in numbers.items()}
+    (d, n), shapes = found["components"].shape, [found[name].shape for name in _ARRAYS]
+    _require(shapes == [(n,), (d, n), (d,), (n,)], "its arrays disagree in size")
+    _require(all(np.isfinite(each).all() for each in found.values()))
+    _require(found["noise"].min() > 0 and found["variances"].min() >= 0)
+    may_be_zero = "row_variance", "exact"
+    _require(all(found[name] > 0 or (name in may_be_zero and found[name] == 0) for name in numbers))
+    return found
+
+
+def _by_column(archive: Any, prefix: str, names: Any, n: int) -> list[Any]:
+    found = [archive[f"{prefix}{name}"].astype(float) for name in names]
+    _require(all(each.shape == (n,) for each in found), "its arrays disagree in size")
+    _require(not np.isnan(found).any())
+    return found
+
+
+def _older_subspace(archive: Any, header: dict[str, Any]) -> Subspace:
+    found = _basics(archive, header, _OLDER_NUMBERS)
+    if "column_centre" in archive:  # version 1 has none, nor has a fit by ADMM
+        columns = Columns(*_by_column(archive, "column_", Columns._fields, len(found["mean"])))
+        _require(np.min([columns.spread, columns.below, columns.above]) > 0)
+        found |= {"columns": columns, "exact": bool(header["exact"])}
+    return Subspace.of_release(**found)
+
+
+def _subspace(archive: Any, header: dict[str, Any]) -> Subspace:
+    found, kind = _basics(archive, header, _NUMBERS), _ERRORS[header["prior"]]
+    kinds = Kinds(*_by_column(archive, "kind_", Kinds._fields, n := len(found["mean"])))
+    (deviation,) = _by_column(archive, "", ["deviation"], n)
+    stored = [archive[f"error_{field.name}"].astype(float) for field in fields(kind)]
+    errors = kind(*(each if each.ndim else float(each) for each in stored))
+    prices = errors.prices()
+    np.broadcast_shapes((n,), *map(np.shape, (*prices[:-2], *prices.rates)))  # or a ValueError
+    _require(not any(np.isnan(each).any() for each in stored))
+    _require(min(kinds.spread.min(), deviation.min(), np.min(prices.width)) > 0)
+    return Subspace(**found, kinds=kinds, judge=Judge(errors, deviation, str(header["prior_reason"])))

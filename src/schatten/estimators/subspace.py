@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,29 +11,56 @@ from numpy.typing import NDArray
 
 from schatten.engine.sources import ArraySource
 from schatten.errors import Message
+from schatten.estimators import projection
 from schatten.fitted.details import Details
 from schatten.fitting import open_blocks
 from schatten.inputs import Data
 from schatten.model.columns import Columns
-from schatten.model.rows import projection
-from schatten.model.rows.posterior import Posterior
-from schatten.model.rows.typical import Typical
-from schatten.model.rule import Rule
+from schatten.model.criteria import Criteria
+from schatten.model.errors import Choice, ErrorModel, RareErrors
+from schatten.model.kinds import Kinds
+from schatten.model.latent import LatentModel
+from schatten.model.model import Model
 from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 
 _SAMPLE_ENTRIES = 2**20
+_PLAIN_CUTOFF, _PLAIN_FREEDOM, _PLAIN_CAP = 6.0, 300.0, 100.0
 
 
 class Rows(NamedTuple):
     """New rows, solved. The arrays are lazy if the data is."""
 
     scores: Any  # coordinates along the components
-    rule: Rule
-    distance: Any
+    rule: Criteria
+    distance: Any  # these two only if they were asked for
     log_likelihood: Any
     n_observed: int
     data: Data
+
+
+class Judge(NamedTuple):
+    """What a fit has learnt of errors."""
+
+    errors: ErrorModel
+    deviation: NDArray  # by column: the typical miss, which the prices go with
+    reason: str  # for the choice of prior
+
+    @classmethod
+    def plain(cls, kinds: Kinds, cutoff: float, deviation: NDArray) -> "Judge":
+        """For a fit that had one cut-off for all cells, or none."""
+        cutoffs = np.full((2, len(deviation)), min(cutoff, _PLAIN_CUTOFF))
+        errors = RareErrors.at(kinds, cutoffs, cutoffs**2 / 2, deviation)
+        return cls(errors, deviation, "the fit had no prior of its own")
+
+
+def _latent(subspace: "Subspace", noise: NDArray) -> tuple[LatentModel, NDArray]:
+    """Also what turns its coefficients into scores."""
+    turn, roots, axes = np.linalg.svd(subspace.spread / noise, full_matrices=False)
+    loadings = axes * (subspace.shrinkage * roots[:, None])
+    facts = subspace.freedom, subspace.cap, subspace.exact
+    to_scores = subspace.shrinkage * turn.T * np.sqrt(subspace.variances)
+    return LatentModel.of(subspace.mean, noise, loadings, *facts), to_scores
 
 
 @dataclass(frozen=True)
@@ -43,11 +71,44 @@ class Subspace:
     components: NDArray  # orthonormal rows
     variances: NDArray  # of the scores
     noise: NDArray  # the standard deviation in each column
-    row_variance: float  # of the log of each row's factor on that noise
-    cutoff: float  # for outliers, in standard deviations
     n_samples: int
-    columns: Columns | None = None  # their kinds and cut-offs; without them, `cutoff` for all
-    exact: bool = False  # whether rows are short, and get their exact posterior
+    kinds: Kinds
+    judge: Judge
+    freedom: float = _PLAIN_FREEDOM  # these two as in `LatentModel`
+    cap: float = _PLAIN_CAP
+    exact: bool = False  # whether rows are short
+    shrinkage: float = 1.0  # of the model's loadings, beside the scores' spread
+
+    @classmethod
+    def of_release(
+        cls,
+        mean: NDArray,
+        components: NDArray,
+        variances: NDArray,
+        noise: NDArray,
+        row_variance: float,
+        cutoff: float,
+        n_samples: int,
+        columns: Columns | None = None,
+        exact: bool = False,
+    ) -> "Subspace":
+        """From what model files 1 to 3 hold, and the pickles of their time."""
+        spread = np.hypot(np.hypot.reduce(components * variances[:, None] ** 0.5, axis=0), noise)
+        kinds = columns.kinds if columns else Kinds.plain(mean, spread)
+        freedom = _PLAIN_FREEDOM if exact else min(max(0.5 / (row_variance + 1e-9), 4), 1000)
+        facts = kinds, Judge.plain(kinds, cutoff, noise), freedom, _PLAIN_CAP, exact
+        found = cls(mean, components, variances, noise, n_samples, *facts)
+        deviation = _latent(found, noise)[0].deviation if exact else noise
+        judge = Judge.plain(kinds, cutoff, deviation)
+        if columns:
+            judge = Judge(columns.errors(deviation), deviation, "the model is an older one")
+        return replace(found, judge=judge)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "judge" in state else vars(Subspace.of_release(**state)))
 
     def with_spread(self, spread: NDArray, count: int | None = None) -> "Subspace":
         """The same, with the leading components of the covariance `spread.T @ spread`.
@@ -67,35 +128,40 @@ class Subspace:
     def spread(self) -> NDArray:
         return self.components * np.sqrt(self.variances)[:, None]
 
-    def _floored_noise(self, data: Data) -> NDArray:
-        level = np.abs(self.mean) + np.hypot.reduce(self.spread, axis=0)
-        return np.maximum(self.noise, 40 * np.finfo(data.dtype).eps * level)
+    @cached_property
+    def _models(self) -> dict[np.dtype, tuple[Model, NDArray]]:
+        return {}
 
-    def _rule(self, data: Data) -> tuple[Rule, NDArray, NDArray]:
-        """Also the loadings in units of the noise, and what turns coefficients into scores."""
-        noise = self._floored_noise(data)
-        turn, roots, axes = np.linalg.svd(self.spread / noise, full_matrices=self.exact)
-        spread = np.hypot(np.hypot.reduce(self.spread, axis=0), noise)
-        columns = self.columns or Columns.plain(self.mean, spread, self.cutoff)
-        columns = columns.for_new_rows(self.cutoff, None if self.exact else noise)
-        posterior = Posterior.of(self.mean, noise, axes.T, roots**2) if self.exact else None
-        rule = Rule(None, noise, self.cutoff, None, columns, posterior)
-        return rule, axes[: len(roots)] * roots[:, None], turn.T * np.sqrt(self.variances)
+    def _model(self, dtype: np.dtype) -> tuple[Model, NDArray]:
+        """For data of this type. Also what turns its coefficients into scores."""
+        if dtype not in self._models:
+            level = np.abs(self.mean) + np.hypot.reduce(self.spread, axis=0)
+            noise = np.maximum(self.noise, 40 * np.finfo(dtype).eps * level)
+            latent, to_scores = _latent(self, noise)
+            if not latent.is_short and not latent.needs_double:
+                latent = replace(latent, loadings=latent.loadings.astype(np.float32))
+            errors = self.judge.errors.widened(latent.deviation / self.judge.deviation)
+            self._models[dtype] = Model(latent, errors, self.kinds, self.n_samples), to_scores
+        return self._models[dtype]
 
-    def solve(self, data: Data, n_jobs: int | None, with_ones: bool = False) -> Rows:
+    def solve(
+        self, data: Data, n_jobs: int | None, with_ones: bool = False, by_row: bool = False
+    ) -> Rows:
         """`with_ones` gives the scores a last column, for the mean."""
-        rule, loadings, to_scores = self._rule(data)
-        model = projection.Model(rule, self.mean, loadings, 4 * float(self.row_variance), to_scores)
+        model, to_scores = self._model(data.dtype)
         with open_blocks(data, False, n_jobs) as blocks:
             blocks.reserve("scores", to_scores.shape[1] + with_ones)
-            n_observed, n_infinite = blocks.run(projection.project, model)
+            n_observed, n_infinite = blocks.run(projection.project, model, to_scores, by_row)
             if n_infinite:
                 raise ValueError(Message("{X} holds infinity. {infinity_cure}."))
-            names = "scores", "row_scale", "distance", "log_likelihood"
-            scores, row_scale, distance, likelihood = map(blocks.gather, names)
+            scores, row_scale = blocks.gather("scores"), blocks.gather("row_scale")
+            names = "distance", "log_likelihood"
+            distance, likelihood = (blocks.gather(name) if by_row else None for name in names)
             if data.lazy:
                 data = replace(data, source=ArraySource(blocks.array))
-        rule = rule._replace(row_scale=row_scale)
+        errors = self.judge.errors
+        facts = errors.cutoff, None, model, Choice(errors.name, self.judge.reason)
+        rule = Criteria(row_scale, model.latent.noise, *facts, new_rows=True)
         return Rows(scores, rule, distance, likelihood, n_observed, data)
 
     def decompose(
@@ -109,7 +175,7 @@ class Subspace:
         rows, (m, n) = self.solve(data, n_jobs, with_ones=True), data.shape
         U = rows.scores
         V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
-        noise, cutoff = rows.rule.column_scale, self.cutoff if flag else math.inf
+        noise, cutoff = rows.rule.column_scale, rows.rule.cutoff if flag else math.inf
         rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
         sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
         spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
@@ -127,20 +193,25 @@ class Subspace:
 def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     """The principal components of the low-rank part: `n_components` of them, or at least one."""
     details, (m, n) = details_of(fit), fit.shape
-    rule, mean = details.rule, details.mean()
-    log_rows = np.log(np.asarray(rule.row_scale, float))
-    noise = np.asarray(rule.column_scale, float) * np.exp(np.median(log_rows))
-    if rule.posterior and details.spread is not None:  # short rows leave much of u unknown
+    rule, mean, model = details.rule, details.mean(), details.rule.model
+    noise = np.asarray(rule.column_scale, float)
+    if details.spread is not None:
         spread = details.spread
     else:  # centring leaves of the columns' offsets a direction with only noise in it
         _, sizes, axes = np.linalg.svd(details.scatter() / noise, full_matrices=False)
         real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
         spread = axes[real] * sizes[real, None] * noise
+    total = np.hypot(np.hypot.reduce(spread, axis=0, initial=0), noise)
+    kinds, facts = model.kinds if model else Kinds.plain(mean, total), {}
+    judge = Judge.plain(kinds, rule.cutoff, model.latent.deviation if model else noise)
+    if model and model.errors and rule.choice:
+        latent, judge = model.latent, Judge(model.errors, judge.deviation, rule.choice.reason)
+        strongest = np.linalg.norm(spread[:1] / noise)
+        shrinkage = min(math.sqrt(latent.sizes[0]) / strongest, 1) if latent.rank else 1
+        facts = {"freedom": latent.freedom, "cap": latent.cap, "shrinkage": float(shrinkage)}
     if (lacking := (n_components or 1) - len(spread)) > 0:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
-    cutoff = rule.cutoff if rule.columns and rule.cutoff < math.inf else min(rule.cutoff, 6.0)
-    facts = float(log_rows.var()), cutoff, m, rule.columns, rule.posterior is not None
-    bare = Subspace(mean, spread, np.zeros(0), noise, *facts)
+    bare = Subspace(mean, spread, np.zeros(0), noise, m, kinds, judge, **facts, exact=rule.whole_rows)
     return bare.with_spread(spread, n_components)
 
 

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine import ahead
-from schatten.model.rows.typical import Typical
 from schatten.fitted.parts import Parts
 from schatten.model.criteria import Criteria
+from schatten.model.rows.typical import Typical
 from schatten.solvers.common import Spectrum
 
 if TYPE_CHECKING:
@@ -40,6 +40,32 @@ class Details:
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
     typical: Callable[[], Typical] | None = None  # of a model's training rows, if these are new
     n_jobs: int | None = None
+
+    @property
+    def cutoff(self) -> float:
+        """The typical one, in standard deviations; infinite if nothing is an outlier."""
+        return self.rule.cutoff
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.rule.reach is not None
+
+    def noise(self, rows: Any, columns: Any) -> NDArray:
+        """Of these columns, in a typical one of these rows."""
+        typical = np.median(np.asarray(self.rule.row_scale[rows], float))
+        return typical * np.asarray(self.rule.column_scale[columns], float)
+
+    def with_bounds(self, bounds: NDArray) -> Details:
+        return replace(self, rule=self.rule._replace(bounds=bounds))
+
+    def with_intervals(self, reach: NDArray | None, level: float) -> Details:
+        return replace(self, rule=self.rule._replace(reach=reach, level=float(level)))
+
+    def gathered(self, data: Data) -> Details:
+        """A fit on Dask, in memory, and reading this data from now on."""
+        scales = {name: np.asarray(getattr(self.rule, name)) for name in ("row_scale", "column_scale")}
+        U, V = np.asarray(self.U), np.asarray(self.V)
+        return replace(self, data=data, U=U, V=V, rule=self.rule._replace(**scales))
 
     def mean(self) -> NDArray:
         """Of the low-rank rows."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -46,6 +47,11 @@ class Parts:
         d, values = rule.n_judging, values if rule.filled is None else rule.filled
         own = None if d is None or rule.whole_rows else U[:, :d] @ V[:, :d].T
         return cls(values, U @ V.T, rule._replace(row_scale=rule.row_scale[:, None]), own, columns)
+
+    def with_intervals(self, reach: NDArray | None, level: float) -> Parts:
+        """The same, with all that has been formed."""
+        (other := copy(self)).rule = self.rule._replace(reach=reach, level=level)
+        return other
 
     def having(self, *names: str) -> Parts:
         """The same, with these formed now."""

@@ -206,7 +206,7 @@ def write_decomposition(
     folder: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
 ) -> int:
     """Write low_rank, cleaned, outliers and any intervals, and return the number of outliers."""
-    paths = _paths(folder, kind, intervals=details_of(fit).rule.reach is not None)
+    paths = _paths(folder, kind, intervals=details_of(fit).has_intervals)
     with _outlier_list(folder, kind, dataset, fit.U.dtype) as ranking:
         if lists_entries(dataset, kind):
             rows, columns, parts = details_of(fit).observations()

@@ -13,6 +13,7 @@ from schatten.engine.kernels.layout import Rules
 from schatten.engine.kernels.reference.cells import best_scale
 from schatten.engine.kernels.reference.long_rows import LOST_BELOW, next_scale, step_rows
 from schatten.engine.tiles import DenseTile, Scratch, Tile
+from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 
 _LEAST_SHARE = 0.7  # of the usual curvature, that a row's step trusts itself to have
@@ -37,10 +38,10 @@ class Posterior(NamedTuple):
     def rows(self, d: int) -> Rows:
         return Rows(self.basis[:, 1 : d + 1], self.scale)
 
-    @property
-    def lost(self) -> NDArray:
-        """The rows that are wrong throughout. What they keep, they keep by chance."""
-        return self.sums[:, at.KEPT] < LOST_BELOW * self.sums[:, at.SEEN]
+    def wrong_throughout(self, latent: LatentModel) -> NDArray:
+        """The long rows that lose most cells at any scale. What they keep, they keep by chance."""
+        lost = self.sums[:, at.KEPT] < LOST_BELOW * self.sums[:, at.SEEN]
+        return lost & (self.scale >= latent.cap) & (not latent.is_short)
 
 
 class ShortCells(NamedTuple):

@@ -14,6 +14,7 @@ from schatten.engine.kernels.layout import padded_zeros
 Inference = Literal["precision", "own", "shared"]
 
 MOST_LEVERAGE = 0.9
+_SINGLE_PRECISION = 1e8  # signal over noise, in variance
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class LatentModel:
     @property
     def is_short(self) -> bool:
         return self.inference == "precision"
+
+    @property
+    def needs_double(self) -> bool:
+        """Whether the noise would be lost in float32's rounding of the fit."""
+        return bool(self.sizes.max(initial=0) > _SINGLE_PRECISION * len(self.noise))
 
     @cached_property
     def axes(self) -> tuple[NDArray, NDArray]:

@@ -29,7 +29,9 @@ class Model:
         old = self.latent
         _, roots, axes = np.linalg.svd(old.loadings * (old.noise / noise), full_matrices=False)
         loadings = (axes * roots[:, None]).astype(old.loadings.dtype)
-        return replace(self, latent=replace(old, noise=noise, loadings=loadings, sizes=roots**2))
+        latent = replace(old, noise=noise, loadings=loadings, sizes=roots**2)
+        errors = self.errors and self.errors.widened(latent.deviation / old.deviation)
+        return replace(self, latent=latent, errors=errors)
 
     def rules(self, clip: float = 0.0, cap: float | None = None) -> Rules:
         """With `clip`, Huber's convex loss takes the place of the prices."""
@@ -44,6 +46,15 @@ class Model:
         """What any kept cell of a column pays. The kernels take it off the prices instead."""
         costs = np.log(ROOT_TWO_PI * self.latent.noise)
         return costs if self.latent.is_short else costs + self.latent.leverage / 2
+
+    def shared_costs(self, seen: NDArray) -> NDArray:
+        """What rows with these cells observed pay, beside the costs that `infer` gives them."""
+        latent, costs = self.latent, self.column_costs
+        if latent.is_short:
+            return seen @ costs + np.log1p(latent.sizes).sum() / 2
+        if latent.inference == "own":
+            return seen @ (costs - latent.leverage / 2)
+        return seen @ costs + latent.curvature[2] / 2
 
     def whitening(self, stored: DTypeLike) -> Whitening:
         """For data of this type."""

@@ -1,13 +1,12 @@
 """`--scheduler`: fit on a Dask cluster, and bring back only the factors."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from schatten.errors import import_extra
-from schatten.result import Decomposition, details_of
+from schatten.result import Decomposition, details_of, with_details
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 10, 60
 _CHUNK_BYTES = 2**25
@@ -32,17 +31,7 @@ def _in_chunks(matrix: Any, solver: str) -> Any:
 def _gathered(fit: Decomposition, matrix: Any) -> Decomposition:
     from schatten.inputs import check_data
 
-    details, rule = details_of(fit), details_of(fit).rule
-    U, V, rows, columns = map(np.asarray, (fit.U, fit.V, rule.row_scale, rule.column_scale))
-    rule = rule._replace(row_scale=rows, column_scale=columns)
-    return Decomposition(
-        replace(details, data=check_data(matrix, None), U=U, V=V, rule=rule),
-        rank=fit.rank,
-        noise=fit.noise,
-        n_missing=fit.n_missing,
-        converged=fit.converged,
-        history=fit.history,
-    )
+    return with_details(fit, details_of(fit).gathered(check_data(matrix, None)))
 
 
 def fit_on_cluster(

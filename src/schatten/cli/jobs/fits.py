@@ -1,7 +1,6 @@
 """A job's fit: made here, on a cluster, or by a saved model."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,12 +48,10 @@ def applied(job: Job, model: Any, n_jobs: int | None) -> Decomposition:
         fit = _unpadded(job, decompose_checked(model, data, n_jobs))
     if not (bounds := job.folded_bounds):
         return fit
-    details = details_of(fit)
-    return with_details(fit, replace(details, rule=details.rule._replace(bounds=np.array(bounds))))
+    return with_details(fit, details_of(fit).with_bounds(np.array(bounds)))
 
 
 def with_intervals(fit: Decomposition, level: float) -> Decomposition:
     """The fit, able to form the ends of `fit.interval(level)` some rows at a time."""
     details = details_of(fit)
-    rule = details.rule._replace(reach=Sample.of(details).reach(level), level=level)
-    return with_details(fit, replace(details, rule=rule))
+    return with_details(fit, details.with_intervals(Sample.of(details).reach(level), level))

@@ -41,9 +41,13 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         "n_iter": fit.n_iter,
         "solver": details_of(fit).solver,
         "penalty": details_of(fit).penalty,
+        "prior": fit.prior,
+        "prior_reason": fit.prior_reason,
         "period": job.period,
     }
     write_summary(folder, data, facts)
+    if fit.prior and details_of(fit).robust:
+        say(f"Errors are taken to be {fit.prior} (--outliers), as {fit.prior_reason}.", job.quiet)
     found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
     rows = f" {counted(n_outlying, 'outlying cycle' if job.period else 'outlying row')}."
     say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.{rows * bool(n_outlying)}", job.quiet)

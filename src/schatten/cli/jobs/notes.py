@@ -10,6 +10,8 @@ from schatten.errors import Message, SentinelWarning
 # The library's messages name its arguments, and a command's user needs the options.
 _TERMS = {
     **{name: f"--{name.replace('_', '-')}" for name in ("rank", "lam", "tol", "max_iter")},
+    "outliers": "--outliers",
+    "many": "--outliers many",
     "X": "the matrix",
     "adaptive": "--solver adaptive",
     "or_none": "",

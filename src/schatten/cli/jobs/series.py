@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from schatten.io.times import Times
     from schatten.series import SeriesDecomposition
 
-_DEFAULTS = {"penalty": "1/2", "solver": "adaptive"}
+_DEFAULTS = {"penalty": "1/2", "solver": "adaptive", "outliers": "auto"}
 
 
 def _in_words(step: Any) -> str:

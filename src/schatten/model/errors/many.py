@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import COMMON_VALUES
 from schatten.model.errors.common import ROOT_TWO_PI, Cells, Evidence, Prices
-from schatten.model.kinds import Kinds
+from schatten.model.kinds import Kinds, middle
 
 _WIDTH = 2.0  # spreads, of the errors that lie about their column's centre
 _FIRST_SHARE, _MOST_ERRORS = 0.05, 0.55
@@ -132,6 +132,12 @@ class ManyErrors:
     def prices(self) -> Prices:
         densities = self.floor, self.height
         return Prices(self.centre, self.width, *densities, common=self.common, rates=self._rates())
+
+    def widened(self, ratio: NDArray) -> "ManyErrors":
+        """The same cut-offs for misses that are so many times as large, if they are larger."""
+        ratio = np.maximum(ratio, 1)
+        densities = {"floor": self.floor / ratio, "height": self.height / middle(ratio)}
+        return replace(self, **densities, grain=self.grain * ratio)
 
     @np.errstate(over="ignore")
     def _spread_density(self, cells: Cells) -> NDArray:

@@ -1,7 +1,7 @@
 """`outliers="rare"`: a few errors in a hundred, among valid long tails and common values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -50,6 +50,10 @@ class RareErrors:
     def prices(self) -> Prices:
         below, above = self.levels
         return Prices(self.centre, self.width, 0, 1, below, above, self.usual_low, self.usual_high)
+
+    def widened(self, ratio: NDArray) -> "RareErrors":
+        """The same cut-offs for misses that are so many times as large, if they are larger."""
+        return replace(self, levels=self.levels + np.log(np.maximum(ratio, 1)))
 
     def flags(self, cells: Cells) -> NDArray:
         return cells.dropped

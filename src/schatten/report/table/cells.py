@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.details import Details
-from schatten.fitted.summaries import Sample
 from schatten.fitted.parts import Parts
+from schatten.fitted.summaries import Sample
 from schatten.report.charts import Axis, Chart, labelled, linear
 from schatten.report.names import Names
 from schatten.report.page import Entry, furthest

@@ -71,7 +71,7 @@ def _lines(first: int, count: int, positions: NDArray, sizes: NDArray, gaps: NDA
 class _Sweep:
     def __init__(self, details: Details) -> None:
         self.details, self.shape = details, details.data.shape
-        self.cutoff = details.rule.cutoff if details.rule.cutoff < np.inf else SUSPECT
+        self.cutoff = details.cutoff if details.cutoff < np.inf else SUSPECT
         self.grid = min(self.shape[0], MAP_SHAPE[0]), min(self.shape[1], MAP_SHAPE[1])
         self.row_picks, self.column_picks = map(_one_from_each, self.shape, self.grid)
         self.U = np.asarray(details.U[self.row_picks], float)
@@ -150,13 +150,11 @@ class _Sweep:
 
     def _column_levels(self) -> tuple[NDArray, NDArray]:
         """From the fit and not the data, so that outliers and gaps do not sway them."""
-        rule = self.details.rule
         columns, inverse = np.unique(self.shown["column"], return_inverse=True)
         V, middle = np.asarray(self.details.V[columns], float), self.U.mean(axis=0)
         _, sizes, directions = np.linalg.svd(self.U - middle, full_matrices=False)
         signal = np.hypot.reduce(V @ directions.T * sizes, axis=1, initial=0)
-        row_scale = np.median(np.asarray(rule.row_scale[self.row_picks], float))
-        noise = row_scale * np.asarray(rule.column_scale[columns], float)
+        noise = self.details.noise(self.row_picks, columns)
         spread = np.hypot(signal / np.sqrt(len(self.U)), noise)
         return (V @ middle)[inverse].reshape(self.grid), spread[inverse].reshape(self.grid)
 

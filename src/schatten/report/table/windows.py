@@ -1,7 +1,6 @@
 """Quick ways to the rows and columns that a page lists, out of a whole fit and its sample."""
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from dataclasses import fields
 from functools import cached_property
 
@@ -9,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.details import Details, Result
-from schatten.fitted.summaries import Sample
 from schatten.fitted.parts import Parts
+from schatten.fitted.summaries import Sample
 
 BAND = 0.95  # of the valid values lie in the band
 _HELD_CELLS, _BAND_CELLS = 2**18, 2**16
@@ -70,8 +69,8 @@ def around(
         near = range(max(rows[k] - half, 0), min(rows[k] + half + 1, m))
         if near.stop > end:
             if isinstance(details, _Held):
-                top, end, parts = 0, m, copy(details.whole)
+                top, end, parts = 0, m, details.whole
             else:
                 top, end, parts = near.start, near.stop, details.parts(near.start, near.stop)
-            parts.rule = parts.rule._replace(reach=reach, level=BAND)
+            parts = parts.with_intervals(reach, BAND)
         yield k, near, top, parts

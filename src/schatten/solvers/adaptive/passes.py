@@ -76,7 +76,8 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
             start = Rows(before.basis[rows] @ move.rotation.astype(real), scale)
         found = infer(query, tile, start, sums)
         if after:
-            after.basis[rows], after.scale[rows], after.lost[rows] = *found[:2], found.lost
+            after.basis[rows], after.scale[rows] = found.basis, found.scale
+            after.lost[rows] = found.wrong_throughout(latent)
         cost += float(found.sums[:, at.COST].sum())
         energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
         shown.append(found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.SEEN])
@@ -118,7 +119,7 @@ def coefficients(block: Block, model: Model, latest: bool) -> NDArray:
     else:
         basis, scale, lost = _solved(block, latest)
         U[:] = basis[:, :k]
-        U[lost & (scale >= model.latent.cap / 2), 1:] = 0
+        U[lost, 1:] = 0
     state.row_scale, state.fit = np.sqrt(scale), replace(state.fit, latest=None, accepted=None)
     parts = (U[top : top + 4096].astype(float, copy=False) for top in range(0, len(U), 4096))
     return sum((part.T @ part for part in parts), np.zeros((k, k)))

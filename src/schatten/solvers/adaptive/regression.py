@@ -4,7 +4,9 @@ Probe vectors run a power iteration on the residual in the same pass, and supply
 """
 
 import math
+import os
 from dataclasses import replace
+from types import SimpleNamespace as NS
 from typing import NamedTuple
 
 import numpy as np
@@ -21,14 +23,12 @@ from schatten.solvers.adaptive.passes import Move
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, root, solve_positive
 
-import os; from types import SimpleNamespace as NS
 O=NS(**dict(along=.4,clip=1.5,hp=7,jit=.2,pool=1,own=0,dbg=0,c0=0,fall=.25,R=1e6,k1=99,r1=0)|{k:eval(v) for k,v in (a.split('=') for a in os.environ.get('O','').split())})
 _ALONGSIDE = O.along  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _LEAST_SHARE = 0.7  # of the usual curvature, that a column's step trusts itself to have
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, O.fall  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
-_SINGLE_PRECISION = 1e8  # signal over noise in variance, up to which float32 loses nothing
 
 
 class _Regression(NamedTuple):
@@ -204,9 +204,8 @@ def update(
         rank = worthwhile(prior.best_sizes(variances / (usual * sizes))[1])
     sizes = sizes[:rank]
 
-    exact = rank and sizes[0] > _SINGLE_PRECISION * n
     moved = max(found.moved + falls.sum(), 0) / (m * usual * (old.sizes.sum() + n))
-    fine = exact or (problem.settings.tol is not None and moved < 1e-10)
+    fine = replace(old, sizes=sizes).needs_double or (problem.settings.tol is not None and moved < 1e-10)
     V = _times(to_V[:, :rank].T, V.astype(np.promote_types(V.dtype, problem.blocks.dtype)) if fine else V)
     gauge = gram[0, 0] / problem.blocks.shape[0]  # the rows' scales and the noise can trade a factor
     latent = replace(

@@ -14,10 +14,10 @@ from schatten.solvers.adaptive import centres, epochs, moments, neighbours, pass
 from schatten.solvers.adaptive.descent import Descent, typical_noise
 from schatten.solvers.adaptive.objective import Step
 from schatten.solvers.adaptive.problem import Problem
+from schatten.solvers.adaptive.regression import O
 from schatten.solvers.common import Settings, Solution, Spectrum
 from schatten.solvers.linalg import eigen
 from schatten.solvers.survey import Survey, survey
-from schatten.solvers.adaptive.regression import O
 
 _CLIP, _CONVEX_PASSES = O.clip, O.hp
 _PILOT_ROWS, _PILOT_SHARE = 4, 1 / 4  # of a sample worth fitting: for each column, and of all rows
