@@ -21,6 +21,7 @@ from schatten.model.errors import Choice, ErrorModel, RareErrors
 from schatten.model.kinds import Kinds
 from schatten.model.latent import LatentModel
 from schatten.model.model import Model
+from schatten.model.rows.typical import Typical
 from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 
