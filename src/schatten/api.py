@@ -273,7 +273,9 @@ def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict
         text = '{outliers} must be "auto", "many" or "rare", not {given!r}.'
         raise ValueError(Message(text, given=outliers))
     if solver != "adaptive" and outliers != "auto":
-        raise ValueError(Message("{outliers} is an option of {adaptive}. Choose it, or leave it out."))
+        raise ValueError(
+            Message("{outliers} is an option of {adaptive}. Choose it, or leave it out.")
+        )
     if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
         m, n = data.shape
         text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."

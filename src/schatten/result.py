@@ -25,7 +25,13 @@ if TYPE_CHECKING:
 
 @np.errstate(invalid="ignore")  # at R's NA, which is a signalling NaN
 def _lazy_part(
-    values: NDArray, U: NDArray, V: NDArray, rows: NDArray, columns: NDArray, rule: Criteria, part: str
+    values: NDArray,
+    U: NDArray,
+    V: NDArray,
+    rows: NDArray,
+    columns: NDArray,
+    rule: Criteria,
+    part: str,
 ) -> NDArray:
     """One chunk, given its rows' scales and its columns' positions."""
     rule = rule._replace(row_scale=rows).at(slice(None), columns)

@@ -82,7 +82,8 @@ Solver = Annotated[
 Outliers = Annotated[
     Literal["auto", "many", "rare"],
     typer.Option(
-        "--outliers", help="many suits like measurements, such as pixels; rare, different variables."
+        "--outliers",
+        help="many suits like measurements, such as pixels; rare, different variables.",
     ),
 ]
 Lam = Annotated[

@@ -43,7 +43,9 @@ def project(block: Block, model: Model, to_scores: NDArray, by_row: bool) -> tup
         mean[found.wrong_throughout(latent)] = 0
         scores[rows, :d], scores[rows, d:], facts[0, rows] = mean @ to_scores, 1, found.scale**0.5
         if by_row:
-            residual = np.nan_to_num((values - latent.centre) / latent.noise - mean @ latent.loadings)
+            residual = np.nan_to_num(
+                (values - latent.centre) / latent.noise - mean @ latent.loadings
+            )
             squares = np.hypot.reduce(np.column_stack([residual, mean]), axis=1)
             facts[1, rows] = squares / np.sqrt(np.maximum(finite.sum(axis=1), 1))
             facts[2, rows] = -found.sums[:, at.COST] - query.model.shared_costs(finite)

@@ -127,4 +127,6 @@ def _subspace(archive: Any, header: dict[str, Any]) -> Subspace:
     np.broadcast_shapes((n,), *map(np.shape, (*prices[:-2], *prices.rates)))  # or a ValueError
     _require(not any(np.isnan(each).any() for each in stored))
     _require(min(kinds.spread.min(), deviation.min(), np.min(prices.width)) > 0)
-    return Subspace(**found, kinds=kinds, judge=Judge(errors, deviation, str(header["prior_reason"])))
+    return Subspace(
+        **found, kinds=kinds, judge=Judge(errors, deviation, str(header["prior_reason"]))
+    )

@@ -212,7 +212,9 @@ def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
         facts = {"freedom": latent.freedom, "cap": latent.cap, "shrinkage": float(shrinkage)}
     if (lacking := (n_components or 1) - len(spread)) > 0:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
-    bare = Subspace(mean, spread, np.zeros(0), noise, m, kinds, judge, **facts, exact=rule.whole_rows)
+    bare = Subspace(
+        mean, spread, np.zeros(0), noise, m, kinds, judge, **facts, exact=rule.whole_rows
+    )
     return bare.with_spread(spread, n_components)
 
 

@@ -63,7 +63,9 @@ class Details:
 
     def gathered(self, data: Data) -> Details:
         """A fit on Dask, in memory, and reading this data from now on."""
-        scales = {name: np.asarray(getattr(self.rule, name)) for name in ("row_scale", "column_scale")}
+        scales = {
+            name: np.asarray(getattr(self.rule, name)) for name in ("row_scale", "column_scale")
+        }
         U, V = np.asarray(self.U), np.asarray(self.V)
         return replace(self, data=data, U=U, V=V, rule=self.rule._replace(**scales))
 
@@ -149,7 +151,11 @@ class Details:
         stored = matrix.tocoo(copy=False)
         rows, columns = stored.row + top, stored.col
         low_rank = entries(self.U, self.V, rows, columns)
-        return rows, columns, Parts(stored.data, low_rank, self.rule.at(rows, columns), None, columns)
+        return (
+            rows,
+            columns,
+            Parts(stored.data, low_rank, self.rule.at(rows, columns), None, columns),
+        )
 
 
 def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:

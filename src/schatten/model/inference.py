@@ -63,7 +63,9 @@ class Sums:
     grams: NDArray  # own curvature: of 1 and the mean, by column
 
     def __add__(self, other: "Sums") -> "Sums":
-        return Sums(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Sums(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 class Query:
@@ -116,7 +118,9 @@ def own_curvatures(weights: NDArray, outer: NDArray, sides: NDArray) -> tuple[ND
     return packed, logs
 
 
-def infer(query: Query, tile: Tile, start: Rows | None = None, sums: Sums | None = None) -> Posterior:
+def infer(
+    query: Query, tile: Tile, start: Rows | None = None, sums: Sums | None = None
+) -> Posterior:
     """The rows' posterior, whose sums are added to `sums`.
 
     Short rows are always solved afresh. Long ones take one step from `start`, and their cost is
@@ -136,7 +140,9 @@ def _short_rows(query: Query, tile: Tile, sums: Sums | None) -> Posterior:
     cells, by_row = ShortCells(miss, variance, get("out", (m, n), bool)), np.empty((m, at.ROW_SUMS))
     totals, whitening = sums or query.zeros(), query.model.whitening(values.dtype)
     given = whitening, query.rules, latent.precision, max(n // 4, 3)
-    kernels.short_rows(values, *given, completed, *cells, by_row, totals.columns, totals.uncertainty)
+    kernels.short_rows(
+        values, *given, completed, *cells, by_row, totals.columns, totals.uncertainty
+    )
     scale = best_scale(by_row[:, at.MISFIT], by_row[:, at.KEPT], query.rules)
     if sums:
         roots = scale**-0.5
@@ -205,11 +211,15 @@ def _step_by_parts(
         basis[:, 0], basis[:, 1 : d + 1] = 1, mean + step
         if not summed:
             return
-        tile.advance(residual, weights, None if rules.loss == at.HUBER else squares, step, upright[:, :d])
+        tile.advance(
+            residual, weights, None if rules.loss == at.HUBER else squares, step, upright[:, :d]
+        )
         basis[:, d + 1 :] = residual @ upright[:, d:]
         by_row[:, at.ENERGY] = (residual * residual).sum(axis=1)
     else:
-        step_rows(along, latent.sizes, query.least_share, n, rules, mean, scale, basis, steps, by_row)
+        step_rows(
+            along, latent.sizes, query.least_share, n, rules, mean, scale, basis, steps, by_row
+        )
     trust = (1 / scale).astype(basis.dtype)
     sums.pull[:, :n] += (basis.T * trust) @ residual
     sums.columns[at.SQUARES, :n] += trust @ squares
@@ -234,7 +244,9 @@ def _from_scratch(query: Query, tile: Tile) -> Rows:
             found.mean[rows], found.scale[rows] = new
             moving = new.scale < _SETTLING * old.scale
             if not clip:
-                moving |= (new.mean - old.mean) ** 2 @ latent.sizes > _AT_REST * latent.rank * new.scale
+                moving |= (
+                    new.mean - old.mean
+                ) ** 2 @ latent.sizes > _AT_REST * latent.rank * new.scale
             if not moving.any():
                 break
             if 2 * moving.sum() <= len(rows):

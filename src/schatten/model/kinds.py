@@ -13,6 +13,7 @@ ROUNDING = 1 / math.sqrt(12)  # the standard deviation of rounding, in steps
 _MOSTLY = 0.8  # beside a value with this share of a column, all others would pass for errors
 _COARSE = 0.1  # of the spread: a step that a person would notice
 _OFTEN = 0.25
+_OFF_GRID = 0.02  # steps
 _FLAT = 1e-2  # of a column's range, and of a typical column's spread
 
 
@@ -74,6 +75,11 @@ def describe(sample: NDArray, least: NDArray, greatest: NDArray) -> Description:
     facts[:, 6], facts[:, 7] = np.inf, -np.inf
     kernels.describe(ordered, facts)
     median, narrow, centre, spread, step, tied, low, high, distinct = facts.T.copy()
+
+    # A few values at odd distances, such as prices, are no scale.
+    points = np.divide(high - low, step, out=np.zeros(len(step)), where=(step > 0) & (low < high))
+    odd = np.abs(points - points.round()) > _OFF_GRID
+    step[odd], low[odd], high[odd] = 0, np.inf, -np.inf
 
     observed = least <= greatest
     unsampled = observed & (distinct == 0)

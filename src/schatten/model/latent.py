@@ -33,7 +33,13 @@ class LatentModel:
 
     @classmethod
     def of(
-        cls, centre: NDArray, noise: NDArray, loadings: NDArray, freedom: float, cap: float, short: bool
+        cls,
+        centre: NDArray,
+        noise: NDArray,
+        loadings: NDArray,
+        freedom: float,
+        cap: float,
+        short: bool,
     ) -> "LatentModel":
         """For new rows. The loadings are orthogonal rows, in units of the noise."""
         sizes, n = np.einsum("aj,aj->a", loadings, loadings), len(noise)

@@ -77,7 +77,9 @@ class SizePrior:
     def has_gap(self, sizes: NDArray) -> bool:
         """Whether the components stand clear of the noise, so that only noise and errors remain."""
         edge, knee = self.edge[len(sizes)], self.knee[len(sizes)]
-        weak = np.count_nonzero((1 + self.share * sizes) / (1 + knee) < (1 + _CLEAR * edge) / (1 + edge))
+        weak = np.count_nonzero(
+            (1 + self.share * sizes) / (1 + knee) < (1 + _CLEAR * edge) / (1 + edge)
+        )
         return bool(weak <= _FEW_WEAK * len(sizes))
 
 

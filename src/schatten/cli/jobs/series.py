@@ -10,7 +10,7 @@ from schatten.cli.jobs.folder import write_report, write_summary
 from schatten.cli.jobs.table import Job
 from schatten.io import folding, lists, results
 from schatten.io.words import counted, listing
-from schatten.model.priors import MAD_Z
+from schatten.model.kinds import MAD_Z
 
 if TYPE_CHECKING:
     from schatten.io.times import Times

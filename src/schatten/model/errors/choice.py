@@ -4,13 +4,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from schatten.model.kinds import Description
+from schatten.model.kinds import Description, middle
 
 PriorName = Literal["auto", "many", "rare"]
 
 _FEWEST_LINES = 16
 _WIDEST_RATIO = 100  # between the sizes of the columns at their 10th and 90th percentiles
 _FEWEST_VALUES, _MEASURED = 10, 0.8  # in a column of measurements; and the share of such columns
+_MOSTLY = 0.5
 
 
 class Choice(NamedTuple):
@@ -26,6 +27,8 @@ def choose(wanted: PriorName, shape: tuple[int, int], columns: Description) -> C
     sizes, distinct = np.sort(columns.size[columns.varying]), columns.distinct[columns.varying]
     if not len(sizes) or np.mean(distinct > _FEWEST_VALUES) < _MEASURED:
         return Choice("rare", "many columns hold only a few different values")
+    if middle(columns.kinds.tied[columns.varying]) > _MOSTLY:
+        return Choice("rare", "most columns hold mainly one value")
     if sizes[-1 - len(sizes) // 10] / _WIDEST_RATIO > sizes[len(sizes) // 10]:
         return Choice("rare", "the columns differ widely in size")
     return Choice("many", "the columns look like measurements of one kind")

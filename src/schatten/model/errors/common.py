@@ -27,6 +27,10 @@ class Cells(NamedTuple):
         with np.errstate(over="ignore"):
             return np.clip((self.values - self.expected) / self.deviation, -_FURTHEST, _FURTHEST)
 
+    def where(self, chosen: NDArray) -> "Cells":
+        """Of flat cells."""
+        return Cells(*(field[chosen] for field in self))
+
     def column_means(self, values: NDArray, n: int) -> NDArray:
         """Of flat cells."""
         counts = np.bincount(self.columns, None, n)
@@ -42,6 +46,7 @@ class Evidence(NamedTuple):
     counts: NDArray  # by column: the observed cells, those dropped, and the common values in those
     dropped: NDArray
     dropped_common: NDArray
+    is_short: bool  # whether the rows are
     has_gap: bool  # whether the spectrum has, so that no weak components pass for a tail
     surprise: Callable[[NDArray], NDArray]  # what a kept cell with this score costs its row
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.model.errors import tails
 from schatten.model.errors.common import ROOT_TWO_PI, Cells, Evidence, Prices
+from schatten.model.errors.mixture import mixture_of
 from schatten.model.kinds import Kinds, middle
 
 _FIRST_CUTOFF = 4.0
@@ -58,6 +59,11 @@ class RareErrors:
     def flags(self, cells: Cells) -> NDArray:
         return cells.dropped
 
+    def _densities(self, cells: Cells) -> NDArray:
+        widths = np.outer([1, 1 / tails.ERROR_WIDTH], self.width[cells.columns])
+        distances = np.hypot(1, (cells.values - self.centre[cells.columns]) / widths)
+        return 1 / (math.pi * widths) / distances / distances
+
     def learnt(self, evidence: Evidence) -> "RareErrors":
         cells, kinds, deviation = evidence.cells, evidence.kinds, evidence.deviation
         n, spreads = len(deviation), kinds.spread / deviation
@@ -69,6 +75,11 @@ class RareErrors:
             measured = ~kinds.closed[cells.columns]
             counts = tails.histogram(cells.scores[measured], above[measured], 0, 1)
             cutoffs = tails.cutoffs(counts, np.array([middle(spreads)]), np.zeros(1, bool))
+        if evidence.has_gap and not evidence.is_short and len(cells.values):
+            # What long rows leave may be plain noise, and then has no tail to give the benefit of.
+            found = mixture_of(cells, self._densities, has_gap=True)
+            if found.is_gaussian:
+                cutoffs = np.where(kinds.tied > 0, cutoffs, np.minimum(cutoffs, found.cutoff))
         cutoffs = _BENEFIT_OF_DOUBT * cutoffs * np.maximum(kinds.resolution / deviation, 1)
         return self.at(kinds, cutoffs, evidence.surprise(cutoffs), deviation)
 

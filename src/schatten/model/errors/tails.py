@@ -85,7 +85,16 @@ def cutoffs(counts: NDArray, spreads: NDArray, closed: NDArray) -> NDArray:
     density = (_survival(beyond_start, length) * (belief * valid) / lengths).sum(axis=0)
     density = np.maximum(density / np.maximum(cells, 1), np.exp(-(grid**2) / 2) / 2.5066)
     wrong = min(_ERROR_ODDS * share, _MOST_ERRORS) / np.pi / (width + grid**2 / width)
-    return _first_root(np.log(density + 1e-35) - np.log(wrong)).reshape(2, -1)
+    found = _first_root(np.log(density + 1e-35) - np.log(wrong))
+    return _past_clusters(found, beyond / np.maximum(cells, 1)).reshape(2, -1)
+
+
+def _past_clusters(found: NDArray, beyond: NDArray) -> NDArray:
+    """Far more cells than errors come to in the other columns are a cluster of valid ones."""
+    shares = beyond[np.searchsorted(_EDGES, found), np.arange(len(found))]
+    usual = 2 * np.sort(shares)[len(shares) // 2] + _ERROR_SHARE
+    ends = _EDGES[np.minimum((beyond > usual).sum(axis=0), _BINS - 1)]
+    return np.where(shares > usual + _MOST_ERRORS, np.maximum(2 * ends, found), found)
 
 
 def _first_root(margins: NDArray) -> NDArray:

@@ -35,6 +35,7 @@ class Descent:
         self.passes, self.start, self.epoch = 0, 0, 0
         self.latest = True  # whether the blocks' latest rows are those of the best point
         self.best: Point
+        self._anderson: moments.Anderson | None = None
 
     @property
     def exhausted(self) -> bool:
@@ -53,7 +54,11 @@ class Descent:
 
     def _update(self, safe: bool = False, afresh: bool = False, clipped: bool = False) -> Step:
         if self.best.model.latent.is_short:
-            return moments.update(self.problem, self.best, safe, afresh)
+            if safe or afresh or self.problem.seen.share == 1:
+                self._anderson = None
+            elif not self._anderson:
+                self._anderson = moments.Anderson()
+            return moments.update(self.problem, self.best, safe, afresh, self._anderson)
         given = self.noise_prior, clipped, safe, self.latest
         return regression.update(self.problem, self.best, *given)
 
@@ -63,14 +68,19 @@ class Descent:
         if latent.is_short:
             return max(_NEGLIGIBLE * n * (d + 2), _IMPERCEPTIBLE * cells)
         rough = not self.problem.prior.has_gap(latent.sizes)
-        return max(_NEGLIGIBLE * (d * (m + n - d) + n) * (1 + 2 * rough), rough * _IMPERCEPTIBLE * cells)
+        return max(
+            _NEGLIGIBLE * (d * (m + n - d) + n) * (1 + 2 * rough), rough * _IMPERCEPTIBLE * cells
+        )
 
     def lesson(self) -> epochs.Lesson:
         return epochs.learn(self.problem, self.best, self.noise_prior, self.latest, self._every)
 
     def _adopt(self, step: Step, lesson: epochs.Lesson) -> Step:
+        self._anderson = None
         learnt, self.noise_prior = lesson.model.latent, lesson.noise_prior
-        latent = replace(step.model.latent, freedom=learnt.freedom, cap=learnt.cap, jitter=learnt.jitter)
+        latent = replace(
+            step.model.latent, freedom=learnt.freedom, cap=learnt.cap, jitter=learnt.jitter
+        )
         return step._replace(model=replace(lesson.model, latent=latent))
 
     def convex_start(self, step: Step, clip: float, most: int, learning: bool = True) -> Step:

@@ -37,7 +37,10 @@ class Lesson(NamedTuple):
 def strides(problem: Problem) -> tuple[int, int]:
     """Between the rows of the survey's sample that are learnt from, and between their cells."""
     cells, n = _CELLS[problem.choice.name], problem.blocks.shape[1]
-    by_row, rows = max(n * problem.blocks.density, 1), len(problem.seen.sample) / problem.blocks.density
+    by_row, rows = (
+        max(n * problem.blocks.density, 1),
+        len(problem.seen.sample) / problem.blocks.density,
+    )
     down = max(int(rows // max(cells / by_row, _FEWEST_ROWS)), 1)
     return down, 1 if problem.is_short else int(rows / down * by_row // cells) | 1
 
@@ -46,7 +49,9 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     """The freedom from how much most rows' misfits differ, and a cap far beyond them."""
     misfit, counts = rows.T + 2
     logs = np.sort(np.log(misfit / counts))
-    low, high, higher, top = logs[(np.array([0.16, 0.8, 0.84, 0.95]) * (len(logs) - 0.5)).astype(int)]
+    low, high, higher, top = logs[
+        (np.array([0.16, 0.8, 0.84, 0.95]) * (len(logs) - 0.5)).astype(int)
+    ]
     spread = max(((higher - low) / 2) ** 2 - 2 / middle(counts), 2 / _MOST_FREEDOM)
     cap = FIRST_CAP * math.exp(min(max(3 * top - 2 * high - 1, 0), 50))
     return max(2 / spread, LEAST_FREEDOM[problem.choice.name]), cap
@@ -71,7 +76,9 @@ def _price_of(model: Model, cells: Cells) -> NDArray:
     return prices(z, terms[:, j])[0] + model.column_costs[j]
 
 
-def learn(problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool, every: int) -> Lesson:
+def learn(
+    problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool, every: int
+) -> Lesson:
     old, latent, n = point.model, point.model.latent, problem.blocks.shape[1]
     parts = problem.blocks.run(passes.sampled_cells, old, latest, every)
     cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
@@ -87,7 +94,9 @@ def learn(problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool,
         def surprise(scores: NDArray) -> NDArray:
             if not latent.is_short:
                 return scores**2 / 2
-            return row_cost(count - 1 + scores**2, count, rules) - row_cost(count - 1, count - 1, rules)
+            return row_cost(count - 1 + scores**2, count, rules) - row_cost(
+                count - 1, count - 1, rules
+            )
 
         # Not a complete row's: beside a gap, a close relation is lost, and errors score low.
         ratios = np.square(cells.deviation / latent.noise[cells.columns])
@@ -99,13 +108,18 @@ def learn(problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool,
         counts = problem.seen.counts
         by_column = counts, counts - weights, point.by_column(at.DROPPED_COMMON)
         has_gap = problem.prior.has_gap(latent.sizes)
-        evidence = Evidence(cells, old.kinds, deviation, *by_column, has_gap, surprise)
+        evidence = Evidence(
+            cells, old.kinds, deviation, *by_column, latent.is_short, has_gap, surprise
+        )
         new = replace(new, errors=old.errors.learnt(evidence))
-        near = Cells(*(field[np.abs(cells.scores) > 1.5] for field in cells))
+        near = cells.where(np.abs(cells.scores) > 1.5)
         cost = surprise(near.scores.astype(float)) + np.log(ROOT_TWO_PI * near.deviation)
         before, after = (cost > _price_of(each, near) for each in (old, new))
         moved = np.sum(before != after) / (after.sum() + _FEW + _RARE * len(cells.values))
-    other_rows = abs(math.log(freedom / old.latent.freedom)) > 1 and min(freedom, old.latent.freedom) < n
+    other_rows = (
+        abs(math.log(freedom / old.latent.freedom)) > 1 and min(freedom, old.latent.freedom) < n
+    )
+    collapsing = np.any((jitter > 4 * old.latent.jitter) & (jitter > latent.noise / 20))
     finer = middle(old.latent.jitter / np.maximum(jitter, 1e-300)) > 4
     finer &= middle(old.latent.jitter / old.latent.noise) > 0.5
-    return Lesson(new, noise_prior, bool(moved > _SETTLED or other_rows), bool(finer))
+    return Lesson(new, noise_prior, bool(moved > _SETTLED or other_rows or collapsing), bool(finer))

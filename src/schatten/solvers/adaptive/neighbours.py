@@ -47,7 +47,10 @@ def _residuals(block: Block, fit: _Fitted, share: float) -> Iterator[tuple[slice
         rows = slice(rows.start, rows.start + len(values))
         if model and model.latent.is_short:
             cells = ShortPredictions(model, values).cells()
-            scores, unit = np.where(cells.dropped, np.nan, cells.scores), cells.deviation / fit.scale
+            scores, unit = (
+                np.where(cells.dropped, np.nan, cells.scores),
+                cells.deviation / fit.scale,
+            )
         else:  # a row's own few large residuals make its scale, so only half of that is believed
             unit = np.sqrt(state.row_scale[rows, None])
             scores = (values - state.U[rows] @ fit.V.T) / fit.scale / unit
@@ -147,7 +150,9 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     leaning = grams + grams.mean(axis=0) * (100 / (share * m * seen.share))
     weights = (np.linalg.pinv(leaning[:, :-1, :-1], 1e-6) @ leaning[:, :-1, -1:])[..., 0]
     # A neighbour has drawn the fit towards itself, and a gap has not.
-    weights = (weights.T / np.maximum(1 - latent.leverage * (not latent.is_short), 0.5)).T.astype(np.float32)
+    weights = (weights.T / np.maximum(1 - latent.leverage * (not latent.is_short), 0.5)).T.astype(
+        np.float32
+    )
     predictor = _Predictor(fit, axes, weights)
     squares, vectors = np.linalg.eigh(blocks.run(_prediction_gram, predictor, share))
     worth = gaps * seen.share * squares > _WORTHWHILE * grams[:, -1, -1].sum()

@@ -80,7 +80,9 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
             after.lost[rows] = found.wrong_throughout(latent)
         cost += float(found.sums[:, at.COST].sum())
         energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
-        shown.append(found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.SEEN])
+        shown.append(
+            found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.SEEN]
+        )
     block.state.fit = replace(fit, latest=after)
     return Measured(cost, energy, sums, shown)
 

@@ -23,12 +23,32 @@ from schatten.solvers.adaptive.passes import Move
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, root, solve_positive
 
-O=NS(**dict(along=.4,clip=1.5,hp=7,jit=.2,pool=1,own=0,dbg=0,c0=0,fall=.25,R=1e6,k1=99,r1=0)|{k:eval(v) for k,v in (a.split('=') for a in os.environ.get('O','').split())})
+O = NS(
+    **dict(
+        along=0.4,
+        clip=1.5,
+        hp=7,
+        jit=0.2,
+        pool=1,
+        own=0,
+        dbg=0,
+        c0=0,
+        fall=0.25,
+        R=1e6,
+        k1=99,
+        r1=0,
+        w1=0.3,
+        w2=0.3,
+    )
+    | {k: eval(v) for k, v in (a.split("=") for a in os.environ.get("O", "").split())}
+)
 _ALONGSIDE = O.along  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _LEAST_SHARE = 0.7  # of the usual curvature, that a column's step trusts itself to have
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, O.fall  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
+_CHANCE = 0.8  # the fullest lines of a random pattern do not count in full
+_DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
 
 
 class _Regression(NamedTuple):
@@ -57,7 +77,9 @@ def _column_dots(a: NDArray, b: NDArray) -> NDArray:
     return np.einsum("aj,aj->j", a, b).astype(float)
 
 
-def _shared(problem: Problem, point: Point, kept: NDArray, ridge: NDArray, safe: bool) -> _Regression:
+def _shared(
+    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, safe: bool
+) -> _Regression:
     latent, gram, m = point.model.latent, point.sums.gram, problem.prior.m
     V, k, b, usual = latent.loadings, latent.rank + 1, len(point.sums.pull), float(kept.mean())
     covariance, leverage, _ = shared_curvature(V, latent.sizes, kept)
@@ -93,7 +115,9 @@ def _own(problem: Problem, point: Point, kept: NDArray, ridge: NDArray) -> _Regr
     covariance = sums.uncertainty.sum(axis=0, dtype=float)[unpacked] / (m * kept.sum())
     moved = float(sums.gram.diagonal()[len(pull) :] @ latent.sizes * kept.mean())
     leverage = _column_dots(doubt, V) / (m * kept)
-    return _Regression(steps.T, pull, point.by_column(at.SQUARES), falls, moved, covariance, leverage)
+    return _Regression(
+        steps.T, pull, point.by_column(at.SQUARES), falls, moved, covariance, leverage
+    )
 
 
 def _off_span(rows: NDArray, V: NDArray, sizes: NDArray) -> NDArray:
@@ -111,10 +135,23 @@ def _candidates(point: Point, pull: NDArray) -> _Candidates:
     right = _off_span(_times(left.T, pull), latent.loadings, latent.sizes)
     squares, vectors = eigen(right @ right.T)
     values = np.sqrt(np.maximum(squares[::-1], 1e-7 * squares.max(initial=0) + 1e-30))
-    return _Candidates(left @ vectors[:, ::-1], values, _times((vectors[:, ::-1] / values).T, right))
+    return _Candidates(
+        left @ vectors[:, ::-1], values, _times((vectors[:, ::-1] / values).T, right)
+    )
 
 
-def _next_probes(problem: Problem, spare: NDArray, count: int, V: NDArray, sizes: NDArray) -> NDArray:
+def _unevenness(problem: Problem, point: Point) -> float:
+    """How much the fullest rows and columns raise the edge of pure noise's spectrum."""
+    if problem.seen.share == 1:
+        return 1.0
+    lines = point.rows[:, 1], point.by_column(at.WEIGHT)
+    fullest, usual = (sum(each(counts) ** 0.5 for counts in lines) for each in (np.max, np.mean))
+    return max(_CHANCE * (fullest / usual) ** 2, 1.0)
+
+
+def _next_probes(
+    problem: Problem, spare: NDArray, count: int, V: NDArray, sizes: NDArray
+) -> NDArray:
     """The best so far, then random ones."""
     m, n = problem.blocks.shape
     count = max(min(count, min(m - 1, n) - len(V), 2 + 2 * (problem.most - len(V))), 0)
@@ -132,7 +169,12 @@ def first_probes(problem: Problem) -> NDArray:
 
 
 def _noise_growth(
-    problem: Problem, old: NDArray, squares: NDArray, freedom: NDArray, prior: NoisePrior, clipped: bool
+    problem: Problem,
+    old: NDArray,
+    squares: NDArray,
+    freedom: NDArray,
+    prior: NoisePrior,
+    clipped: bool,
 ) -> NDArray:
     logs = np.log(np.where(freedom > 0, np.clip(squares / (freedom + 1e-30), 1e-4, 1e2), 1))
     logs += (before := 2 * np.log(old))
@@ -161,22 +203,39 @@ def update(
     left, values, right = _candidates(point, found.pull)
     energy = max(point.energy - usual * found.falls.sum(), _LEAST_LEFT * point.energy)
     jitter = usual * np.mean((old.jitter / old.noise) ** 2)
-    level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter)
+    uneven = _unevenness(problem, point)
+    level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter) * uneven
     sizes, gains = prior.best_sizes(values[: problem.most - d] ** 2 / (m * level), d)
     worthy = np.count_nonzero(gains > 0) * (not safe)
-    count = min(worthy, np.count_nonzero(values > _ALONGSIDE * values.max(initial=0)))
-    shrunk, lengths = (sizes / (1 + sizes))[:count], np.sqrt(sizes[:count] * level) / usual
+    # What this step is about to remove can leak through the gaps and weights, and look like more.
+    leak = (
+        (O.w1 if clipped else O.w2)
+        * usual
+        * (1 - usual)
+        * (found.falls.sum() + found.moved)
+        * (d > 0)
+    )
+    least = max(_ALONGSIDE * values.max(initial=0), math.sqrt(max(leak, 0)))
+    count, seen = min(worthy, np.count_nonzero(values > least)), min(usual * uneven, 1)
+    shrunk, lengths = (sizes / (1 + sizes))[:count], np.sqrt(sizes[:count] * level) / seen
     V = np.concatenate([old.loadings + found.steps[1:], _times(np.diag(lengths), right[:count])])
-    mix = np.column_stack([np.eye(b, d, -1), left[:, :count] * (values[:count] * shrunk / usual / lengths)])
+    mix = np.column_stack(
+        [np.eye(b, d, -1), left[:, :count] * (values[:count] * shrunk / seen / lengths)]
+    )
     covariance = np.diag(np.append(np.zeros(d), 1 - shrunk))
     covariance[:d, :d] = found.covariance
 
     spread = np.square(right[:count])
-    falls = found.falls + _times(values[:count] ** 2 * shrunk * (2 - shrunk) / usual, spread)
-    unfitted = np.maximum(1 - found.leverage - _times(shrunk / usual, spread), _LEAST_UNFITTED)
+    falls = found.falls + _times(values[:count] ** 2 * shrunk * (2 - shrunk) / seen, spread)
+    unfitted = np.maximum(1 - found.leverage - _times(shrunk / seen, spread), _LEAST_UNFITTED)
     if clipped:  # the clipped squares fall about as the weighted ones do
-        freedom, each = problem.seen.counts * unfitted, point.energy / found.squares.sum().clip(1e-300)
-        squares = np.maximum(found.squares - O.pool*usual * falls / (each + 1e-300), _LEAST_CLIPPED * found.squares)
+        freedom, each = (
+            problem.seen.counts * unfitted,
+            point.energy / found.squares.sum().clip(1e-300),
+        )
+        squares = np.maximum(
+            found.squares - O.pool * usual * falls / (each + 1e-300), _LEAST_CLIPPED * found.squares
+        )
     else:
         all_sizes, freedom = np.append(old.sizes, lengths**2), weights * unfitted
         squares = np.maximum(found.squares - falls, _LEAST_LEFT * found.squares)
@@ -198,16 +257,22 @@ def update(
         shrinkage = 1 / (1 + prior.slopes(sizes * shrinkage) / m)
     sizes, to_V = sizes * shrinkage, of_U @ turn.T * np.sqrt(shrinkage)
     to_U = np.linalg.solve(of_U.T, turn.T) / np.sqrt(shrinkage)
-    rank = len(V)
-    if not (count or safe or clipped or prior.has_gap(sizes) and d and sizes[-1] > 1e3 * prior.edge[d]):
+    rank = np.count_nonzero(usual * sizes > _DEAD * prior.knee[: len(sizes)])
+    if rank and not (safe or usual * sizes[rank - 1] > _STRONG * prior.edge[0]):
         variances = np.einsum("ak,ak->k", to_U, scatter @ to_U) * (1 + usual * sizes) ** 2
-        rank = worthwhile(prior.best_sizes(variances / (usual * sizes))[1])
+        rank = worthwhile(prior.best_sizes((variances / (usual * sizes))[:rank])[1])
     sizes = sizes[:rank]
 
     moved = max(found.moved + falls.sum(), 0) / (m * usual * (old.sizes.sum() + n))
-    fine = replace(old, sizes=sizes).needs_double or (problem.settings.tol is not None and moved < 1e-10)
-    V = _times(to_V[:, :rank].T, V.astype(np.promote_types(V.dtype, problem.blocks.dtype)) if fine else V)
-    gauge = gram[0, 0] / problem.blocks.shape[0]  # the rows' scales and the noise can trade a factor
+    fine = replace(old, sizes=sizes).needs_double or (
+        problem.settings.tol is not None and moved < 1e-10
+    )
+    V = _times(
+        to_V[:, :rank].T, V.astype(np.promote_types(V.dtype, problem.blocks.dtype)) if fine else V
+    )
+    gauge = (
+        gram[0, 0] / problem.blocks.shape[0]
+    )  # the rows' scales and the noise can trade a factor
     latent = replace(
         old,
         centre=centre,
