@@ -147,7 +147,7 @@ def _sheet_writer(path: Path, titles: Titles, name: str) -> Iterator[WriteRows]:
 
 
 def _columns(pieces: Sequence[Any]) -> list[Any]:
-    return [c for piece in pieces for c in (piece.T if isinstance(piece, np.ndarray) else [piece])]
+    return [c for p in pieces for c in (p.T.copy() if isinstance(p, np.ndarray) else [p])]
 
 
 def _pandas_metadata(source: dict[str, Any], floats: dict[str, str]) -> dict[str, str]:
@@ -165,12 +165,16 @@ def _pandas_metadata(source: dict[str, Any], floats: dict[str, str]) -> dict[str
 def _parquet_writer(path: Path, titles: Titles, pandas: Any) -> Iterator[WriteRows]:
     from pyarrow import parquet
 
+    def numbers(column: NDArray) -> Any:
+        # Arrow's own search for gaps is slow, and most results have none.
+        return pa.array(column, from_pandas=bool(np.isnan(column).any()))
+
     names = distinct(Column(title, k).name for k, title in enumerate(titles))
     writers: list[Any] = []
 
     def write(pieces: Sequence[Any]) -> None:
         columns = _columns(pieces)
-        cells = [pa.array(c, from_pandas=True) if isinstance(c, np.ndarray) else c for c in columns]
+        cells = [numbers(c) if isinstance(c, np.ndarray) else c for c in columns]
         table = pa.table(cells, names=names)
         if not writers:
             named = zip(names, columns, strict=True)
