@@ -74,7 +74,7 @@ def test_the_graph_does_not_grow(client, problem):
     blocks, sizes = DaskBlocks(da.from_array(problem.data, 300)), []
     for _ in range(3):
         survey(blocks, np.random.default_rng(0))
-        sizes.append(len(blocks._states[0].dask))
+        sizes.append(len(blocks._outcomes[0].dask))
     assert sizes == [1, 1, 1]
 
 

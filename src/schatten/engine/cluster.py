@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -24,14 +24,31 @@ class _TaskBlock(Block):
         return array.copy()
 
 
-def _run_task(call: tuple, values: NDArray, state: Any, first_row: int) -> tuple[Any, Any]:
-    function, shared = call
-    block = _TaskBlock(ArraySource(values), 0, len(values), first_row)
-    if state is not None:
-        block.state = copy.copy(state)
+class _Outcome(NamedTuple):
+    """Of a pass on one block. It stays on the worker, and only its sums travel."""
+
+    state: Any
+    quiet: frozenset  # the tiles that need not be searched for signalling NaN again
+    sums: Any
+
+
+def _run_task(call: tuple, values: NDArray, last: _Outcome | None, first_row: int) -> _Outcome:
+    (function, shared), source = call, ArraySource(values)
+    block = _TaskBlock(source, 0, len(values), first_row)
+    if last is not None:
+        block.state = copy.copy(last.state)
+        source._quiet.update(last.quiet)
     with serial_blas:
         sums = run_pass(function, block, *shared)
-    return block.state, sums
+    return _Outcome(block.state, frozenset(source._quiet), sums)
+
+
+def _sums_of(outcome: _Outcome) -> Any:
+    return outcome.sums
+
+
+def _kept_in(outcome: _Outcome, name: str) -> NDArray:
+    return getattr(outcome.state, name)
 
 
 def _reserve(block: Block, name: str, width: int) -> None:
@@ -91,22 +108,23 @@ class DaskBlocks:
         self.array, self.shape, self.dtype = array, array.shape, ArraySource(array).dtype
         self._values = array.to_delayed().ravel().tolist()
         self._starts = np.cumsum([0, *array.chunks[0][:-1]]).tolist()
-        self._states: list[Any] = [None] * len(self._values)
+        self._outcomes: list[Any] = [None] * len(self._values)
 
     def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
         call = dask.delayed((function, shared), traverse=False)
-        task = dask.delayed(_run_task, nout=2)
-        blocks = zip(self._values, self._states, self._starts, strict=True)
-        states, sums = zip(*(task(call, *block) for block in blocks), strict=True)
+        task, sums_of = dask.delayed(_run_task), dask.delayed(_sums_of)
+        blocks = zip(self._values, self._outcomes, self._starts, strict=True)
+        outcomes = [task(call, *block) for block in blocks]
+        sums = tuple(map(sums_of, outcomes))
         while len(sums) > 1:
             groups = (sums[k : k + _FAN_IN] for k in range(0, len(sums), _FAN_IN))
             sums = tuple(dask.delayed(_add_all)(*group) for group in groups)
         # Persisting cuts the graph here, so that it does not grow with the iterations.
-        total, *self._states = dask.persist(sums[0], *states, optimize_graph=False)
+        total, *self._outcomes = dask.persist(sums[0], *outcomes, optimize_graph=False)
         return total.compute()
 
     def gather(self, name: str) -> da.Array:
-        parts = [dask.delayed(getattr)(state, name) for state in self._states]
+        parts = [dask.delayed(_kept_in)(outcome, name) for outcome in self._outcomes]
         like = dask.delayed(np.array)(parts[0][:0]).compute()
         heights, rest = self.array.chunks[0], like.shape[1:]
         if rest == (0,):  # Dask mishandles an axis of length zero, so rank 0 has one zero column
