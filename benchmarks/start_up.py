@@ -19,13 +19,13 @@ PANDAS = "import pandas, sys; pandas.read_csv(sys.argv[1]).to_csv('copy.csv')"
 
 
 def rows(folder: Path) -> Iterator[list[object]]:
-    def python(*arguments: object, cache: str = "cache", **settings: str) -> None:
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)} | settings
+    def python(*arguments: object, **settings: str) -> None:
+        environment = os.environ | settings
         command = [sys.executable, *map(str, arguments)]
         subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
-    def command(file: Path, cache: str = "cache") -> None:
-        python("-m", "schatten", "decompose", file, "-o", "out", "--force", cache=cache)
+    def command(file: Path) -> None:
+        python("-m", "schatten", "decompose", file, "-o", "out", "--force")
 
     def race(name: str, ours: partial, other: str, theirs: partial) -> list[object]:
         times = np.median([(timed(ours), timed(theirs)) for _ in range(ROUNDS)], axis=0)
@@ -37,17 +37,17 @@ def rows(folder: Path) -> Iterator[list[object]]:
     peers = (partial(python, "-c", RPCA, OPENBLAS_NUM_THREADS=threads) for threads in "12")
     peer = min(peers, key=lambda each: timed(each, 2))
     yield race("Load and fit 1000 x 1000", fit, "The same with `rpca`", peer)
-    yield ["The first time, with compilation", first, "Later times", first / timed(fit, 3)]
+    yield ["The first time", first, "Later times", first / timed(fit, 3)]
     if not SHARED_DATA.is_dir():
         return
     metro, small = (
         SHARED_DATA / "tables" / n for n in ("hangzhou_metro.csv", "science/abalone.csv")
     )
-    first, copy = timed(partial(command, metro, "metro")), partial(python, "-c", PANDAS, metro)
-    later = partial(command, metro, "metro")
+    first, copy = timed(partial(command, metro)), partial(python, "-c", PANDAS, metro)
+    later = partial(command, metro)
     yield race("`schatten decompose`, 2700 x 80", later, "pandas reading and writing it", copy)
-    yield ["The first time, with compilation", first, "Later times", first / timed(later, 3)]
-    first, later = timed(partial(command, small, "small")), partial(command, small, "small")
+    yield ["The first time", first, "Later times", first / timed(later, 3)]
+    first, later = timed(partial(command, small)), partial(command, small)
     yield ["The first command on 4177 x 8", first, "Later times", first / timed(later, 3)]
 
 

@@ -246,26 +246,20 @@ def test_import_is_light():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
-@pytest.mark.parametrize("shape", [(300, 12), (60, 400)])
-def test_small_input_needs_no_compiler(shape):
-    code = f"""if True:
-        import sys, numpy as np, schatten
-        rng, (m, n) = np.random.default_rng(0), {shape}
-        X = rng.normal(rng.normal(size=(m, 2)) @ rng.normal(size=(2, n)), 0.1)
-        X[3, 4], X[5, :3] = 50, np.nan
-        print(schatten.RobustPCA().fit(X).decompose(X).outliers[3, 4], "numba" in sys.modules)
-    """
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True False\n"
-
-
-def test_kernels_work_with_nowhere_to_cache():
+def test_first_fits_load_no_compiler_and_leave_the_host_its_threads():
+    """A BLAS that loads on one of our threads would count only that thread's cores."""
     code = """if True:
-        import logging, pathlib, schatten, sys
-        from schatten.engine.compute import kernel_cache
-        kernel_cache._folders = lambda: [pathlib.Path(sys.executable, "no folder")]
-        logging.basicConfig(level="INFO")
-        print(schatten.estimate_rank([[1, 2], [2, 4]] * 2**15, solver="admm"))
+        import sys, numpy as np, schatten, threadpoolctl
+        rng, (numpys,) = np.random.default_rng(0), threadpoolctl.threadpool_info()
+        for m, n in (12000, 12), (400, 400):
+            X = rng.normal(rng.normal(size=(m, 2)) @ rng.normal(size=(2, n)), 0.001)
+            X[3, 4], X[5, :3] = 50, np.nan
+            for solver in "adaptive", "admm":
+                assert schatten.decompose(X, solver=solver, n_jobs=2).outliers[3, 4]
+        import scipy.linalg
+        counts = {each["num_threads"] for each in threadpoolctl.threadpool_info()}
+        print(counts == {numpys["num_threads"]}, "numba" in sys.modules)
     """
-    done = subprocess.run([sys.executable, "-c", code], text=True, capture_output=True, check=True)
-    assert done.stdout == "1\n"
-    assert done.stderr.count("Compiling") == 1
+    env = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
+    printed = subprocess.check_output([sys.executable, "-c", code], env=env, text=True)
+    assert printed == "True False\n"

@@ -1,7 +1,4 @@
-"""A short way through each library that we depend on, for `make versions-short`.
-
-The input is small, so that nothing is compiled.
-"""
+"""A short way through each library that we depend on, for `make versions-short`."""
 
 import json
 from fractions import Fraction
@@ -17,7 +14,7 @@ from schatten.cli import main
 from schatten.io.media.video import open_video
 from schatten.io.media.video_output import VideoWriter
 from schatten.io.reading import read
-from schatten.vision import warps
+from schatten.vision import robust, warps
 
 HOURS = pd.date_range("2025", periods=96, freq="h", name="time")
 WAVES = 9 + np.sin(np.arange(96) * np.pi / 12)[:, None] * [1, 2, -3, 4]
@@ -67,3 +64,8 @@ def test_video_and_warps():
     ((_, frame),) = open_video(path).frames()
     moved = warps.warp(np.float32(frame), np.eye(3) + 0.01, (16, 16), cubic=True, extend=True)
     np.testing.assert_allclose(moved, 100, atol=3)
+
+
+def test_a_loop_that_numba_compiles():
+    factors, values, trust, x = np.ones((4, 2, 2), np.float32)
+    np.testing.assert_allclose(robust.spread(factors, values, trust, x), 1.25)

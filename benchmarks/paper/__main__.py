@@ -41,7 +41,7 @@ def main(args: Sequence[str] | None = None) -> None:
     if effort.seeds < 1 or effort.max_size < _LEAST_SIZE:
         parser.error(f"--seeds must be at least 1, and --max-size at least {_LEAST_SIZE}")
 
-    for name in OURS:  # load the compiled kernels before any clock runs
+    for name in OURS:  # finish the imports before any clock runs
         low_rank(name, planted(60, 60, 2, outliers=0.05, noise=0.1).data, 2)
     for name in options.names or EXPERIMENTS:
         print(f"\n## {name} ({'quick' if effort.quick else 'full'}, seeds: {effort.seeds})")

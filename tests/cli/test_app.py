@@ -96,7 +96,7 @@ def test_scheduler(run, monkeypatch):
     with h5py.File("in.h5", "w") as file:
         file["X"] = problem.data
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-    # Over TCP, all is pickled as for other processes, which would each compile the kernels again.
+    # Over TCP, all is pickled as for other processes, which are slower to start.
     with LocalCluster(n_workers=2, processes=False, protocol="tcp://", **settings) as workers:
         address = workers.scheduler_address
         run(f"decompose in.h5 -o out --format npy --scheduler {address}")

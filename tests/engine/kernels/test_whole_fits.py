@@ -6,7 +6,7 @@ from benchmarks.common import planted, rse
 from schatten.engine import kernels
 
 
-@pytest.mark.parametrize("solver", ["admm", "pcp"])
+@pytest.mark.parametrize("solver", ["adaptive", "admm", "pcp"])
 @pytest.mark.parametrize("shape", [(300, 12), (70, 270)])
 def test_a_fit_is_the_same_on_every_kind_of_kernel(solver, shape):
     X, fits = planted(*shape, 2, outliers=0.05, noise=0.01, missing=0.1).data, []

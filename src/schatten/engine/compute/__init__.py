@@ -1,1 +1,0 @@
-"""The arithmetic on a tile: in plain NumPy, and compiled."""
