@@ -64,10 +64,13 @@ def test_a_read_only_array_is_never_written(name):
     assert refused
 
 
-def test_an_array_that_is_not_aligned():
-    values = np.zeros(49, np.uint8)[1:].view(float).reshape(2, 3)
-    with pytest.raises(ValueError, match="values is not aligned"):
-        kernels.transpose(values, np.zeros((3, 2)))
+def test_an_array_that_is_not_aligned_is_read_but_never_written():
+    odd = np.zeros(33, np.uint8)[1:].view(float).reshape(2, 2)
+    odd[:], gram = [[1, 2], [3, 4]], np.zeros((2, 2))
+    kernels.add_gram(odd, gram)
+    assert gram.tolist() == [[10, 14], [14, 20]]
+    with pytest.raises(ValueError, match="gram is not aligned"):
+        kernels.add_gram(gram, odd)
 
 
 @pytest.mark.parametrize(("name", "position"), [("weigh", 1), ("sampled_product", 2)])

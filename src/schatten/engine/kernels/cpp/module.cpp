@@ -7,7 +7,9 @@
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
+#include <cstring>
 #include <stdexcept>
+#include <utility>
 
 #include "jobs.h"
 
@@ -48,8 +50,12 @@ void use(const std::string& name) {
     chosen = size_t(found - names.begin());
 }
 
+// Arrays that came over a network may lie at any address. Their copies last until the job is done.
+thread_local std::vector<std::vector<double>> realigned;
+
 template <class Job>
 void dispatch(const Job& job) {
+    const auto copies = std::exchange(realigned, {});
     nb::gil_scoped_release released;
 #ifdef WITH_X86_VARIANTS
     if (chosen == 2) return avx512::run(job);
@@ -79,8 +85,10 @@ T* entries(const Array& array, const char* name, Shape shape, bool spaced = fals
         const bool free = !array.size() || array.shape(axis) == 1 || (spaced && !axis);
         require(free || array.stride(axis) == stride, name, " is not contiguous.");
     }
-    require(reinterpret_cast<uintptr_t>(array.data()) % alignof(T) == 0, name, " is not aligned.");
-    return static_cast<T*>(array.data());
+    if (reinterpret_cast<uintptr_t>(array.data()) % alignof(T) == 0) return static_cast<T*>(array.data());
+    require(std::is_const_v<T> && !spaced, name, " is not aligned.");
+    void* copy = realigned.emplace_back(array.nbytes() / sizeof(double) + 1).data();
+    return static_cast<T*>(std::memcpy(copy, array.data(), array.nbytes()));
 }
 
 // Calls `then` with a float or a double, whichever the array holds.
