@@ -16,6 +16,7 @@ from schatten.fitted import summaries
 from schatten.fitted.details import Details, entries
 from schatten.fitted.parts import Parts
 from schatten.model.criteria import Criteria
+from schatten.model.rule import Rule  # noqa: F401 (the oldest pickles look for it here)
 from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ def _lazy_part(
     """One chunk, given its rows' scales and its columns' positions."""
     rule = rule._replace(row_scale=rows).at(slice(None), columns)
     some = None if rule.model and len(columns) == len(rule.model.latent.noise) else columns
-    found = getattr(Parts.of(np.ascontiguousarray(values, U.dtype), U, V, rule, some), part)
+    found = getattr(Parts.of(values, U, V, rule, some), part)
     return found if part == "outliers" else found.astype(U.dtype, copy=False)
 
 

@@ -67,6 +67,27 @@ def test_n_components_is_exact(count):
     assert model.decompose(X).outliers.mean() < 0.02
 
 
+@pytest.mark.parametrize("outliers", ["many", "rare"])
+@pytest.mark.parametrize("shape", [(340, 10), (140, 200)])
+def test_a_row_gets_one_answer_in_any_batch(shape, outliers):
+    X = planted(*shape, 3, outliers=0.03, noise=0.1).data
+    model, new = RobustPCA(outliers=outliers).fit(X[:-12]), X[-12:]
+    new[1, ::2], new[2], new[3] = np.nan, new[2, ::-1], 5 * new[3]
+    for method in model.transform, model.score_samples, lambda X: model.decompose(X).outliers:
+        alone = np.concatenate([method(row[None]) for row in new])
+        np.testing.assert_allclose(method(new), alone, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [RobustPCA, LowRankImputer, schatten.LowRankDetector])
+def test_outliers_chooses_the_prior(kind):
+    wide, narrow = (planted(60, n, 2, outliers=0.03, noise=0.1).data for n in (30, 8))
+    assert (kind().fit(wide).prior_, kind().fit(narrow).prior_) == ("many", "rare")
+    assert kind(outliers="rare").fit(wide).prior_ == "rare"
+    assert kind(outliers="many").fit(narrow).prior_ == "many"
+    with pytest.raises(ValueError, match=r"outliers.*many.*rare"):
+        kind(outliers="few").fit(wide)
+
+
 def test_abnormal_rows_score_lowest():
     X = planted(400, 50, 3, noise=0.1).data
     model, new = RobustPCA().fit(X[:300]), X[300:]

@@ -61,8 +61,8 @@ def rewritten(folder, arrays=(), **changes):
 
 
 def test_a_newer_file_says_so(tmp_path):
-    with pytest.raises(ValueError, match=r"version 4.*upgrade"):
-        schatten.load(rewritten(tmp_path, version=4))
+    with pytest.raises(ValueError, match=r"version 5.*upgrade"):
+        schatten.load(rewritten(tmp_path, version=5))
 
 
 @pytest.mark.parametrize(

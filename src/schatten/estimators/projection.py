@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block
 from schatten.engine.kernels import layout as at
 from schatten.model.inference import Query, infer
+from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 
 _MOST_OWN_ENTRIES = 2**25
@@ -21,6 +22,12 @@ def _with_own_curvature(model: Model) -> Model:
     return replace(model, latent=replace(latent, inference="own"))
 
 
+def _distances(latent: LatentModel, values: NDArray, mean: NDArray) -> NDArray:
+    residual = np.nan_to_num((values - latent.centre) / latent.noise - mean @ latent.loadings)
+    lengths = np.hypot.reduce(np.column_stack([residual, mean]), axis=1)
+    return lengths / np.sqrt(np.maximum(np.count_nonzero(values == values, axis=1), 1))
+
+
 def project(block: Block, model: Model, to_scores: NDArray, by_row: bool) -> tuple[int, int]:
     """Fill the state's `scores`, whose spare columns become ones, and leave each row's `row_scale`.
 
@@ -30,24 +37,27 @@ def project(block: Block, model: Model, to_scores: NDArray, by_row: bool) -> tup
     state, latent, d, n_observed = block.state, model.latent, to_scores.shape[1], 0
     scores = state.scores = block.writable(state.scores)
     facts, usual = np.empty((3, block.shape[0])), Query(model)
-    careful = usual if latent.is_short else None
+    own = _with_own_curvature(model)
+    careful = usual if own is model else Query(own)
+    always_careful = careful is usual or latent.leverage.max() > _HIGH_LEVERAGE
     for rows, tile in block.tiles():
         values = tile.dense()
         if not (finite := np.isfinite(values)).all() and np.isinf(values).any():
             return 0, int(np.count_nonzero(np.isinf(values)))
-        query, n_observed = usual, n_observed + (count := int(np.count_nonzero(finite)))
-        if count < values.size or latent.leverage.max() > _HIGH_LEVERAGE:
-            query = careful = careful or Query(_with_own_curvature(model))
-        found = infer(query, tile)
-        mean = found.basis[:, 1:]
-        mean[found.wrong_throughout(latent)] = 0
-        scores[rows, :d], scores[rows, d:], facts[0, rows] = mean @ to_scores, 1, found.scale**0.5
-        if by_row:
-            residual = np.nan_to_num(
-                (values - latent.centre) / latent.noise - mean @ latent.loadings
-            )
-            squares = np.hypot.reduce(np.column_stack([residual, mean]), axis=1)
-            facts[1, rows] = squares / np.sqrt(np.maximum(finite.sum(axis=1), 1))
-            facts[2, rows] = -found.sums[:, at.COST] - query.model.shared_costs(finite)
+        n_observed += int(np.count_nonzero(finite))
+        # Each row chooses for itself, so that its answer is the same in any batch.
+        needs_care = always_careful | ~finite.all(axis=1)
+        for query, chosen in (careful, needs_care), (usual, ~needs_care):
+            if not chosen.any():
+                continue
+            some = slice(None) if chosen.all() else np.flatnonzero(chosen)
+            found = infer(query, tile if chosen.all() else tile.take(some))
+            mean, places = found.basis[:, 1:], np.arange(rows.start, rows.stop)[some]
+            mean[found.wrong_throughout(latent)] = 0
+            scores[places, :d], facts[0, places] = mean @ to_scores, found.scale**0.5
+            if by_row:
+                facts[1, places] = _distances(latent, values[some], mean)
+                facts[2, places] = -found.sums[:, at.COST] - query.model.shared_costs(finite[some])
+        scores[rows, d:] = 1
     state.row_scale, state.distance, state.log_likelihood = facts
     return n_observed, 0

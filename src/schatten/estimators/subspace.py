@@ -197,7 +197,7 @@ def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     rule, mean, model = details.rule, details.mean(), details.rule.model
     noise = np.asarray(rule.column_scale, float)
     if details.spread is not None:
-        spread = details.spread
+        spread = details.spread * math.sqrt(m / max(m - 1, 1))  # as scikit-learn's PCA has it
     else:  # centring leaves of the columns' offsets a direction with only noise in it
         _, sizes, axes = np.linalg.svd(details.scatter() / noise, full_matrices=False)
         real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))

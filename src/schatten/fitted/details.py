@@ -91,7 +91,7 @@ class Details:
         )
         U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
         some = None if len(V) == len(self.V) else np.arange(len(self.V))[columns]
-        return Parts.of(np.ascontiguousarray(values, U.dtype), U, V, rule, some)
+        return Parts.of(values, U, V, rule, some)
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""
@@ -151,11 +151,8 @@ class Details:
         stored = matrix.tocoo(copy=False)
         rows, columns = stored.row + top, stored.col
         low_rank = entries(self.U, self.V, rows, columns)
-        return (
-            rows,
-            columns,
-            Parts(stored.data, low_rank, self.rule.at(rows, columns), None, columns),
-        )
+        values = np.require(stored.data, requirements="A")
+        return rows, columns, Parts(values, low_rank, self.rule.at(rows, columns), None, columns)
 
 
 def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:

@@ -44,7 +44,9 @@ class Parts:
         cls, values: NDArray, U: NDArray, V: NDArray, rule: Criteria, columns: NDArray | None
     ) -> Parts:
         """For a matrix that the rule covers exactly."""
-        d, values = rule.n_judging, values if rule.filled is None else rule.filled
+        # What Dask has sent from another worker may not be aligned.
+        values = np.require(values, U.dtype, "CA") if rule.filled is None else rule.filled
+        d = rule.n_judging
         own = None if d is None or rule.whole_rows else U[:, :d] @ V[:, :d].T
         return cls(values, U @ V.T, rule._replace(row_scale=rule.row_scale[:, None]), own, columns)
 

@@ -49,7 +49,9 @@ def _pattern(details: Details) -> tuple[NDArray, NDArray, NDArray]:
         V = np.column_stack([(latent.loadings * latent.noise).T, latent.centre])
     else:
         U, V = np.asarray(details.U), np.asarray(details.V[:, : rule.n_judging], float)
-    noise = np.asarray(rule.column_scale, float) * np.median(np.asarray(rule.row_scale))
+    noise = np.asarray(rule.column_scale, float)
+    if not rule.new_rows:  # whose verdicts must not depend on the others in their batch
+        noise = noise * np.median(np.asarray(rule.row_scale))
     d = np.flatnonzero(V.any(axis=0)).max(initial=-1) + 1  # a `rank` pads them
     return U[:, :d], V[:, :d], np.maximum(noise, np.finfo(float).tiny)
 

@@ -116,7 +116,9 @@ def modelled_shares(details: Details) -> NDArray:
     if details.rule.n_judging is not None:  # neighbours predict something
         return np.zeros(0)
     latent = model.latent
-    signal = np.einsum("aj,aj->j", latent.loadings, latent.loadings, dtype=float)
+    # The prior shrinks the loadings of few rows, whose coefficients make up for it.
+    loadings = latent.loadings if details.spread is None else details.spread / latent.noise
+    signal = np.einsum("aj,aj->j", loadings, loadings, dtype=float)
     return (1 - (latent.deviation / latent.noise) ** 2 / (1 + signal))[varying]
 
 

@@ -238,17 +238,20 @@ def _from_scratch(query: Query, tile: Tile) -> Rows:
     found = Rows(np.zeros((m, latent.rank), latent.loadings.dtype), np.full(m, first))
     for clip in (_FIRST_CLIP, 0.0) if query.model.errors else (0.0,):
         rules, rows, some = query.model.rules(clip, cap=1e30), np.arange(m), tile
+        moving = np.ones(m, bool)  # of `rows`; the others ride along until a copy is worth making
         for _ in range(_MOST_ROUNDS):
             old = Rows(found.mean[rows], found.scale[rows])
             new = _step(query, rules, some, old, sums, False).rows(latent.rank)
-            found.mean[rows], found.scale[rows] = new
-            moving = new.scale < _SETTLING * old.scale
+            kept = rows[moving]
+            found.mean[kept], found.scale[kept] = new.mean[moving], new.scale[moving]
+            unsettled = new.scale < _SETTLING * old.scale
             if not clip:
-                moving |= (
-                    new.mean - old.mean
-                ) ** 2 @ latent.sizes > _AT_REST * latent.rank * new.scale
+                stride = (new.mean - old.mean) ** 2 @ latent.sizes
+                unsettled |= stride > _AT_REST * latent.rank * new.scale
+            moving &= unsettled
             if not moving.any():
                 break
             if 2 * moving.sum() <= len(rows):
                 rows, some = rows[moving], some.take(np.flatnonzero(moving))
+                moving = moving[moving]
     return Rows(found.mean, np.minimum(found.scale, latent.cap))

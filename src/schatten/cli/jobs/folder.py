@@ -30,6 +30,10 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
         folded = job.column_names if job.period else None
         n_outlying = lists.write_rows(folder, kind, data, fit, folded)
+    if fit.prior and details_of(fit).robust:
+        prior = f"Errors are taken to be {fit.prior} (--outliers), as {fit.prior_reason}."
+        job.notes.lines.append(prior)
+        say(prior, job.quiet)
     write_report(job, folder, fit, job.row_names)
     facts = {
         "rank": int(fit.rank),
@@ -46,8 +50,6 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         "period": job.period,
     }
     write_summary(folder, data, facts)
-    if fit.prior and details_of(fit).robust:
-        say(f"Errors are taken to be {fit.prior} (--outliers), as {fit.prior_reason}.", job.quiet)
     found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
     rows = f" {counted(n_outlying, 'outlying cycle' if job.period else 'outlying row')}."
     say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.{rows * bool(n_outlying)}", job.quiet)
