@@ -15,6 +15,11 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(SOURCES src/schatten/engine/kernels/cpp)
 set(WARNINGS -Wall -Wextra $<$<BOOL:${SCHATTEN_STRICT}>:-Werror>)
+if(CMAKE_CXX_COMPILER_ID MATCHES Clang)
+  # `&` between tests avoids a branch, and a loop that Clang does not vectorise is still right.
+  list(APPEND WARNINGS -Wno-unknown-warning-option -Wno-bitwise-instead-of-logical
+    -Wno-bitwise-conditional-parentheses -Wno-pass-failed)
+endif()
 
 if(SCHATTEN_SANITIZE)
   add_compile_options(-g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
