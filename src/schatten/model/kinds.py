@@ -13,6 +13,7 @@ ROUNDING = 1 / math.sqrt(12)  # the standard deviation of rounding, in steps
 _MOSTLY = 0.8  # beside a value with this share of a column, all others would pass for errors
 _COARSE = 0.1  # of the spread: a step that a person would notice
 _OFTEN = 0.25
+_FEW_VALUES = 8  # in the sample, which then says less of a column than its range does
 _OFF_GRID = 0.02  # steps
 _FLAT = 1e-2  # of a column's range, and of a typical column's spread
 
@@ -66,8 +67,8 @@ def middle(values: NDArray) -> float:
     return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
 
 
-def describe(sample: NDArray, least: NDArray, greatest: NDArray) -> Description:
-    """`least` and `greatest` are of the whole columns, of which the sample may miss a part."""
+def describe(sample: NDArray, least: NDArray, greatest: NDArray, unseen: NDArray) -> Description:
+    """`least` and `greatest` are of the whole columns, of which the sample misses so many values."""
     ordered = np.empty(sample.shape[::-1], sample.dtype)
     kernels.transpose(sample, ordered)
     ordered.sort(axis=1)
@@ -94,6 +95,8 @@ def describe(sample: NDArray, least: NDArray, greatest: NDArray) -> Description:
     # Beside a peak, a column may be flat to rounding. That is no unit to measure it by.
     span = np.maximum(greatest / 2 - least / 2, 0)
     spread = np.maximum(spread, _FLAT * np.minimum(2 * span, middle(narrow)))
+    if (thin := np.isnan(ordered[:, min(_FEW_VALUES, ordered.shape[1] - 1)]) & (unseen > 0)).any():
+        varying[thin], spread[thin] = span[thin] > 0, np.maximum(spread, span / 2)[thin]
 
     yes_or_no = (least == 0) & (greatest == 1) & (distinct <= 2)
     if yes_or_no.any():

@@ -14,7 +14,7 @@ from schatten.model.kinds import Kinds, middle
 
 _WIDTH = 2.0  # spreads, of the errors that lie about their column's centre
 _COMMONER, _LEAST_COMMON, _SEARCHED = 4, 0.002, 2**14  # times its neighbours; a share; cells
-_FEWEST_CELLS = 8
+_FEWEST_CELLS, _MOST_BOOST = 8, 10.0
 _UNEVEN, _LEAST_EVEN = 1.3, 0.02  # standard deviations of the columns' shares; a share of errors
 
 
@@ -60,7 +60,7 @@ class ManyErrors:
     grain: NDArray  # how near a prediction must come to a common value, to bear it out
     freedom: float = 5.0
     scale: float = 1.0
-    even: float = 1.0  # `_even_share`
+    even: float = 1.0  # the share of those odds that counts towards a flag
     cutoff: float = 3.0  # the typical one, in standard deviations
 
     @classmethod
@@ -115,7 +115,13 @@ class ManyErrors:
             kinds = anywhere[some.columns], self._spread_density(some) / math.pi
             return np.array(kinds) / self.width[some.columns]
 
-        odds, near, freedom, scale, cutoff = mixture_of(cells, densities, evidence.has_gap)
+        best, boost = mixture_of(cells, densities, evidence.has_gap), 1.0
+        if best.is_gaussian and best.scale < 1:
+            # The errors that the fit still keeps swell its noise. It drops at the mixture's cut-off.
+            height = math.exp(-(best.cutoff**2) / 2) / ROOT_TWO_PI
+            boost = min(max(height / best.density, 1), _MOST_BOOST)
+        odds, near = boost * best.odds, boost * best.near
+        even = _even_share(evidence.dropped - evidence.dropped_common, counts)
         common = evidence.dropped_common / np.maximum(counts, 1)
         return replace(
             self,
@@ -123,10 +129,10 @@ class ManyErrors:
             height=odds[1] / math.pi,
             common_odds=common / (1 - np.minimum(common, 0.5)) + 1e-6,
             grain=np.maximum(ROOT_TWO_PI * deviation, evidence.kinds.step),
-            freedom=freedom,
-            scale=scale,
-            even=_even_share(evidence.dropped - evidence.dropped_common, counts),
-            cutoff=cutoff,
+            freedom=best.freedom,
+            scale=best.scale,
+            even=even / boost,
+            cutoff=best.cutoff,
         )
 
 

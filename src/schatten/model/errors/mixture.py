@@ -29,9 +29,15 @@ _HEIGHTS = np.array([[log_height(freedom)] for freedom in _FREEDOMS.flat])
 class Mixture(NamedTuple):
     odds: NDArray  # against a valid cell: of the two kinds of error that were given
     near: float  # and the density of errors near the true value, in standard deviations
+    density: float  # that of all three together, at a typical cell
     freedom: float  # of the valid cells' scores
     scale: float
-    cutoff: float  # for a typical cell
+
+    @property
+    def cutoff(self) -> float:
+        """For a typical cell."""
+        ratio = max(math.exp(log_height(self.freedom)) / self.scale / self.density, 2)
+        return self.scale * math.sqrt(self.freedom * (ratio ** (2 / (self.freedom + 1)) - 1))
 
     @property
     def is_gaussian(self) -> bool:
@@ -78,15 +84,9 @@ def _fit(squares: NDArray, kinds: NDArray, weights: NDArray, has_gap: bool) -> M
             (6 * (boxed @ cubes) / (near + 1e-30)) ** (1 / 3), _LEAST_BOX**2 * variance[-1, 0]
         )
         near = min(near, max(_MOST_ERRORS - shares[-1].sum(), 0))
-    fits = np.log(total) @ weights
-    best = int(fits[: None if has_gap or reach > _CLEAR_BOX**2 * variance[-1, 0] else -1].argmax())
-    freedom, scale, near = (
-        float(nu[best, 0]),
-        variance[best, 0] ** 0.5,
-        near * (best == len(nu) - 1),
-    )
-    valid = 1 - shares[best].sum() - near
+    fits, last = np.log(total) @ weights, len(nu) - 1
+    best = int(fits[: last + (has_gap or reach > _CLEAR_BOX**2 * variance[last, 0])].argmax())
+    valid = 1 - shares[best].sum() - (near := near * (best == last))
     odds, near = shares[best] / valid, near / valid / _BOX_AREA / math.sqrt(reach)
-    ratio = max(math.exp(_HEIGHTS[best, 0]) / scale / (odds @ kinds @ weights + near + 1e-30), 2)
-    cutoff = scale * math.sqrt(freedom * (ratio ** (2 / (freedom + 1)) - 1))
-    return Mixture(odds, near, freedom, float(scale), cutoff)
+    density = float(odds @ kinds @ weights) + near + 1e-30
+    return Mixture(odds, near, density, float(nu[best, 0]), float(variance[best, 0]) ** 0.5)

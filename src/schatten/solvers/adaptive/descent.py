@@ -3,15 +3,19 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from schatten.engine.kernels.layout import WEIGHT
 from schatten.model.kinds import middle
 from schatten.model.model import Model
 from schatten.model.priors import NoisePrior
-from schatten.solvers.adaptive import epochs, moments, regression
+from schatten.solvers.adaptive import epochs, moments, passes, regression
 from schatten.solvers.adaptive.objective import Point, Step, measure
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.common import Iteration
 
 MAX_ITER = 500
+_MOST_RESCUES = 3
 # Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
 _NEGLIGIBLE = 0.02
 # In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
@@ -54,7 +58,7 @@ class Descent:
 
     def _update(self, safe: bool = False, afresh: bool = False, clipped: bool = False) -> Step:
         if self.best.model.latent.is_short:
-            if safe or afresh or self.problem.seen.share == 1:
+            if safe or afresh or self.problem.seen.share == 1 or self.problem.is_tiny:
                 self._anderson = None
             elif not self._anderson:
                 self._anderson = moments.Anderson()
@@ -72,6 +76,19 @@ class Descent:
             _NEGLIGIBLE * (d * (m + n - d) + n) * (1 + 2 * rough), rough * _IMPERCEPTIBLE * cells
         )
 
+    def _rescue(self, negligible: float) -> Step | None:
+        """The best model again, if some long rows have found better coefficients under it."""
+        problem, model, latent = self.problem, self.best.model, self.best.model.latent
+        if latent.is_short or not (model.errors and latent.rank and problem.prior.has_gap(latent.sizes)):
+            return None
+        careful = replace(model, latent=replace(latent, inference=problem.careful(latent.rank)))
+        usual = 1 - self.best.by_column(WEIGHT).sum() / problem.seen.n_observed
+        facts = self.latest, max(usual, 0), math.log(problem.prior.m)
+        if problem.blocks.run(passes.solve_again, careful, *facts) < negligible:
+            return None
+        same = np.eye(len(self.best.sums.pull), latent.rank, -1)
+        return Step(model, passes.Move(self.latest, same, 1.0), self.best.probes, 0.0)
+
     def lesson(self) -> epochs.Lesson:
         return epochs.learn(self.problem, self.best, self.noise_prior, self.latest, self._every)
 
@@ -85,12 +102,13 @@ class Descent:
 
     def convex_start(self, step: Step, clip: float, most: int, learning: bool = True) -> Step:
         """Passes under Huber's loss, which no error can pull far and no valid cell drops out of."""
-        for count in range(most):
+        for _ in range(most):
             if self.exhausted:
                 break
             self._try(step, math.inf, clip)
-            step = self._update(clipped=True)
-            if count and not step.growing and self.problem.prior.has_gap(step.model.latent.sizes):
+            step, before = self._update(clipped=True), self.best.model.latent.noise
+            levelled = middle(step.model.latent.noise / before) > regression.O.lev
+            if levelled and not step.growing and self.problem.prior.has_gap(step.model.latent.sizes):
                 break
         inference = self.problem.long_inference(step.model.latent.rank, False, False)
         latent = replace(step.model.latent, inference=inference)
@@ -108,6 +126,7 @@ class Descent:
         """Returns whether it converged."""
         tol, lowest, last_gain = self.problem.settings.tol, math.inf, math.inf
         self.epoch, first_epoch, in_epoch, retreats, safe = self.epoch + 1, self.epoch, 0, 0, False
+        rescues = _MOST_RESCUES
         while not self.exhausted:
             gain, in_epoch = self._try(step, lowest), in_epoch + 1
             lowest, negligible = self.best.objective, self._negligible()
@@ -117,8 +136,11 @@ class Descent:
             retreats, last_gain = retreats + (not self.latest), max(gain, 1e-300)
             stuck = not self.latest and (safe or retreats > _MOST_RETREATS)
             safe, lesson = not self.latest, None
+            if (rested or stuck) and rescues and (rescued := self._rescue(negligible)):
+                step, rescues, last_gain, retreats, safe = rescued, rescues - 1, math.inf, 0, False
+                continue
             open_epochs = self.epoch - first_epoch < _MOST_EPOCHS
-            if learning and (rested or stuck or (in_epoch == 2 and open_epochs)):
+            if learning and (rested or stuck or (in_epoch % 3 == 2 and open_epochs)):
                 lesson = self.lesson()
                 if not (lesson.finer or (lesson.matters and open_epochs)):
                     if rested or stuck:
@@ -126,7 +148,7 @@ class Descent:
                     lesson = None
             if not lesson and (stuck or (rested if tol is None else step.change < tol)):
                 return True
-            step, fresh_steps = self._update(safe and not lesson, fresh_steps > 0), fresh_steps - 1
+            step, fresh_steps = self._update(safe, fresh_steps > 0), fresh_steps - 1
             if lesson:
                 step, self.epoch = self._adopt(step, lesson), self.epoch + 1
                 lowest, last_gain, in_epoch, retreats, safe = math.inf, math.inf, 0, 0, False

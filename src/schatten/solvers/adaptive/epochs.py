@@ -19,7 +19,7 @@ from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import FIRST_CAP, LEAST_FREEDOM, Problem
 from schatten.solvers.adaptive.regression import O
 
-_CELLS = {"many": 2**13, "rare": 2**17}  # to learn from
+_CELLS = {"many": 2**13, "rare": 2**16}  # to learn from
 _FEWEST_ROWS = 32
 _JITTER = {"many": O.jit, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0

@@ -31,6 +31,7 @@ class Point(NamedTuple):
     sums: Sums
     energy: float
     rows: NDArray  # the misfit and the count of kept cells, of some
+    probes: NDArray | None
 
     def by_column(self, which: int) -> NDArray:
         return self.sums.columns[which, : len(self.model.latent.noise)].astype(float)
@@ -50,4 +51,4 @@ def measure(problem: Problem, step: Step, noise_prior: NoisePrior, clip: float =
     else:  # the shared leverage only served to weigh the cells
         cost -= sums.columns[at.WEIGHT, : len(latent.noise)] @ latent.leverage / 2
     cost += problem.prior.cost(latent.sizes) + noise_prior.cost(latent.noise)
-    return Point(model, float(cost), sums, energy, np.concatenate(rows))
+    return Point(model, float(cost), sums, energy, np.concatenate(rows), step.probes)

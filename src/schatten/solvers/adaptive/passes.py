@@ -10,8 +10,9 @@ from schatten.engine.blocks import Block, brief
 from schatten.engine.kernels import layout as at
 from schatten.engine.tiles import DenseTile, Tile
 from schatten.model.errors import Cells
-from schatten.model.inference import Query, Rows, Sums, infer
+from schatten.model.inference import Posterior, Query, Rows, Sums, infer
 from schatten.model.judging import LongPredictions, ShortPredictions
+from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 from schatten.solvers.linalg import multiply_in_place
 
@@ -23,7 +24,7 @@ class Solved(NamedTuple):
 
     basis: NDArray
     scale: NDArray
-    lost: NDArray
+    dropped: NDArray  # the share of its cells; more than all, if it is wrong throughout
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
     real, after = latent.loadings.dtype, None
     if not latent.is_short:
         basis = np.empty((height, query.count + 1), real)
-        after = Solved(basis, np.empty(height, np.float32), np.empty(height, bool))
+        after = Solved(basis, *np.empty((2, height), np.float32))
     sums, cost, energy, shown, every = query.zeros(), 0.0, 0.0, [], m // _ROWS_SHOWN | 1
     for rows, tile in block.tiles(long=latent.inference == "shared"):
         start = Rows(np.zeros((tile.shape[0], latent.rank), real), np.ones(tile.shape[0]))
@@ -77,7 +78,7 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         found = infer(query, tile, start, sums)
         if after:
             after.basis[rows], after.scale[rows] = found.basis, found.scale
-            after.lost[rows] = found.wrong_throughout(latent)
+            after.dropped[rows] = _dropped_share(found, latent)
         cost += float(found.sums[:, at.COST].sum())
         energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
         shown.append(
@@ -85,6 +86,32 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         )
     block.state.fit = replace(fit, latest=after)
     return Measured(cost, energy, sums, shown)
+
+
+def _dropped_share(found: Posterior, latent: LatentModel) -> NDArray:
+    kept, seen = found.sums[:, at.KEPT], found.sums[:, at.SEEN]
+    return (seen - kept) / np.maximum(seen, 1) + found.wrong_throughout(latent)
+
+
+def solve_again(block: Block, model: Model, latest: bool, usual: float, rarity: float) -> float:
+    """Rows that drop far more than chance allows may be stuck. Each is solved from scratch, and
+    keeps the better answer. Returns what that gains."""
+    solved, d, gain = _solved(block, latest), model.latent.rank, 0.0
+    counts = np.maximum(block.state.counts, 1)
+    by_chance = np.sqrt(2 * rarity * usual / counts) + rarity / 3 / counts  # by Bernstein
+    if not (suspect := solved.dropped > usual + by_chance).any():
+        return gain
+    solved, query = Solved(*map(block.writable, solved)), Query(model)
+    for rows, tile in block.tiles():
+        if len(some := np.flatnonzero(suspect[rows])):
+            tile, places = tile.take(some), rows.start + some
+            old = infer(query, tile, Rows(solved.basis[places, 1 : d + 1], solved.scale[places]))
+            new = infer(query, tile)
+            gains = old.sums[:, at.COST] - new.sums[:, at.COST]
+            places, gain = places[better := gains > 1], gain + float(gains[gains > 1].sum())
+            solved.basis[places, : d + 1], solved.scale[places] = new.basis[better], new.scale[better]
+    block.state.fit = replace(block.state.fit, **{"latest" if latest else "accepted": solved})
+    return gain
 
 
 def _solved(block: Block, latest: bool) -> Solved:
@@ -119,9 +146,9 @@ def coefficients(block: Block, model: Model, latest: bool) -> NDArray:
         for rows, tile in block.tiles():
             U[rows], scale[rows], *_ = infer(query, tile)
     else:
-        basis, scale, lost = _solved(block, latest)
+        basis, scale, dropped = _solved(block, latest)
         U[:] = basis[:, :k]
-        U[lost, 1:] = 0
+        U[dropped > 1, 1:] = 0
     state.row_scale, state.fit = np.sqrt(scale), replace(state.fit, latest=None, accepted=None)
     parts = (U[top : top + 4096].astype(float, copy=False) for top in range(0, len(U), 4096))
     return sum((part.T @ part for part in parts), np.zeros((k, k)))

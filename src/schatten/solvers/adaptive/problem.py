@@ -18,7 +18,8 @@ from schatten.solvers.survey import Survey
 
 _TINY_ROW, _NARROW_ROW, _LONGEST_SHORT_ROW = 4, 32, 256
 _LEAST_OBSERVED = 0.6  # in a short row, which costs the square of its gaps
-_NEARLY_WHOLE, _GAPPY = 0.95, 0.75  # shares of the cells, observed
+_NEARLY_WHOLE, _GAPPY = 0.95, 0.7  # shares of the cells, observed
+_LONG_GAP = 0.25  # of a column, beyond the gaps that all have
 _CROWDED = 0.08  # coefficients for each cell of a row, past which its gaps matter
 _MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
 _START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**32
@@ -45,7 +46,7 @@ class Problem:
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
         m, n = blocks.shape[0] - seen.n_empty_rows, blocks.shape[1]
-        columns = describe(seen.sample, seen.least, seen.greatest)
+        columns = describe(seen.sample, seen.least, seen.greatest, seen.counts - seen.sample_counts)
         choice, kinds = errors.choose(settings.outliers, (m, n), columns), columns.kinds
         first: ErrorModel | None = None
         if not settings.robust:
@@ -73,7 +74,20 @@ class Problem:
         # With many errors the rows lose like shares of their cells, and need no curvature each.
         alike = robust and self.choice.name == "many" and share > _NEARLY_WHOLE
         affordable = n <= _LONGEST_SHORT_ROW and share > _LEAST_OBSERVED
+        # Where one column lacks a long stretch, only its own regression finds it soon.
+        lacking = self.seen.counts[self.seen.counts > 0].min() < (share - _LONG_GAP) * m
+        if self.choice.name == "many" and lacking:
+            return False
         return n <= _NARROW_ROW or (affordable and not alike)
+
+    @property
+    def is_tiny(self) -> bool:
+        return self.prior.m < 2 * self.blocks.shape[1]
+
+    def careful(self, d: int) -> Inference:
+        """The best for long rows that the rank allows."""
+        affordable = 0 < d <= _MOST_OWN_RANK and self.blocks.shape[1] * d * d <= _MOST_OWN_ENTRIES
+        return "own" if affordable else "shared"
 
     def long_inference(self, d: int, starting: bool, graded: bool) -> Inference:
         """A row's own curvature costs d^2 a cell, and pays where gaps make the rows differ.
@@ -82,11 +96,11 @@ class Problem:
         that is usual if the spectrum is `graded`, and a small matrix can afford it in any case.
         """
         (m, n), share = self.blocks.shape, self.seen.share
-        affordable = 0 < d <= _MOST_OWN_RANK and n * d * d <= _MOST_OWN_ENTRIES
         crowded = d / (share * min(m, n)) * min(5 * (1 - share), 1) > _CROWDED
+        gappy = self.seen.counts[self.seen.counts > 0].min() < _GAPPY * self.prior.m
         work, small = m * n * d * d, n * d * d <= _START_ENTRIES
         reaching = starting and small and work <= (_MOST_START_WORK if graded else _SLIGHT_WORK)
-        return "own" if affordable and (crowded or reaching or share < _GAPPY) else "shared"
+        return self.careful(d) if crowded or reaching or gappy else "shared"
 
     @property
     def least_jitter(self) -> NDArray:
@@ -96,7 +110,7 @@ class Problem:
         if isinstance(self.errors, RareErrors):
             # With its few other values dropped, a mostly tied column would have no noise left.
             at_risk = (kinds.tied > 0.5) & ~kinds.closed
-            least = np.maximum(least, ROUNDING * np.minimum(kinds.step, kinds.spread) * at_risk)
+            least = np.maximum(least, np.minimum(kinds.resolution, ROUNDING * kinds.spread) * at_risk)
         return least
 
     def first_model(self, short: bool) -> Model:

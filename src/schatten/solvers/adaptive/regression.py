@@ -37,8 +37,8 @@ O = NS(
         R=1e6,
         k1=99,
         r1=0,
-        w1=0.3,
-        w2=0.3,
+        w1=0.1,
+        w2=0.3,lev=.7,
     )
     | {k: eval(v) for k, v in (a.split("=") for a in os.environ.get("O", "").split())}
 )
@@ -209,9 +209,9 @@ def update(
     worthy = np.count_nonzero(gains > 0) * (not safe)
     # What this step is about to remove can leak through the gaps and weights, and look like more.
     leak = (
-        (O.w1 if clipped else O.w2)
+        O.w2
         * usual
-        * (1 - usual)
+        * (1 - problem.seen.share)
         * (found.falls.sum() + found.moved)
         * (d > 0)
     )
@@ -258,7 +258,7 @@ def update(
     sizes, to_V = sizes * shrinkage, of_U @ turn.T * np.sqrt(shrinkage)
     to_U = np.linalg.solve(of_U.T, turn.T) / np.sqrt(shrinkage)
     rank = np.count_nonzero(usual * sizes > _DEAD * prior.knee[: len(sizes)])
-    if rank and not (safe or usual * sizes[rank - 1] > _STRONG * prior.edge[0]):
+    if rank and not (safe or clipped or count or usual * sizes[rank - 1] > _STRONG * prior.edge[0]):
         variances = np.einsum("ak,ak->k", to_U, scatter @ to_U) * (1 + usual * sizes) ** 2
         rank = worthwhile(prior.best_sizes((variances / (usual * sizes))[:rank])[1])
     sizes = sizes[:rank]
