@@ -1,10 +1,13 @@
-"""The priors on the components' sizes, and on the columns' noise."""
+"""The priors on the components' sizes, and on the columns' noise and centres."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from schatten.model.latent import LatentModel
 
 _MARGIN = 1.3  # on the half-width of the spectrum of pure noise
 _CLEAR = 4.0  # times the edge. The spectrum of real data runs on down to it
@@ -88,18 +91,21 @@ def worthwhile(gains: NDArray) -> int:
     return int(np.append(0, np.cumsum(gains)).argmax())
 
 
-class NoisePrior(NamedTuple):
+class ColumnPrior(NamedTuple):
     """The log variances of the columns' noise are normal about a line in the log of their spreads.
 
-    The line is flat where the columns share a unit, and has slope 2 where each has its own.
+    The line is flat where the columns share a unit, and has slope 2 where each has its own. Their
+    centres are normal about one level, which matters to columns that have few values.
     """
 
     spreads: NDArray  # their logs, about their mean
     members: NDArray  # 1 for the columns that vary, and 0 for the others
     strength: float = 0.0  # in degrees of freedom
+    level: float = 0.0
+    reach: float = math.inf  # the centres' standard deviation
 
     @classmethod
-    def of(cls, spreads: NDArray, varying: NDArray) -> "NoisePrior":
+    def of(cls, spreads: NDArray, varying: NDArray) -> "ColumnPrior":
         logs = np.log(spreads)
         return cls((logs - logs @ varying / max(varying.sum(), 1)) * varying, varying * 1.0)
 
@@ -108,17 +114,24 @@ class NoisePrior(NamedTuple):
         slope = self.spreads @ logs / (self.spreads @ self.spreads + 1e-9)
         return logs - min(max(slope, 0), 2) * self.spreads
 
-    def cost(self, noise: NDArray) -> float:
-        deviations = self.deviations(2 * np.log(noise)) if self.strength else np.zeros(0)
-        return self.strength / 4 * float(deviations @ deviations)
+    def cost(self, latent: LatentModel) -> float:
+        if not self.strength:
+            return 0.0
+        deviations, apart = self.deviations(2 * np.log(latent.noise)), latent.centre - self.level
+        return float(self.strength / 4 * deviations @ deviations + np.sum((apart / self.reach) ** 2) / 2)
 
     def shrinkage(self, logs: NDArray, freedom: NDArray) -> NDArray:
         """What to take from log variances that were measured with so many degrees of freedom."""
         return self.deviations(logs) * (self.strength / (freedom + self.strength))
 
-    def learnt(self, noise: NDArray, freedom: NDArray) -> "NoisePrior":
+    def learnt(self, latent: LatentModel, freedom: NDArray) -> "ColumnPrior":
         if (count := self.members.sum()) < 3:
             return self
-        measured = self.deviations(2 * np.log(noise)) * (1 + self.strength / freedom)
+        measured = self.deviations(2 * np.log(latent.noise)) * (1 + self.strength / freedom)
         spread = (measured @ measured - self.members @ (2 / freedom)) / count
-        return self._replace(strength=float(2 / max(spread, 0.5 / freedom.mean())))
+        learnt = self._replace(strength=float(2 / max(spread, 0.5 / freedom.mean())))
+        if latent.inference != "own":  # then the columns have values enough
+            return learnt._replace(reach=math.inf)
+        level = float(latent.centre @ (weights := freedom / freedom.sum()))
+        reach = np.hypot.reduce(np.append((latent.centre - level) * weights**0.5, latent.noise.min() / 4))
+        return learnt._replace(level=level, reach=float(reach))

@@ -39,7 +39,7 @@ def test_scattered_errors_need_one_start():
 def test_a_second_start_that_loses_changes_nothing(name, monkeypatch):
     X = CASES[name](0).data
     fit = schatten.decompose(X)
-    monkeypatch.setattr(starts, "is_doubtful", lambda *given: False)
+    monkeypatch.setattr(starts, "_is_doubtful", lambda *given: False)
     first = schatten.decompose(X)
     assert n_starts(fit) > n_starts(first)
     np.testing.assert_array_equal(fit.low_rank, first.low_rank)

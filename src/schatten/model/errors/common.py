@@ -11,6 +11,7 @@ from schatten.model.kinds import Kinds
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _FURTHEST = 1e15  # standard deviations
+_UNEVEN, _LEAST_EVEN = 1.3, 0.02  # standard deviations of the lines' shares; a share of errors
 
 
 class Cells(NamedTuple):
@@ -49,6 +50,14 @@ class Evidence(NamedTuple):
     is_short: bool  # whether the rows are
     has_gap: bool  # whether the spectrum has, so that no weak components pass for a tail
     surprise: Callable[[NDArray], NDArray]  # what a kept cell with this score costs its row
+
+
+def even_share(dropped: NDArray, counts: NDArray) -> float:
+    """Of the dropped cells, the share that fell on all these lines alike. Long tails do not."""
+    shares, weights = dropped / np.maximum(counts, 1), counts / counts.sum()
+    mean, chance = shares @ weights, shares * (1 - shares) / np.maximum(counts - 1, 1)
+    uneven = math.sqrt(max(((shares - mean) ** 2 - chance) @ weights, 0))
+    return max(1 - _UNEVEN * uneven / (mean + 1e-9), _LEAST_EVEN)
 
 
 class Prices(NamedTuple):

@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import COMMON_VALUES
-from schatten.model.errors.common import ROOT_TWO_PI, Cells, Evidence, Prices
+from schatten.model.errors.common import ROOT_TWO_PI, Cells, Evidence, Prices, even_share
 from schatten.model.errors.mixture import FIRST_SHARE, log_height, mixture_of
 from schatten.model.kinds import Kinds, middle
 
 _WIDTH = 2.0  # spreads, of the errors that lie about their column's centre
 _COMMONER, _LEAST_COMMON, _SEARCHED = 4, 0.002, 2**14  # times its neighbours; a share; cells
 _FEWEST_CELLS, _MOST_BOOST = 8, 10.0
-_UNEVEN, _LEAST_EVEN = 1.3, 0.02  # standard deviations of the columns' shares; a share of errors
 
 
 def _common_values(sample: NDArray) -> tuple[NDArray, NDArray]:
@@ -28,14 +27,6 @@ def _common_values(sample: NDArray) -> tuple[NDArray, NDArray]:
     found = np.flatnonzero(counts > np.maximum(_COMMONER * beside + 10, _LEAST_COMMON * len(some)))
     found = found[np.argsort(-counts[found], kind="stable")[:COMMON_VALUES]]
     return values[found].astype(float), counts[found] / counts.sum()
-
-
-def _even_share(dropped: NDArray, counts: NDArray) -> float:
-    """Of the dropped cells, the share that fell on all columns alike. Long tails do not."""
-    shares, weights = dropped / np.maximum(counts, 1), counts / counts.sum()
-    mean, chance = shares @ weights, shares * (1 - shares) / np.maximum(counts - 1, 1)
-    uneven = math.sqrt(max(((shares - mean) ** 2 - chance) @ weights, 0))
-    return max(1 - _UNEVEN * uneven / (mean + 1e-9), _LEAST_EVEN)
 
 
 @dataclass(frozen=True)
@@ -121,7 +112,7 @@ class ManyErrors:
             height = math.exp(-(best.cutoff**2) / 2) / ROOT_TWO_PI
             boost = min(max(height / best.density, 1), _MOST_BOOST)
         odds, near = boost * best.odds, boost * best.near
-        even = _even_share(evidence.dropped - evidence.dropped_common, counts)
+        even = even_share(evidence.dropped - evidence.dropped_common, counts)
         common = evidence.dropped_common / np.maximum(counts, 1)
         return replace(
             self,

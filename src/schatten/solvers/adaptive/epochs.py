@@ -13,15 +13,14 @@ from schatten.model.errors import Cells, Evidence
 from schatten.model.errors.common import ROOT_TWO_PI
 from schatten.model.kinds import middle
 from schatten.model.model import Model
-from schatten.model.priors import NoisePrior
+from schatten.model.priors import ColumnPrior
 from schatten.solvers.adaptive import passes
 from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import FIRST_CAP, LEAST_FREEDOM, Problem
-from schatten.solvers.adaptive.regression import O
 
 _CELLS = {"many": 2**13, "rare": 2**16}  # to learn from
 _FEWEST_ROWS = 32
-_JITTER = {"many": O.jit, "rare": 0.1}  # of a typical miss
+_JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0
 _SETTLED = 0.05  # the share of dropped cells that new prices may move, for the old ones to stand
 _FEW, _RARE = 20, 2e-3  # dropped cells that hardly count: a number, and a share of all
@@ -29,7 +28,7 @@ _FEW, _RARE = 20, 2e-3  # dropped cells that hardly count: a number, and a share
 
 class Lesson(NamedTuple):
     model: Model
-    noise_prior: NoisePrior
+    column_prior: ColumnPrior
     matters: bool  # whether it differs enough to be worth an epoch
     finer: bool  # whether the jitter has fallen far, as it does on exact data
 
@@ -47,7 +46,7 @@ def strides(problem: Problem) -> tuple[int, int]:
 
 def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     """The freedom from how much most rows' misfits differ, and a cap far beyond them."""
-    misfit, counts = rows.T + 2
+    misfit, counts = rows.T[:2] + 2
     logs = np.sort(np.log(misfit / counts))
     low, high, higher, top = logs[
         (np.array([0.16, 0.8, 0.84, 0.95]) * (len(logs) - 0.5)).astype(int)
@@ -77,7 +76,7 @@ def _price_of(model: Model, cells: Cells) -> NDArray:
 
 
 def learn(
-    problem: Problem, point: Point, noise_prior: NoisePrior, latest: bool, every: int
+    problem: Problem, point: Point, column_prior: ColumnPrior, latest: bool, every: int
 ) -> Lesson:
     old, latent, n = point.model, point.model.latent, problem.blocks.shape[1]
     parts = problem.blocks.run(passes.sampled_cells, old, latest, every)
@@ -86,7 +85,7 @@ def learn(
     jitter, weights = _jitter(problem, old, cells), point.by_column(at.WEIGHT)
     latent = replace(latent, freedom=freedom, cap=cap if old.errors else latent.cap, jitter=jitter)
     if not latent.is_short:
-        noise_prior = noise_prior.learnt(latent.noise, np.maximum(weights - latent.rank, 1))
+        column_prior = column_prior.learnt(latent, np.maximum(weights - latent.rank, 1))
     new, moved = replace(old, latent=latent), 0.0
     if old.errors:
         rules, count = new.rules(), max(middle(point.rows[:, 1]), 1)
@@ -122,4 +121,4 @@ def learn(
     collapsing = np.any((jitter > 4 * old.latent.jitter) & (jitter > latent.noise / 20))
     finer = middle(old.latent.jitter / np.maximum(jitter, 1e-300)) > 4
     finer &= middle(old.latent.jitter / old.latent.noise) > 0.5
-    return Lesson(new, noise_prior, bool(moved > _SETTLED or other_rows or collapsing), bool(finer))
+    return Lesson(new, column_prior, bool(moved > _SETTLED or other_rows or collapsing), bool(finer))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.engine.kernels import layout as at
 from schatten.model.inference import Query, Sums
 from schatten.model.model import Model
-from schatten.model.priors import NoisePrior
+from schatten.model.priors import ColumnPrior
 from schatten.solvers.adaptive import passes
 from schatten.solvers.adaptive.problem import Problem
 
@@ -30,14 +30,14 @@ class Point(NamedTuple):
     objective: float
     sums: Sums
     energy: float
-    rows: NDArray  # the misfit and the count of kept cells, of some
+    rows: NDArray  # the misfit, and the counts of kept and observed cells, of some
     probes: NDArray | None
 
     def by_column(self, which: int) -> NDArray:
         return self.sums.columns[which, : len(self.model.latent.noise)].astype(float)
 
 
-def measure(problem: Problem, step: Step, noise_prior: NoisePrior, clip: float = 0.0) -> Point:
+def measure(problem: Problem, step: Step, column_prior: ColumnPrior, clip: float = 0.0) -> Point:
     """With `clip`, the rows' steps and the sums are those of Huber's loss."""
     model, latent, m = step.model, step.model.latent, problem.blocks.shape[0]
     query = Query(model, model.rules(clip), step.probes)
@@ -50,5 +50,5 @@ def measure(problem: Problem, step: Step, noise_prior: NoisePrior, clip: float =
         cost += m / 2 * latent.curvature[2]
     else:  # the shared leverage only served to weigh the cells
         cost -= sums.columns[at.WEIGHT, : len(latent.noise)] @ latent.leverage / 2
-    cost += problem.prior.cost(latent.sizes) + noise_prior.cost(latent.noise)
+    cost += problem.prior.cost(latent.sizes) + column_prior.cost(latent)
     return Point(model, float(cost), sums, energy, np.concatenate(rows), step.probes)

@@ -32,7 +32,7 @@ class BlockFit:
     sample: list[tuple[NDArray, Tile]]  # some rows, to learn the prices from
     latest: Solved | None = None
     accepted: Solved | None = None  # what the latest pass started from
-    first_answer: tuple[NDArray, NDArray] | None = None  # U and the scales, during a second start
+    aside: "BlockFit | None" = None  # the first start's, during the second
 
 
 class Move(NamedTuple):
@@ -47,7 +47,7 @@ class Measured(NamedTuple):
     cost: float  # what the rows add to the objective
     energy: float  # of the weighted residual
     sums: Sums
-    rows: list[NDArray]  # the misfit and the count of kept cells, of some
+    rows: list[NDArray]  # the misfit, and the counts of kept and observed cells, of some
 
 
 @brief
@@ -82,10 +82,21 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         cost += float(found.sums[:, at.COST].sum())
         energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
         shown.append(
-            found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.SEEN]
+            found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.ENERGY]
         )
     block.state.fit = replace(fit, latest=after)
     return Measured(cost, energy, sums, shown)
+
+
+@brief
+def set_aside(block: Block) -> None:
+    block.state.fit = BlockFit(block.state.fit.sample, aside=block.state.fit)
+
+
+@brief
+def settle(block: Block, restore: bool) -> None:
+    fit = block.state.fit
+    block.state.fit = fit.aside if restore else replace(fit, aside=None)
 
 
 def _dropped_share(found: Posterior, latent: LatentModel) -> NDArray:

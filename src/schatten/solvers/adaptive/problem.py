@@ -89,7 +89,7 @@ class Problem:
         affordable = 0 < d <= _MOST_OWN_RANK and self.blocks.shape[1] * d * d <= _MOST_OWN_ENTRIES
         return "own" if affordable else "shared"
 
-    def long_inference(self, d: int, starting: bool, graded: bool) -> Inference:
+    def long_inference(self, d: int, starting: bool = False, graded: bool = False) -> Inference:
         """A row's own curvature costs d^2 a cell, and pays where gaps make the rows differ.
 
         So it does in a start, where a line that the fit has yet to reach has next to no weight:

@@ -4,9 +4,7 @@ Probe vectors run a power iteration on the residual in the same pass, and supply
 """
 
 import math
-import os
 from dataclasses import replace
-from types import SimpleNamespace as NS
 from typing import NamedTuple
 
 import numpy as np
@@ -17,36 +15,20 @@ from schatten.engine.kernels import layout as at
 from schatten.model.inference import outer_products, triangle
 from schatten.model.kinds import middle
 from schatten.model.latent import shared_curvature
-from schatten.model.priors import NoisePrior, worthwhile
+from schatten.model.priors import ColumnPrior, worthwhile
 from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.passes import Move
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, root, solve_positive
 
-O = NS(
-    **dict(
-        along=0.4,
-        clip=1.5,
-        hp=7,
-        jit=0.2,
-        pool=1,
-        own=0,
-        dbg=0,
-        c0=0,
-        fall=0.25,
-        R=1e6,
-        k1=99,
-        r1=0,
-        w1=0.1,
-        w2=0.3,lev=.7,
-    )
-    | {k: eval(v) for k, v in (a.split("=") for a in os.environ.get("O", "").split())}
-)
-_ALONGSIDE = O.along  # of the strongest candidate: weaker ones are blurred by it, and wait
+_ALONGSIDE = 0.4  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _LEAST_SHARE = 0.7  # of the usual curvature, that a column's step trusts itself to have
-_LEAST_LEFT, _LEAST_CLIPPED = 0.05, O.fall  # of the squares, that one step is trusted to leave
+_LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
+_APART = 0.02  # of a typical component's size
+_LEAKING = 0.3  # of what a step removes, times the share of gaps
+_LONE = 1.25  # times the energy of one column, which is a singular value on its own
 _CHANCE = 0.8  # the fullest lines of a random pattern do not count in full
 _DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
 
@@ -98,7 +80,7 @@ def _shared(
     return _Regression(steps, pull, squares, falls + moved, 0.0, covariance, leverage)
 
 
-def _own(problem: Problem, point: Point, kept: NDArray, ridge: NDArray) -> _Regression:
+def _own(problem: Problem, point: Point, kept: NDArray, ridge: NDArray, prior: ColumnPrior) -> _Regression:
     latent, sums, n, m = point.model.latent, point.sums, len(kept), problem.prior.m
     V, d, pull = latent.loadings, latent.rank, sums.pull[:, : len(kept)]
     (rows, columns), (wide_rows, wide_columns) = triangle(d), triangle(d + 1)
@@ -107,6 +89,9 @@ def _own(problem: Problem, point: Point, kept: NDArray, ridge: NDArray) -> _Regr
     doubt = np.array([_column_dots(sums.uncertainty[:, line].T, V) for line in unpacked])
     steps, curvature = np.array(pull[: d + 1].T, order="C"), sums.grams.copy()
     steps[:, 1:] -= doubt.T + V.T * ridge
+    firmness = np.square(latent.noise / prior.reach)
+    steps[:, 0] -= (latent.centre - prior.level) / latent.noise * firmness
+    curvature[:, 0] += firmness
     curvature[:, wide_columns > 0] += sums.uncertainty
     curvature[:, wide_rows == wide_columns] += np.append(1e-6, ridge)
     kernels.invert(curvature, steps, np.empty(n))
@@ -173,7 +158,7 @@ def _noise_growth(
     old: NDArray,
     squares: NDArray,
     freedom: NDArray,
-    prior: NoisePrior,
+    prior: ColumnPrior,
     clipped: bool,
 ) -> NDArray:
     logs = np.log(np.where(freedom > 0, np.clip(squares / (freedom + 1e-30), 1e-4, 1e2), 1))
@@ -187,7 +172,7 @@ def _noise_growth(
 
 
 def update(
-    problem: Problem, point: Point, noise_prior: NoisePrior, clipped: bool, safe: bool, latest: bool
+    problem: Problem, point: Point, column_prior: ColumnPrior, clipped: bool, safe: bool, latest: bool
 ) -> Step:
     """A safe step is short, and keeps the rank. `clipped` says that the loss is Huber's."""
     old, prior, m, n = point.model.latent, problem.prior, problem.prior.m, problem.blocks.shape[1]
@@ -195,7 +180,7 @@ def update(
     kept, gram = np.maximum(weights / m, 1e-9), point.sums.gram[:b, :b]
     usual, ridge = float(kept.mean()), prior.slopes(old.sizes) / old.sizes
     own = old.inference == "own"
-    found = _own(problem, point, kept, ridge) if own else _shared(problem, point, kept, ridge, safe)
+    found = _own(problem, point, kept, ridge, column_prior) if own else _shared(problem, point, kept, ridge, safe)
     if own and safe:
         found = found._replace(steps=found.steps / 2, falls=0.75 * found.falls)
 
@@ -206,10 +191,11 @@ def update(
     uneven = _unevenness(problem, point)
     level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter) * uneven
     sizes, gains = prior.best_sizes(values[: problem.most - d] ** 2 / (m * level), d)
-    worthy = np.count_nonzero(gains > 0) * (not safe)
+    lone = values[: len(gains)] ** 2 < _LONE * (found.squares - found.falls).max() * (not clipped)
+    worthy = int(np.count_nonzero((gains > 0) & ~lone)) * (not safe)
     # What this step is about to remove can leak through the gaps and weights, and look like more.
     leak = (
-        O.w2
+        _LEAKING
         * usual
         * (1 - problem.seen.share)
         * (found.falls.sum() + found.moved)
@@ -234,13 +220,13 @@ def update(
             point.energy / found.squares.sum().clip(1e-300),
         )
         squares = np.maximum(
-            found.squares - O.pool * usual * falls / (each + 1e-300), _LEAST_CLIPPED * found.squares
+            found.squares - usual * falls / (each + 1e-300), _LEAST_CLIPPED * found.squares
         )
     else:
         all_sizes, freedom = np.append(old.sizes, lengths**2), weights * unfitted
         squares = np.maximum(found.squares - falls, _LEAST_LEFT * found.squares)
         squares += _times(prior.slopes(all_sizes) / all_sizes, np.square(V))
-    growth = _noise_growth(problem, old.noise, squares, freedom, noise_prior, clipped)
+    growth = _noise_growth(problem, old.noise, squares, freedom, column_prior, clipped)
     growth = np.maximum(growth, old.jitter / old.noise / 2)
 
     # Changes that leave the fit as it is: centre the coefficients, and turn and scale them.
@@ -257,8 +243,10 @@ def update(
         shrinkage = 1 / (1 + prior.slopes(sizes * shrinkage) / m)
     sizes, to_V = sizes * shrinkage, of_U @ turn.T * np.sqrt(shrinkage)
     to_U = np.linalg.solve(of_U.T, turn.T) / np.sqrt(shrinkage)
+    # While the fit grows, its weakest components get time to settle, unless they stand apart.
+    waiting = (clipped or count) and len(V) and sizes[-1] > _APART * middle(sizes)
     rank = np.count_nonzero(usual * sizes > _DEAD * prior.knee[: len(sizes)])
-    if rank and not (safe or clipped or count or usual * sizes[rank - 1] > _STRONG * prior.edge[0]):
+    if rank and not (safe or waiting or usual * sizes[rank - 1] > _STRONG * prior.edge[0]):
         variances = np.einsum("ak,ak->k", to_U, scatter @ to_U) * (1 + usual * sizes) ** 2
         rank = worthwhile(prior.best_sizes((variances / (usual * sizes))[:rank])[1])
     sizes = sizes[:rank]

@@ -10,16 +10,14 @@ from schatten.engine.blocks import Blocks, threaded
 from schatten.engine.sources import ArraySource
 from schatten.model.criteria import Criteria
 from schatten.model.model import Model
-from schatten.solvers.adaptive import centres, epochs, moments, neighbours, passes, regression
+from schatten.solvers.adaptive import centres, moments, neighbours, passes, regression, starts
 from schatten.solvers.adaptive.descent import Descent, typical_noise
 from schatten.solvers.adaptive.objective import Step
 from schatten.solvers.adaptive.problem import Problem
-from schatten.solvers.adaptive.regression import O
 from schatten.solvers.common import Settings, Solution, Spectrum
 from schatten.solvers.linalg import eigen
 from schatten.solvers.survey import Survey, survey
 
-_CLIP, _CONVEX_PASSES = O.clip, O.hp
 _PILOT_ROWS, _PILOT_SHARE = 4, 1 / 4  # of a sample worth fitting: for each column, and of all rows
 
 
@@ -28,17 +26,10 @@ def sampling(n_rows: int) -> dict[str, int]:
     return {"entries": 2**17, "per_column": min(max(n_rows // 5, 32), 128)}
 
 
-def _begin(problem: Problem) -> Descent:
-    down, across = epochs.strides(problem)
-    problem.blocks.run(passes.begin, down)
-    return Descent(problem, across)
-
-
-def _as_short(step: Step) -> Step:
-    old = step.model.latent
-    _, roots, axes = np.linalg.svd(old.loadings.astype(float), full_matrices=False)
-    latent = replace(old, loadings=axes * roots[:, None], sizes=roots**2, inference="precision")
-    return Step(replace(step.model, latent=latent))
+def _from_starts(descent: Descent) -> bool:
+    if converged := descent.descend(starts.first(descent)):
+        starts.try_second(descent)
+    return converged
 
 
 def _pilot(problem: Problem) -> Model | None:
@@ -53,20 +44,8 @@ def _pilot(problem: Problem) -> Model | None:
             return None
         prior = problem.prior_for(len(sample) - seen.n_empty_rows)
         small = replace(problem, blocks=blocks, seen=seen, settings=settings, prior=prior)
-        descent = _begin(small)
-        descent.descend(_first_start(descent))
+        _from_starts(descent := Descent(small))
     return replace(descent.final or descent.best.model, n_rows=int(problem.prior.m))
-
-
-def _first_start(descent: Descent) -> Step:
-    problem, descent.start = descent.problem, 1
-    if problem.is_short and (not problem.errors or problem.choice.name == "rare"):
-        step = Step(problem.first_model(short=True))
-        return descent.marginal_start(step) if problem.errors else step
-    step = Step(problem.first_model(short=False), probes=regression.first_probes(problem))
-    if problem.errors:
-        step = descent.convex_start(step, _CLIP, _CONVEX_PASSES, problem.choice.name == "many")
-    return _as_short(step) if problem.is_short else step
 
 
 def _spectrum(descent: Descent) -> tuple[Spectrum, NDArray]:
@@ -106,13 +85,9 @@ def _solution(descent: Descent, converged: bool) -> Solution:
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     problem = Problem.of(blocks, seen, settings)
-    pilot, descent = _pilot(problem) if problem.is_short else None, _begin(problem)
+    pilot, descent = _pilot(problem) if problem.is_short else None, Descent(problem)
     seen.forget_sample()
-    descent.start = 1
-    if pilot:
-        converged = descent.descend(Step(pilot), fresh_steps=0)
-    else:
-        converged = descent.descend(_first_start(descent))
+    converged = descent.descend(Step(pilot), fresh_steps=0) if pilot else _from_starts(descent)
     solution = _solution(descent, converged)
     if settings.ordered and not solution.noiseless:
         return neighbours.refine(blocks, seen, solution, settings)
