@@ -1,10 +1,12 @@
 """Row blocks as Dask tasks: the data and the blocks' states stay on the workers."""
 
 import copy
+import pickle
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -32,8 +34,8 @@ class _Outcome(NamedTuple):
     sums: Any
 
 
-def _run_task(call: tuple, values: NDArray, last: _Outcome | None, first_row: int) -> _Outcome:
-    (function, shared), source = call, ArraySource(values)
+def _run_task(call: bytes, values: NDArray, last: _Outcome | None, first_row: int) -> _Outcome:
+    (function, shared), source = pickle.loads(call), ArraySource(values)
     block = _TaskBlock(source, 0, len(values), first_row)
     if last is not None:
         block.state = copy.copy(last.state)
@@ -111,7 +113,8 @@ class DaskBlocks:
         self._outcomes: list[Any] = [None] * len(self._values)
 
     def run(self, function: Callable[..., Sums], *shared: Any) -> Sums:
-        call = dask.delayed((function, shared), traverse=False)
+        # Packed here, since arrays that Dask sends may arrive unaligned, which the kernels refuse.
+        call = dask.delayed(cloudpickle.dumps((function, shared), protocol=4), traverse=False)
         task, sums_of = dask.delayed(_run_task), dask.delayed(_sums_of)
         blocks = zip(self._values, self._outcomes, self._starts, strict=True)
         outcomes = [task(call, *block) for block in blocks]

@@ -118,7 +118,9 @@ class ColumnPrior(NamedTuple):
         if not self.strength:
             return 0.0
         deviations, apart = self.deviations(2 * np.log(latent.noise)), latent.centre - self.level
-        return float(self.strength / 4 * deviations @ deviations + np.sum((apart / self.reach) ** 2) / 2)
+        return float(
+            self.strength / 4 * deviations @ deviations + np.sum((apart / self.reach) ** 2) / 2
+        )
 
     def shrinkage(self, logs: NDArray, freedom: NDArray) -> NDArray:
         """What to take from log variances that were measured with so many degrees of freedom."""
@@ -133,5 +135,7 @@ class ColumnPrior(NamedTuple):
         if latent.inference != "own":  # then the columns have values enough
             return learnt._replace(reach=math.inf)
         level = float(latent.centre @ (weights := freedom / freedom.sum()))
-        reach = np.hypot.reduce(np.append((latent.centre - level) * weights**0.5, latent.noise.min() / 4))
+        reach = np.hypot.reduce(
+            np.append((latent.centre - level) * weights**0.5, latent.noise.min() / 4)
+        )
         return learnt._replace(level=level, reach=float(reach))

@@ -14,6 +14,8 @@ FIRST_SHARE, _MOST_ERRORS = 0.05, 0.55
 _FREEDOMS = np.array([1.5, 2.2, 3.3, 5, 8, 15, 200])[:, None]
 _BOX_AREA = 2 * math.gamma(7 / 6)  # under exp(-x^6)
 _LEAST_BOX, _CLEAR_BOX = 4.0, 10.0  # standard deviations
+_LEAST_VARIANCE = 0.01  # of the scores. Less is within the jitter
+_EVIDENCE = 3.0  # nats, by which a long tail must beat the Gaussian
 _POINTS, _ROUNDS = 384, 12
 
 
@@ -62,7 +64,7 @@ def _fit(squares: NDArray, kinds: NDArray, weights: NDArray, has_gap: bool) -> M
     """
     nu, below = _FREEDOMS, np.cumsum(weights)
     core, edge = squares[np.minimum(np.searchsorted(below, [0.3, 0.97]), len(below) - 1)]
-    variance = np.full(nu.shape, core / 0.2 + 1e-12)
+    variance = np.full(nu.shape, core / 0.2 + _LEAST_VARIANCE)
     reach = max(edge, _LEAST_BOX**2 * variance[-1, 0])  # squared
     shares, near, least = np.full((len(nu), 2), FIRST_SHARE), 0.2, weights.min() / 4
     cubes = np.minimum(squares, 1e30) ** 3
@@ -78,13 +80,14 @@ def _fit(squares: NDArray, kinds: NDArray, weights: NDArray, has_gap: bool) -> M
         shares = shares * (each @ kinds.T) + least
         shares *= np.minimum(_MOST_ERRORS / shares.sum(axis=1, keepdims=True), 1)
         pulls = each * valid / ratios
-        variance = (pulls @ squares / (pulls.sum(axis=1) + 1e-300))[:, None] + 1e-12
+        variance = (pulls @ squares / (pulls.sum(axis=1) + 1e-300))[:, None] + _LEAST_VARIANCE
         near = float((boxed := box * each[-1]).sum())
         reach = max(
             (6 * (boxed @ cubes) / (near + 1e-30)) ** (1 / 3), _LEAST_BOX**2 * variance[-1, 0]
         )
         near = min(near, max(_MOST_ERRORS - shares[-1].sum(), 0))
     fits, last = np.log(total) @ weights, len(nu) - 1
+    fits[last] += _EVIDENCE * weights.min()
     best = int(fits[: last + (has_gap or reach > _CLEAR_BOX**2 * variance[last, 0])].argmax())
     valid = 1 - shares[best].sum() - (near := near * (best == last))
     odds, near = shares[best] / valid, near / valid / _BOX_AREA / math.sqrt(reach)

@@ -12,7 +12,7 @@ from schatten.model.errors.common import ROOT_TWO_PI, Cells, Evidence, Prices
 from schatten.model.errors.mixture import mixture_of
 from schatten.model.kinds import Kinds, middle
 
-_FIRST_CUTOFF = 4.0
+_FIRST_CUTOFF, _LEAST_CUTOFF = 4.0, 3.0
 _FEWEST_FOR_OWN_TAILS = 60  # cells of a column
 _BENEFIT_OF_DOUBT = 1.05  # on the cut-offs
 # A crowd: this share of a typical column's cells is kept at so many times its median miss.
@@ -79,7 +79,9 @@ class RareErrors:
             # What long rows leave may be plain noise, and then has no tail to give the benefit of.
             found = mixture_of(cells, self._densities, has_gap=True)
             if found.is_gaussian:
-                cutoffs = np.where(kinds.tied > 0, cutoffs, np.minimum(cutoffs, found.cutoff))
+                cutoffs = np.where(
+                    kinds.tied > 0, cutoffs, np.minimum(cutoffs, max(found.cutoff, _LEAST_CUTOFF))
+                )
         cutoffs = _BENEFIT_OF_DOUBT * cutoffs * np.maximum(kinds.resolution / deviation, 1)
         return self.at(kinds, cutoffs, evidence.surprise(cutoffs), deviation)
 

@@ -16,7 +16,10 @@ from schatten.solvers.common import Iteration
 
 MAX_ITER = 500
 # Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
-_NEGLIGIBLE, _ROUGH = 0.02, 3  # the second is for a spectrum without a gap, where the model is rough
+_NEGLIGIBLE, _ROUGH = (
+    0.02,
+    3,
+)  # the second is for a spectrum without a gap, where the model is rough
 # In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
 # fills, which can be far off while it hardly moves; so with gaps, only a tenth of that is.
 _IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
@@ -154,7 +157,11 @@ class Descent:
             if learning and (at_end or (early and epoch.passes % _LESSON_EVERY == 2)):
                 lesson = self.lesson()
                 if not (lesson.finer or (lesson.matters and early)):
-                    self.final, learning, lesson = lesson.model if at_end else None, not at_end, None
+                    self.final, learning, lesson = (
+                        lesson.model if at_end else None,
+                        not at_end,
+                        None,
+                    )
             if not lesson and (stuck or (rested if tol is None else step.change < tol)):
                 return True
             step, self.final = self._update(safe, fresh_steps > 0), None

@@ -115,10 +115,9 @@ def learn(
         cost = surprise(near.scores.astype(float)) + np.log(ROOT_TWO_PI * near.deviation)
         before, after = (cost > _price_of(each, near) for each in (old, new))
         moved = np.sum(before != after) / (after.sum() + _FEW + _RARE * len(cells.values))
-    other_rows = (
-        abs(math.log(freedom / old.latent.freedom)) > 1 and min(freedom, old.latent.freedom) < n
-    )
-    collapsing = np.any((jitter > 4 * old.latent.jitter) & (jitter > latent.noise / 20))
-    finer = middle(old.latent.jitter / np.maximum(jitter, 1e-300)) > 4
-    finer &= middle(old.latent.jitter / old.latent.noise) > 0.5
-    return Lesson(new, column_prior, bool(moved > _SETTLED or other_rows or collapsing), bool(finer))
+    was = old.latent
+    other_rows = abs(math.log(freedom / was.freedom)) > 1 and min(freedom, was.freedom) < n
+    collapsing = (jitter > 4 * was.jitter) & (jitter > latent.noise / 20)
+    coarse = (was.jitter > 3 * jitter) & (was.jitter > latent.noise / 3)
+    matters = moved > _SETTLED or other_rows or np.any(collapsing | coarse)
+    return Lesson(new, column_prior, bool(matters), bool(coarse.mean() > 0.5))

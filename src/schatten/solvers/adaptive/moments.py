@@ -101,9 +101,11 @@ def update(
     old, m, n = point.model.latent, problem.blocks.shape[0], problem.blocks.shape[1]
     mean, covariance = moments(point, int(problem.prior.m) or m, safe)
     np.fill_diagonal(covariance, np.abs(covariance.diagonal()))
-    jitter = (old.jitter / old.noise) ** 2 * np.maximum(point.by_column(at.SQUARES) / m, 1e-3)
-    if not safe:  # the rows' scales and the columns' noise can trade a factor
-        covariance, jitter = (each * (m / point.sums.gram[-1]) for each in (covariance, jitter))
+    jitter = (old.jitter / old.noise) ** 2
+    if safe:
+        jitter *= np.maximum(point.by_column(at.SQUARES) / m, 1e-3)
+    else:  # the rows' scales and the columns' noise can trade a factor
+        covariance *= m / point.sums.gram[-1]
     if anderson:
         mean, covariance = _accelerated(point, mean, covariance, anderson)
         np.fill_diagonal(covariance, np.abs(covariance.diagonal()))

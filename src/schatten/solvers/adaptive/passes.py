@@ -120,7 +120,10 @@ def solve_again(block: Block, model: Model, latest: bool, usual: float, rarity: 
             new = infer(query, tile)
             gains = old.sums[:, at.COST] - new.sums[:, at.COST]
             places, gain = places[better := gains > 1], gain + float(gains[gains > 1].sum())
-            solved.basis[places, : d + 1], solved.scale[places] = new.basis[better], new.scale[better]
+            solved.basis[places, : d + 1], solved.scale[places] = (
+                new.basis[better],
+                new.scale[better],
+            )
     block.state.fit = replace(block.state.fit, **{"latest" if latest else "accepted": solved})
     return gain
 

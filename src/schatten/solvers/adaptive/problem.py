@@ -27,7 +27,7 @@ _START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**32
 _FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
 _FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
 # A table's large rows matter most to its owner, so they count nearly in full.
-LEAST_FREEDOM = {"many": 4.0, "rare": 300.0}
+LEAST_FREEDOM = {"many": 4.0, "rare": 100.0}
 FIRST_CAP, NO_CAP = 100.0, 1e20
 
 
@@ -110,7 +110,9 @@ class Problem:
         if isinstance(self.errors, RareErrors):
             # With its few other values dropped, a mostly tied column would have no noise left.
             at_risk = (kinds.tied > 0.5) & ~kinds.closed
-            least = np.maximum(least, np.minimum(kinds.resolution, ROUNDING * kinds.spread) * at_risk)
+            least = np.maximum(
+                least, np.minimum(kinds.resolution, ROUNDING * kinds.spread) * at_risk
+            )
         return least
 
     def first_model(self, short: bool) -> Model:

@@ -80,7 +80,9 @@ def _shared(
     return _Regression(steps, pull, squares, falls + moved, 0.0, covariance, leverage)
 
 
-def _own(problem: Problem, point: Point, kept: NDArray, ridge: NDArray, prior: ColumnPrior) -> _Regression:
+def _own(
+    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, prior: ColumnPrior
+) -> _Regression:
     latent, sums, n, m = point.model.latent, point.sums, len(kept), problem.prior.m
     V, d, pull = latent.loadings, latent.rank, sums.pull[:, : len(kept)]
     (rows, columns), (wide_rows, wide_columns) = triangle(d), triangle(d + 1)
@@ -172,7 +174,12 @@ def _noise_growth(
 
 
 def update(
-    problem: Problem, point: Point, column_prior: ColumnPrior, clipped: bool, safe: bool, latest: bool
+    problem: Problem,
+    point: Point,
+    column_prior: ColumnPrior,
+    clipped: bool,
+    safe: bool,
+    latest: bool,
 ) -> Step:
     """A safe step is short, and keeps the rank. `clipped` says that the loss is Huber's."""
     old, prior, m, n = point.model.latent, problem.prior, problem.prior.m, problem.blocks.shape[1]
@@ -180,7 +187,11 @@ def update(
     kept, gram = np.maximum(weights / m, 1e-9), point.sums.gram[:b, :b]
     usual, ridge = float(kept.mean()), prior.slopes(old.sizes) / old.sizes
     own = old.inference == "own"
-    found = _own(problem, point, kept, ridge, column_prior) if own else _shared(problem, point, kept, ridge, safe)
+    found = (
+        _own(problem, point, kept, ridge, column_prior)
+        if own
+        else _shared(problem, point, kept, ridge, safe)
+    )
     if own and safe:
         found = found._replace(steps=found.steps / 2, falls=0.75 * found.falls)
 
@@ -189,18 +200,12 @@ def update(
     energy = max(point.energy - usual * found.falls.sum(), _LEAST_LEFT * point.energy)
     jitter = usual * np.mean((old.jitter / old.noise) ** 2)
     uneven = _unevenness(problem, point)
-    level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter) * uneven
+    level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter) * uneven**0.5
     sizes, gains = prior.best_sizes(values[: problem.most - d] ** 2 / (m * level), d)
     lone = values[: len(gains)] ** 2 < _LONE * (found.squares - found.falls).max() * (not clipped)
     worthy = int(np.count_nonzero((gains > 0) & ~lone)) * (not safe)
     # What this step is about to remove can leak through the gaps and weights, and look like more.
-    leak = (
-        _LEAKING
-        * usual
-        * (1 - problem.seen.share)
-        * (found.falls.sum() + found.moved)
-        * (d > 0)
-    )
+    leak = _LEAKING * usual * (1 - problem.seen.share) * (found.falls.sum() + found.moved) * (d > 0)
     least = max(_ALONGSIDE * values.max(initial=0), math.sqrt(max(leak, 0)))
     count, seen = min(worthy, np.count_nonzero(values > least)), min(usual * uneven, 1)
     shrunk, lengths = (sizes / (1 + sizes))[:count], np.sqrt(sizes[:count] * level) / seen

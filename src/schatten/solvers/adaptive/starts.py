@@ -68,7 +68,9 @@ def _is_doubtful(problem: Problem, point: Point) -> bool:
     dropped, (_, kept, seen) = _dropped(problem, point), point.rows.T
     if dropped.sum() < _FEW_DROPPED * problem.seen.n_observed or not seen.any():
         return False
-    even = min(even_share(dropped, problem.seen.counts), even_share(seen - kept, seen))
+    even = even_share(seen - kept, seen)
+    if problem.choice.name == "many":  # different variables have different shares in any case
+        even = min(even, even_share(dropped, problem.seen.counts))
     return even < _UNEVEN and problem.prior.has_gap(point.model.latent.sizes)
 
 
