@@ -41,6 +41,8 @@ function(add_kernels name)
   # NaN marks a gap, so the rest of -ffast-math must stay off, whatever CXXFLAGS holds.
   target_compile_options(${name} PRIVATE
     -O3 -fopenmp-simd -fno-fast-math -fno-trapping-math -fno-math-errno ${WARNINGS} ${ARGN})
+  # GCC would move loads into the branches that use them, and then fail to vectorise the loop.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-sink>)
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 
