@@ -67,7 +67,8 @@ class Parts:
 
     @_on_first_use
     def _predictions(self) -> ShortPredictions | LongPredictions:
-        assert (model := self.rule.model)
+        model = self.rule.model
+        assert model
         if model.latent.is_short:
             return ShortPredictions(model, self.data)
         cells = self.data, self._fitted, np.square(self.rule.row_scale), self.columns
