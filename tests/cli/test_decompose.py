@@ -258,3 +258,27 @@ def test_a_small_table_loads_nothing_heavy(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert printed == "0 set()\n"
     assert "Read in.csv: 96 rows" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("option", "prior", "reason"),
+    [
+        ("", "many", "the columns look like measurements of one kind"),
+        ("--outliers rare", "rare", "it was asked for"),
+    ],
+)
+def test_the_prior_is_said_and_saved(run, no_report, option, prior, reason):
+    np.save("in.npy", planted(60, 20, 2, outliers=0.03, noise=0.1).data)
+    fitted = run(f"decompose in.npy -o out --save-model model {option}")
+    for folder, printed in ("out", fitted), ("new", run("apply model in.npy -o new")):
+        assert f"Errors are taken to be {prior}" in printed.out and reason in printed.out
+        assert (summary(folder)["prior"], summary(folder)["prior_reason"]) == (prior, reason)
+
+
+def test_only_the_default_solver_has_a_prior(run, no_report):
+    np.save("in.npy", planted(60, 20, 2, outliers=0.03, noise=0.1).data)
+    assert "Errors are taken" not in run("decompose in.npy -o out --solver pcp").out
+    assert summary("out")["prior"] is None
+    assert "--outliers" in run("decompose in.npy -o new --solver pcp --outliers many", 1).err
+    assert "--outliers" in run("decompose in.npy -o new --period auto --outliers many", 1).err
+    assert "rare" in run("decompose in.npy -o new --outliers few", 2).err

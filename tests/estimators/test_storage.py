@@ -10,13 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import schatten
-from benchmarks.common import planted
+from benchmarks.common import f_measure, planted, rse
 
 # Fitted to rows (t, 2 t + 10, 5 - t, 3 t, t + 1) with noise 0.01. Never regenerate them.
 VERSION_1 = Path(__file__).with_name("model-v1.npz")
 PICKLES_1 = Path(__file__).with_name("objects-v1.pickle")
 VERSION_2 = Path(__file__).with_name("model-v2.npz")  # with a sixth column, 1 where t > 3
 VERSION_3 = Path(__file__).with_name("model-v3.npz")  # a detector, for t of 3 give or take 2
+# Of those rows too, with a 99 in 2% of the cells: a `RobustPCA` for "many", a detector for "rare".
+VERSION_4 = {name: Path(__file__).with_name(f"model-v4-{name}.npz") for name in ("many", "rare")}
+# A fit and each estimator, on 8 columns and on 80; new rows; and what that release said of them.
+PICKLES_3 = Path(__file__).with_name("objects-v3.pickle")
 
 
 @pytest.mark.parametrize("model", [schatten.RobustPCA(np.int64(2)), schatten.LowRankImputer()])
@@ -51,8 +55,9 @@ def test_a_file_of_version_1_still_opens():
     assert fit.outliers.to_numpy().tolist() == [[False, False, True, False, False]]
 
 
-def rewritten(folder, arrays=(), **changes):
-    stored = dict(np.load(VERSION_1)) | dict(arrays)
+def rewritten(folder, arrays=(), source=VERSION_1, **changes):
+    stored = dict(np.load(source)) | dict(arrays)
+    stored = {name: array for name, array in stored.items() if array is not None}
     header = json.dumps(json.loads(stored["header"].tobytes()) | changes)
     np.savez(
         folder / "changed.npz", **stored | {"header": np.frombuffer(header.encode(), np.uint8)}
@@ -122,6 +127,75 @@ def test_pickles_of_version_1_still_work():
     assert stored["stream"].partial_fit(np.array([[2.0, 14, 3, 6, 3]])).n_samples_seen_ == 201
     assert np.argwhere(stored["fit"].outliers).tolist() == [[3, 2]]
     assert np.isfinite(stored["fit"].cleaned).all()
+
+
+@pytest.mark.parametrize("rows", ["short", "long"])
+def test_a_pickled_fit_of_version_3_says_what_it_said(rows):
+    stored = pickle.loads(PICKLES_3.read_bytes())[rows]
+    fit, said = stored["fit"], stored["said"]
+    assert f_measure(fit.outliers, said["outliers"]) > 0.97
+    assert rse(fit.cleaned, said["cleaned"]) < 0.005
+    usual = ~said["outliers"] & np.isfinite(said["scores"])
+    assert rse(fit.scores[usual], said["scores"][usual]) < 0.15
+    assert (len(fit.row_table()), len(fit.columns), fit.prior) == (*fit.shape, None)
+
+
+@pytest.mark.parametrize("rows", ["short", "long"])
+def test_pickled_estimators_of_version_3_judge_new_rows_as_they_did(rows, tmp_path):
+    stored = pickle.loads(PICKLES_3.read_bytes())[rows]
+    new, said, detector = stored["new"], stored["said"], stored["LowRankDetector"]
+    found = stored["RobustPCA"].decompose(new[1:])  # the first row fits no pattern
+    assert f_measure(found.outliers, said["new_outliers"][1:]) > 0.97
+    assert rse(found.low_rank, said["new_low_rank"][1:]) < 0.002
+    assert rse(stored["LowRankImputer"].transform(new[1:]), said["filled"][1:]) < 0.002
+    detector.save(tmp_path / "again")
+    for model in detector, schatten.load(tmp_path / "again"):
+        assert model.predict(new).tolist() == said["verdicts"].tolist()
+        np.testing.assert_allclose(-model.score_samples(new[1:]), said["row_scores"][1:], rtol=0.1)
+    assert (detector.prior_, detector.get_params()["outliers"]) == ("rare", "auto")
+
+
+@pytest.mark.parametrize("prior", VERSION_4)
+def test_a_file_of_version_4_still_opens(prior):
+    model = schatten.load(VERSION_4[prior])
+    rows = [[2, 14, 3, 6, 3], [2, 14, 99, np.nan, 3]]
+    fit = model.decompose(pd.DataFrame(rows, columns=list("abcde")))
+    assert (model.outliers, model.prior_, fit.prior) == (prior, prior, prior)
+    np.testing.assert_allclose(fit.cleaned, [rows[0], rows[0]], atol=0.02)
+    assert np.argwhere(fit.outliers).tolist() == [[1, 2]]
+    assert fit.outlying_rows.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("prior", VERSION_4)
+def test_each_member_of_version_4_is_checked(prior, tmp_path):
+    for name, array in np.load(VERSION_4[prior]).items():
+        if name == "header":
+            continue
+        for damaged in None, np.full(array.shape, np.nan), np.ones((*array.shape, 7)), "text":
+            with pytest.raises(ValueError, match="damaged"):
+                schatten.load(rewritten(tmp_path, {name: damaged}, VERSION_4[prior]))
+                pytest.fail(f"{name} was accepted as {damaged}")
+
+
+@pytest.mark.parametrize(
+    ("prior", "changes"),
+    [
+        ("many", {"prior": "few"}),
+        ("many", {"prior": "rare"}),
+        ("rare", {"prior": "many"}),
+        ("rare", {"freedom": 0}),
+        ("rare", {"shrinkage": None}),
+        ("rare", {"arrays": {"deviation": np.zeros(5)}}),
+        ("rare", {"arrays": {"error_width": -np.ones(5)}}),
+        ("rare", {"arrays": {"error_centre": np.full(5, np.inf)}}),
+        ("rare", {"arrays": {"error_centre": np.ones(1)}}),
+        ("many", {"arrays": {"error_floor": -np.ones(5)}}),
+        ("many", {"arrays": {"error_scale": np.zeros(())}}),
+    ],
+)
+def test_impossible_files_of_version_4_are_refused(tmp_path, prior, changes):
+    with pytest.raises(ValueError, match="damaged"):
+        schatten.load(rewritten(tmp_path, source=VERSION_4[prior], **changes))
 
 
 def test_a_failed_refit_leaves_the_model_as_it_was():

@@ -19,8 +19,8 @@ File = Annotated[
     Path,
     typer.Argument(
         metavar="FILE",
-        help="CSV, JSON, a workbook, Parquet, NPY, NPZ, MAT, HDF5, netCDF, Zarr or Matrix Market; "
-        "or - for standard input.",
+        help="CSV, fixed-width text, JSON, a workbook, ARFF, Stata, Parquet, NPY, NPZ, MAT, HDF5, "
+        "netCDF, Zarr or Matrix Market; or - for standard input.",
     ),
 ]
 Folder = Annotated[

@@ -45,6 +45,11 @@ class LowRankEstimator(BaseEstimator):
             self.__dict__ = before
             raise
 
+    @property
+    def prior_(self) -> str:
+        """By which prior for errors new rows are judged: "many" or "rare"."""
+        return self._subspace.judge.errors.name
+
     def decompose(self, X: Any) -> Decomposition:
         """Split new rows into the model's low-rank part, outliers and noise.
 
@@ -105,7 +110,6 @@ class LowRankEstimator(BaseEstimator):
             self._reference = Reference((subspace, sampling.sample(data)))
         self.mean_, self.components_ = subspace.mean, subspace.components
         self.explained_variance_, self.n_components_ = subspace.variances, len(subspace.variances)
-        self.prior_ = subspace.judge.errors.name
         self.noise_, self.n_samples_seen_ = subspace.noise, subspace.n_samples
         return self
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from schatten.engine.kernels.layout import COMMON_VALUES
 from schatten.estimators.subspace import Judge, Subspace
 from schatten.model.columns import Columns
-from schatten.model.errors import ManyErrors, RareErrors
+from schatten.model.errors import ErrorModel, ManyErrors, RareErrors
 from schatten.model.kinds import Kinds
 from schatten.model.rows.typical import Typical
 from schatten.system.atomic import replacing
@@ -22,6 +23,10 @@ _ARRAYS = "mean", "components", "variances", "noise"
 _NUMBERS = {"n_samples": int, "freedom": float, "cap": float, "exact": bool, "shrinkage": float}
 _OLDER_NUMBERS = {"row_variance": float, "cutoff": float, "n_samples": int}
 _ERRORS: dict[str, Any] = {kind.name: kind for kind in (ManyErrors, RareErrors)}
+# Of their fields:
+_MAY_BE_INFINITE = "usual_low", "usual_high", "levels"
+_POSITIVE = "width", "grain", "freedom", "scale"
+_NOT_NEGATIVE = "floor", "height", "common_shares", "common_odds", "even", "cutoff"
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
 )  # fmt: skip
@@ -117,16 +122,25 @@ def _older_subspace(archive: Any, header: dict[str, Any]) -> Subspace:
     return Subspace.of_release(**found)
 
 
+def _errors(archive: Any, kind: Any, n: int) -> ErrorModel:
+    stored = {field.name: archive[f"error_{field.name}"].astype(float) for field in fields(kind)}
+    count = min(np.size(stored.get("common", ())), COMMON_VALUES)
+    shapes = {field.name: () if field.type is float else (n,) for field in fields(kind)}
+    shapes |= {"levels": (2, n), "ends": (2,), "common": (count,), "common_shares": (count,)}
+    for name, each in stored.items():
+        _require(each.shape == shapes[name], "its arrays disagree in size")
+        _require(np.all(~np.isnan(each) if name in _MAY_BE_INFINITE else np.isfinite(each)))
+        _require(name not in _POSITIVE or np.all(each > 0))
+        _require(name not in _NOT_NEGATIVE or np.all(each >= 0))
+    return kind(**{name: each if each.ndim else float(each) for name, each in stored.items()})
+
+
 def _subspace(archive: Any, header: dict[str, Any]) -> Subspace:
-    found, kind = _basics(archive, header, _NUMBERS), _ERRORS[header["prior"]]
+    found = _basics(archive, header, _NUMBERS)
     kinds = Kinds(*_by_column(archive, "kind_", Kinds._fields, n := len(found["mean"])))
     (deviation,) = _by_column(archive, "", ["deviation"], n)
-    stored = [archive[f"error_{field.name}"].astype(float) for field in fields(kind)]
-    errors = kind(*(each if each.ndim else float(each) for each in stored))
-    prices = errors.prices()
-    np.broadcast_shapes((n,), *map(np.shape, (*prices[:-2], *prices.rates)))  # or a ValueError
-    _require(not any(np.isnan(each).any() for each in stored))
-    _require(min(kinds.spread.min(), deviation.min(), np.min(prices.width)) > 0)
+    _require(min(kinds.spread.min(), deviation.min()) > 0)
+    errors = _errors(archive, _ERRORS[header["prior"]], n)
     return Subspace(
         **found, kinds=kinds, judge=Judge(errors, deviation, str(header["prior_reason"]))
     )

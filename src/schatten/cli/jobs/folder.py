@@ -31,7 +31,8 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         folded = job.column_names if job.period else None
         n_outlying = lists.write_rows(folder, kind, data, fit, folded)
     if fit.prior and details_of(fit).robust:
-        prior = f"Errors are taken to be {fit.prior} (--outliers), as {fit.prior_reason}."
+        origin = "by the model" if details_of(fit).rule.new_rows else "--outliers"
+        prior = f"Errors are taken to be {fit.prior} ({origin}), as {fit.prior_reason}."
         job.notes.lines.append(prior)
         say(prior, job.quiet)
     write_report(job, folder, fit, job.row_names)
