@@ -105,9 +105,9 @@ class LongPredictions:
         with np.errstate(over="ignore"):
             fitted = (self.fitted - whitening.centre[at_columns]) * whitening.gain[at_columns]
             fitted = fitted.astype(real, copy=False)
-        if j is not None:  # each cell is taken as a row of its own
-            j, scale = (np.broadcast_to(each, values.shape).ravel() for each in (j, scale))
-            compressed = np.arange(values.size + 1), j.astype(np.int64)
+        if j is not None:  # listed cells each have a scale, and are taken as rows of their own
+            starts = np.arange(scale.size + 1) * (values.size // max(scale.size, 1))
+            compressed = starts, np.broadcast_to(j, values.shape).astype(np.int64).ravel()
             values, fitted = values.ravel(), fitted.ravel()
         weights, squares = np.empty_like(fitted), np.empty_like(fitted)
         by_column = at.padded_zeros(at.COLUMN_SUMS, len(whitening.gain), real)

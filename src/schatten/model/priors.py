@@ -11,7 +11,7 @@ from schatten.model.latent import LatentModel
 
 _MARGIN = 1.3  # on the half-width of the spectrum of pure noise
 _CLEAR = 4.0  # times the edge. The spectrum of real data runs on down to it
-_FEW_WEAK = 0.2  # of the components
+_FEW_WEAK = 0.05  # of the components
 _TRIAL_SIZES = np.geomspace(0.1, 3, 12)  # in knees
 _ROUNDS = 6
 

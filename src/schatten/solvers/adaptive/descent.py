@@ -20,11 +20,8 @@ _NEGLIGIBLE, _ROUGH = (
     0.02,
     3,
 )  # the second is for a spectrum without a gap, where the model is rough
-# In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
-# fills, which can be far off while it hardly moves; so with gaps, only a tenth of that is.
-_IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
 _CLIPPED_PASSES, _LEVELLED = 7, 0.7  # the most; and a fall of the noise that ends them sooner
-_MOST_EPOCHS, _LESSON_EVERY, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 3, 3, 3, 3
+_MOST_EPOCHS, _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 2, 3, 3, 3
 _SLOWEST = 0.9
 
 
@@ -91,8 +88,8 @@ class Descent:
         return moments.update(self.problem, self.best, safe, afresh, anderson)
 
     def _negligible(self) -> float:
-        (m, n), seen, latent = self.problem.blocks.shape, self.problem.seen, self.best.model.latent
-        d, unseen = latent.rank, _IMPERCEPTIBLE * seen.n_observed * (seen.share == 1 or _WITH_GAPS)
+        (m, n), latent = self.problem.blocks.shape, self.best.model.latent
+        d, unseen = latent.rank, self.problem.imperceptible
         if latent.is_short:
             return max(_NEGLIGIBLE * n * (d + 2), unseen)
         chance = _NEGLIGIBLE * (d * (m + n - d) + n)
@@ -142,19 +139,19 @@ class Descent:
     def descend(self, step: Step, learning: bool = True, fresh_steps: int = _FRESH_STEPS) -> bool:
         """Returns whether it converged."""
         tol, rescues, safe = self.problem.settings.tol, _MOST_RESCUES, False
-        self.epoch, epoch = self.epoch + 1, _Epoch()
+        self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
         while not self.exhausted:
             to_come = epoch.to_come(self._try(step, epoch.lowest))
             epoch.lowest, epoch.passes = self.best.objective, epoch.passes + 1
             epoch.retreats += not self.latest
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
-            rested = to_come < self._negligible() and not step.growing and fresh_steps <= 0
+            rested = to_come < self._negligible() and not (step.growing or (short and fresh_steps > 0))
             safe, lesson, at_end = not self.latest, None, rested or stuck
             if at_end and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
             early = self.epoch <= _MOST_EPOCHS
-            if learning and (at_end or (early and epoch.passes % _LESSON_EVERY == 2)):
+            if learning and (at_end or (early and epoch.passes == _FIRST_LESSON)):
                 lesson = self.lesson()
                 if not (lesson.finer or (lesson.matters and early)):
                     self.final, learning, lesson = (

@@ -22,7 +22,7 @@ _CELLS = {"many": 2**13, "rare": 2**16}  # to learn from
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0
-_SETTLED = 0.05  # the share of dropped cells that new prices may move, for the old ones to stand
+_SETTLED = 0.1  # the share of dropped cells that new prices may move, for the old ones to stand
 _FEW, _RARE = 20, 2e-3  # dropped cells that hardly count: a number, and a share of all
 
 
@@ -119,5 +119,5 @@ def learn(
     other_rows = abs(math.log(freedom / was.freedom)) > 1 and min(freedom, was.freedom) < n
     collapsing = (jitter > 4 * was.jitter) & (jitter > latent.noise / 20)
     coarse = (was.jitter > 3 * jitter) & (was.jitter > latent.noise / 3)
-    matters = moved > _SETTLED or other_rows or np.any(collapsing | coarse)
+    matters = moved > _SETTLED or other_rows or np.mean(collapsing | coarse) > (0 if latent.is_short else 0.5)
     return Lesson(new, column_prior, bool(matters), bool(coarse.mean() > 0.5))

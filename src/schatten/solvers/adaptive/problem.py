@@ -22,9 +22,12 @@ _NEARLY_WHOLE, _GAPPY = 0.95, 0.7  # shares of the cells, observed
 _LONG_GAP = 0.25  # of a column, beyond the gaps that all have
 _CROWDED = 0.08  # coefficients for each cell of a row, past which its gaps matter
 _MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
-_START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**32
+_START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**30
 # Of a column's spread. Short rows square it, in their sums.
 _FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
+# In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
+# fills, which can be far off while it hardly moves; so with gaps, only a tenth of that is.
+_IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
 _FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
 # A table's large rows matter most to its owner, so they count nearly in full.
 LEAST_FREEDOM = {"many": 4.0, "rare": 100.0}
@@ -79,6 +82,11 @@ class Problem:
         if self.choice.name == "many" and lacking:
             return False
         return n <= _NARROW_ROW or (affordable and not alike)
+
+    @property
+    def imperceptible(self) -> float:
+        """A gain that no prediction would show, however significant so many cells make it."""
+        return _IMPERCEPTIBLE * self.seen.n_observed * (1 if self.seen.share == 1 else _WITH_GAPS)
 
     @property
     def is_tiny(self) -> bool:

@@ -14,7 +14,6 @@ from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
 from schatten.model.inference import outer_products, triangle
 from schatten.model.kinds import middle
-from schatten.model.latent import shared_curvature
 from schatten.model.priors import ColumnPrior, worthwhile
 from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.passes import Move
@@ -64,7 +63,7 @@ def _shared(
 ) -> _Regression:
     latent, gram, m = point.model.latent, point.sums.gram, problem.prior.m
     V, k, b, usual = latent.loadings, latent.rank + 1, len(point.sums.pull), float(kept.mean())
-    covariance, leverage, _ = shared_curvature(V, latent.sizes, kept)
+    covariance, leverage, _ = latent.curvature
     # The rows stepped after their residual was taken, and have used some of it.
     shares = kept.astype(V.dtype)
     used = _times(gram[:, b:] / usual, V) * shares
@@ -204,6 +203,8 @@ def update(
     sizes, gains = prior.best_sizes(values[: problem.most - d] ** 2 / (m * level), d)
     lone = values[: len(gains)] ** 2 < _LONE * (found.squares - found.falls).max() * (not clipped)
     worthy = int(np.count_nonzero((gains > 0) & ~lone)) * (not safe)
+    if worthy < len(gains) and gains[:worthy].sum() < problem.imperceptible:
+        worthy *= clipped or prior.has_gap(old.sizes)  # a spectrum without a gap always has one more
     # What this step is about to remove can leak through the gaps and weights, and look like more.
     leak = _LEAKING * usual * (1 - problem.seen.share) * (found.falls.sum() + found.moved) * (d > 0)
     least = max(_ALONGSIDE * values.max(initial=0), math.sqrt(max(leak, 0)))

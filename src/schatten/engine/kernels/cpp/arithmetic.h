@@ -26,6 +26,19 @@ inline float magnitude(float x) { return __builtin_fabsf(x); }
 inline double magnitude(double x) { return __builtin_fabs(x); }
 inline float root(float x) { return __builtin_sqrtf(x); }
 inline double root(double x) { return __builtin_sqrt(x); }
+
+// `chosen ? a : b` by masks. Among many such choices the compiler would branch, and not vectorise.
+template <class Bits, class T>
+inline T masked(bool chosen, T a, T b) {
+    Bits first, second;
+    memcpy(&first, &a, sizeof a), memcpy(&second, &b, sizeof b);
+    const Bits mask = -Bits(chosen), bits = (first & mask) | (second & ~mask);
+    memcpy(&a, &bits, sizeof a);
+    return a;
+}
+inline float either(bool chosen, float a, float b) { return masked<int32_t>(chosen, a, b); }
+inline double either(bool chosen, double a, double b) { return masked<int64_t>(chosen, a, b); }
+
 inline Index rounded_up(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
 // Zeroed, and aligned to a cache line.

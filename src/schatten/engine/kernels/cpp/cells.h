@@ -33,21 +33,20 @@ struct Terms {
         T sum = 0;
 #pragma GCC unroll 4
         for (int k = 0; k < kCommonValues; k++) {
-            const T each = (*this)(kRate + k, j);
-            sum += z == (*this)(kCommon + k, j) ? each : 0;
+            sum += either(z == (*this)(kCommon + k, j), (*this)(kRate + k, j), T(0));
         }
         return sum;
     }
 
     T price(T z, T rate, Index j) const {
         const Terms& term = *this;
-        const T u = least(magnitude((z - term(kPivot, j)) * term(kSteepness, j)), T(kFurthest));
-        const T density = term(kFloor, j) + term(kHeight, j) / (1 + u * u) + rate;
-        const T above = term(kAbove, j), below = term(kBelow, j);
-        const T level = z > term(kPivot, j) ? above : below;
+        const T u = magnitude((z - term(kPivot, j)) * term(kSteepness, j));
+        const T near = either(u < T(kFurthest), u, T(kFurthest));
+        const T density = term(kFloor, j) + term(kHeight, j) / (1 + near * near) + rate;
+        const T level = either(z > term(kPivot, j), term(kAbove, j), term(kBelow, j));
         const bool usual = (z >= term(kUsualLow, j)) & (z <= term(kUsualHigh, j));
-        const T price = level - logarithm(most(float(density), 1e-37f));
-        return usual ? T(kNever) : price;
+        const T price = level - logarithm(float(density) + 1e-37f);
+        return either(usual, T(kNever), price);
     }
 };
 
@@ -66,20 +65,21 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
     T cost = 0, misfit = 0, kept = 0, seen = 0, energy = 0;
 #pragma omp simd reduction(+ : cost, misfit, kept, seen, energy)
     for (Index j = 0; j < row.count; j++) {
-        const T given = row.z[j], there = given == given ? 1 : 0, z = given == given ? given : 0;
+        const T given = row.z[j], there = either(given == given, T(1), T(0));
+        const T z = either(given == given, given, T(0));
         const T r = (z - row.residual[j]) * there, square = r * r + terms(kJitter, j);
         T w = there, paid = square * half + volume;
         if constexpr (Kind != kSquared) {
             const T rate = terms.rate(z, j), price = terms.price(z, rate, j);
-            const float gap = float(least(magnitude(paid - price), T(kCertain)));
-            const float small = decay(gap), odds = gap < kCertain ? small : 0;
-            w = there * T((paid < price ? 1 : odds) / (1 + odds));
-            paid = least(paid, price) - logarithm(1 + odds);
-            row.common[j] += rate > 0 ? there - w : 0;
+            const float gap = float(magnitude(paid - price));
+            const float odds = either(gap < kCertain, decay(either(gap < kCertain, gap, 0.f)), 0.f);
+            w = there * T(either(paid < price, 1.f, odds) / (1 + odds));
+            paid = either(paid < price, paid, price) - logarithm(1 + odds);
+            row.common[j] += either(rate > 0, there - w, T(0));
         }
         T counted = w * square;
         if constexpr (Kind == kHuber) {
-            w = there * clip / most(square, clip);
+            w = there * clip / either(square > clip, square, clip);
             counted = w * square * gain;
         }
         row.residual[j] = w * r, row.weights[j] = w, row.squares[j] = counted;

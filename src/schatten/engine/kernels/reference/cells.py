@@ -24,7 +24,7 @@ def prices(z: NDArray, terms: NDArray) -> tuple[NDArray, NDArray]:
     density = terms[at.FLOOR] + terms[at.HEIGHT] / (1 + u * u) + rate
     level = np.where(z > terms[at.PIVOT], terms[at.ABOVE], terms[at.BELOW])
     usual = (z >= terms[at.USUAL_LOW]) & (z <= terms[at.USUAL_HIGH])
-    return np.where(usual, NEVER, level - np.log(np.maximum(density, 1e-37))), np.greater(rate, 0)
+    return np.where(usual, NEVER, level - np.log(density + 1e-37)), np.greater(rate, 0)
 
 
 def best_scale(misfit: Any, count: Any, rules: Rules) -> NDArray:
