@@ -42,7 +42,8 @@ def write(
     errors, deviation, reason = subspace.judge
     numbers |= {"prior": errors.name, "prior_reason": reason}
     text = json.dumps({"format": _FORMAT, "version": VERSION, **header, **numbers})
-    arrays = {name: getattr(subspace, name) for name in _ARRAYS} | {"deviation": deviation}
+    arrays: dict[str, Any] = {name: getattr(subspace, name) for name in _ARRAYS}
+    arrays["deviation"] = deviation
     arrays |= {f"kind_{name}": field for name, field in subspace.kinds._asdict().items()}
     arrays |= {f"error_{name}": field for name, field in asdict(errors).items()}
     if typical:
@@ -125,7 +126,9 @@ def _older_subspace(archive: Any, header: dict[str, Any]) -> Subspace:
 def _errors(archive: Any, kind: Any, n: int) -> ErrorModel:
     stored = {field.name: archive[f"error_{field.name}"].astype(float) for field in fields(kind)}
     count = min(np.size(stored.get("common", ())), COMMON_VALUES)
-    shapes = {field.name: () if field.type is float else (n,) for field in fields(kind)}
+    shapes: dict[str, Any] = {
+        each.name: () if each.type is float else (n,) for each in fields(kind)
+    }
     shapes |= {"levels": (2, n), "ends": (2,), "common": (count,), "common_shares": (count,)}
     for name, each in stored.items():
         _require(each.shape == shapes[name], "its arrays disagree in size")

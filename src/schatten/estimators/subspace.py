@@ -47,6 +47,10 @@ class Judge(NamedTuple):
     deviation: NDArray  # by column: the typical miss, which the prices go with
     reason: str  # for the choice of prior
 
+    @property
+    def choice(self) -> Choice:
+        return Choice("rare" if isinstance(self.errors, RareErrors) else "many", self.reason)
+
     @classmethod
     def plain(cls, kinds: Kinds, cutoff: float, deviation: NDArray) -> "Judge":
         """For a fit that had one cut-off for all cells, or none."""
@@ -160,8 +164,7 @@ class Subspace:
             distance, likelihood = (blocks.gather(name) if by_row else None for name in names)
             if data.lazy:
                 data = replace(data, source=ArraySource(blocks.array))
-        errors = self.judge.errors
-        facts = errors.cutoff, None, model, Choice(errors.name, self.judge.reason)
+        facts = self.judge.errors.cutoff, None, model, self.judge.choice
         rule = Criteria(row_scale, model.latent.noise, *facts, new_rows=True)
         return Rows(scores, rule, distance, likelihood, n_observed, data)
 

@@ -63,11 +63,8 @@ class Details:
 
     def gathered(self, data: Data) -> Details:
         """A fit on Dask, in memory, and reading this data from now on."""
-        scales = {
-            name: np.asarray(getattr(self.rule, name)) for name in ("row_scale", "column_scale")
-        }
         U, V = np.asarray(self.U), np.asarray(self.V)
-        return replace(self, data=data, U=U, V=V, rule=self.rule._replace(**scales))
+        return replace(self, data=data, U=U, V=V, rule=_in_memory(self.rule))
 
     def mean(self) -> NDArray:
         """Of the low-rank rows."""
@@ -85,10 +82,7 @@ class Details:
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
         """These rows and columns, given their values. Short rows need all of their columns."""
-        rule = self.rule.at(rows, columns)
-        rule = rule._replace(
-            row_scale=np.asarray(rule.row_scale), column_scale=np.asarray(rule.column_scale)
-        )
+        rule = _in_memory(self.rule.at(rows, columns))
         U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
         some = None if len(V) == len(self.V) else np.arange(len(self.V))[columns]
         return Parts.of(values, U, V, rule, some)
@@ -151,8 +145,13 @@ class Details:
         stored = matrix.tocoo(copy=False)
         rows, columns = stored.row + top, stored.col
         low_rank = entries(self.U, self.V, rows, columns)
-        values = np.require(stored.data, requirements="A")
-        return rows, columns, Parts(values, low_rank, self.rule.at(rows, columns), None, columns)
+        rule = self.rule.at(rows, columns)
+        return rows, columns, Parts(stored.data, low_rank, rule, None, columns)
+
+
+def _in_memory(rule: Criteria) -> Criteria:
+    rows, columns = np.asarray(rule.row_scale), np.asarray(rule.column_scale)
+    return rule._replace(row_scale=rows, column_scale=columns)
 
 
 def entries(U: Any, V: Any, rows: NDArray, columns: NDArray) -> NDArray:

@@ -44,8 +44,7 @@ class Parts:
         cls, values: NDArray, U: NDArray, V: NDArray, rule: Criteria, columns: NDArray | None
     ) -> Parts:
         """For a matrix that the rule covers exactly."""
-        # What Dask has sent from another worker may not be aligned.
-        values = np.require(values, U.dtype, "CA") if rule.filled is None else rule.filled
+        values = np.ascontiguousarray(values, U.dtype) if rule.filled is None else rule.filled
         d = rule.n_judging
         own = None if d is None or rule.whole_rows else U[:, :d] @ V[:, :d].T
         return cls(values, U @ V.T, rule._replace(row_scale=rule.row_scale[:, None]), own, columns)
