@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import Message, NotLowRankWarning
-from schatten.fitted.summaries import modelled_shares, predicts_nothing
+from schatten.fitted.summaries import crowd_share, modelled_shares, predicts_nothing
 from schatten.model.errors import PriorName
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
@@ -33,6 +33,10 @@ _OTHER_NAMES = {
 _NOTHING_PREDICTED = (
     "The columns of {X} say next to nothing about each other, so it is not of low rank. Fills are "
     "little more than the columns' averages, and each cell is judged by its column alone."
+)
+_CROWD = (
+    "Errors were taken to be rare, but about {share:.0%} of the cells, all over {X}, lie far from "
+    "the fit and were kept. If those are errors too, use {many}."
 )
 
 
@@ -129,6 +133,7 @@ def decompose(
         If no column has a tenth of its variance predicted by the others.
     UserWarning
         If nothing is observed in a row (it gets the average fitted row) or a column (it gets 0).
+        If "rare" leaves what looks like a crowd of errors.
     """
     return _fit(robust=True, **locals())
 
@@ -242,6 +247,8 @@ def _fit(
         fit = with_details(fit, details_of(fit).with_bounds(bounds))
     if predicts_nothing(modelled_shares(details_of(fit))):
         warnings.warn(Message(_NOTHING_PREDICTED), NotLowRankWarning, stacklevel=3)
+    elif below is None and (share := crowd_share(details_of(fit))):
+        warnings.warn(Message(_CROWD, share=share), UserWarning, stacklevel=3)
     return fit
 
 

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from schatten.fitted.details import Details
 from schatten.fitted.parts import Parts
+from schatten.model.errors import RareErrors, rare
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SAMPLE_CELLS, _FEWEST_ROWS, _STRETCHES = 2**18, 64, 16
+_GLANCE_CELLS = 2**14
 _GAUSSIAN_CELLS = 100  # what a Gaussian's quantile counts for, beside a column's own
 _FEWEST_TO_WARN = 4  # rows
 _OVERFITTING = 1.5  # more than the loadings' 1, since the noise and the rank were fitted too
@@ -120,6 +122,15 @@ def modelled_shares(details: Details) -> NDArray:
     loadings = latent.loadings if details.spread is None else details.spread / latent.noise
     signal = np.einsum("aj,aj->j", loadings, loadings, dtype=float)
     return (1 - (latent.deviation / latent.noise) ** 2 / (1 + signal))[varying]
+
+
+def crowd_share(details: Details) -> float:
+    """Of the cells, those that a fit for rare errors kept though they look like a crowd of them."""
+    model, (m, n) = details.rule.model, details.data.shape
+    if not (model and isinstance(model.errors, RareErrors)) or details.data.unstored:
+        return 0.0
+    cells = details.parts(0, min(max(_GLANCE_CELLS // n, _FEWEST_ROWS), m)).cells
+    return rare.crowd_share(cells, model.kinds)
 
 
 def predicts_nothing(shares: NDArray) -> bool:

@@ -16,7 +16,7 @@ from schatten.engine.tiles import DenseTile, Scratch, Tile
 from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 
-_LEAST_SHARE = 0.7  # of the usual curvature, that a row's step trusts itself to have
+LEAST_SHARE = 0.7  # of the usual curvature, that a line's step trusts itself to have
 _FIRST_CLIP, _SETTLING, _MOST_ROUNDS = 1.5, 0.8, 200
 _AT_REST = 1e-3  # a squared step, in standard deviations
 _ENTRIES = 2**19  # of the rows' own curvatures at a time
@@ -81,7 +81,7 @@ class Query:
             self.directions[d:, :n] = 0 if probes is None else probes
             self.upright = at.padded_zeros(n, self.count, self.directions.dtype)
             kernels.transpose(self.directions[:, :n], self.upright[:, : self.count])
-            self.least_share = _LEAST_SHARE * float(self.latent.kept.mean())
+            self.least_share = LEAST_SHARE * float(self.latent.kept.mean())
 
     @cached_property
     def outer(self) -> NDArray:

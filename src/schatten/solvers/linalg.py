@@ -11,6 +11,11 @@ from numpy.typing import NDArray
 _ROWS_AT_ONCE = 2048
 
 
+def times(small: NDArray, large: NDArray) -> NDArray:
+    """The product, in the precision of the large factor."""
+    return small.astype(large.dtype, copy=False) @ large
+
+
 def multiply_in_place(tall: NDArray, small: NDArray) -> NDArray:
     """`tall @ small`, as a view of the leading columns of `tall`, if it has enough."""
     if small.shape[1] > tall.shape[1]:

@@ -10,7 +10,7 @@ PriorName = Literal["auto", "many", "rare"]
 
 _FEWEST_LINES = 16
 _WIDEST_RATIO = 100  # between the sizes of the columns at their 10th and 90th percentiles
-_FEWEST_VALUES, _MEASURED = 10, 0.8  # in a column of measurements; and the share of such columns
+_FEWEST_VALUES, _MEASURED = 20, 0.8  # in a column of measurements; and the share of such columns
 _MOSTLY = 0.5
 
 
@@ -25,7 +25,7 @@ def choose(wanted: PriorName, shape: tuple[int, int], columns: Description) -> C
     if min(shape) < _FEWEST_LINES:
         return Choice("rare", f"there are under {_FEWEST_LINES} rows or columns")
     sizes, distinct = np.sort(columns.size[columns.varying]), columns.distinct[columns.varying]
-    if not len(sizes) or np.mean(distinct > _FEWEST_VALUES) < _MEASURED:
+    if not len(sizes) or np.mean(distinct > min(_FEWEST_VALUES, shape[0] / 2)) < _MEASURED:
         return Choice("rare", "many columns hold only a few different values")
     if middle(columns.kinds.tied[columns.varying]) > _MOSTLY:
         return Choice("rare", "most columns hold mainly one value")

@@ -145,7 +145,9 @@ class Descent:
             epoch.lowest, epoch.passes = self.best.objective, epoch.passes + 1
             epoch.retreats += not self.latest
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
-            rested = to_come < self._negligible() and not (step.growing or (short and fresh_steps > 0))
+            rested = to_come < self._negligible() and not (
+                step.growing or (short and fresh_steps > 0)
+            )
             safe, lesson, at_end = not self.latest, None, rested or stuck
             if at_end and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)

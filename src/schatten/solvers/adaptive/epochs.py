@@ -116,8 +116,12 @@ def learn(
         before, after = (cost > _price_of(each, near) for each in (old, new))
         moved = np.sum(before != after) / (after.sum() + _FEW + _RARE * len(cells.values))
     was = old.latent
-    other_rows = abs(math.log(freedom / was.freedom)) > 1 and min(freedom, was.freedom) < n
+    other_rows = abs(math.log(freedom / was.freedom)) > 1 and min(freedom, was.freedom) < min(n, 30)
     collapsing = (jitter > 4 * was.jitter) & (jitter > latent.noise / 20)
     coarse = (was.jitter > 3 * jitter) & (was.jitter > latent.noise / 3)
-    matters = moved > _SETTLED or other_rows or np.mean(collapsing | coarse) > (0 if latent.is_short else 0.5)
+    matters = (
+        moved > _SETTLED
+        or other_rows
+        or np.mean(collapsing | coarse) > (0 if latent.is_short else 0.5)
+    )
     return Lesson(new, column_prior, bool(matters), bool(coarse.mean() > 0.5))

@@ -10,7 +10,7 @@ from schatten.engine.blocks import Blocks, threaded
 from schatten.engine.sources import ArraySource
 from schatten.model.criteria import Criteria
 from schatten.model.model import Model
-from schatten.solvers.adaptive import centres, moments, neighbours, passes, regression, starts
+from schatten.solvers.adaptive import centres, moments, neighbours, passes, search, starts
 from schatten.solvers.adaptive.descent import Descent, typical_noise
 from schatten.solvers.adaptive.objective import Step
 from schatten.solvers.adaptive.problem import Problem
@@ -57,7 +57,7 @@ def _spectrum(descent: Descent) -> tuple[Spectrum, NDArray]:
         variances = (values[:d] * sizes / (1 + sizes) + 1) / (1 + sizes)
     else:
         variances = point.sums.gram.diagonal()[1 : d + 1] / m + latent.curvature[0].diagonal()
-        weaker = regression.leftover(point) ** 2 / (m * problem.seen.share)
+        weaker = search.leftover(point) ** 2 / (m * problem.seen.share)
         values = np.append(np.sort(1 + problem.seen.share * sizes * variances)[::-1], weaker[:8])
     edge = math.sqrt(m) + math.sqrt(max(len(latent.noise) - d, 1))
     return Spectrum(np.sqrt(m * values), edge, d), variances

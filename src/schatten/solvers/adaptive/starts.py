@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import DROPPED_COMMON, WEIGHT
 from schatten.model.errors.common import even_share
-from schatten.solvers.adaptive import passes, regression
+from schatten.solvers.adaptive import passes, search
 from schatten.solvers.adaptive.descent import Descent
 from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.problem import Problem
@@ -27,7 +27,7 @@ _CLUMP, _WIDE, _FEWEST_IN_GROUP = 0.02, 0.4, 3
 
 def _clipped(descent: Descent, clip: float) -> Step:
     problem = descent.problem
-    first = Step(problem.first_model(short=False), probes=regression.first_probes(problem))
+    first = Step(problem.first_model(short=False), probes=search.first_probes(problem))
     return descent.clipped_passes(first, clip) if problem.errors else first
 
 
