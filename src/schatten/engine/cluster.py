@@ -39,10 +39,10 @@ def _run_task(call: bytes, values: NDArray, last: _Outcome | None, first_row: in
     block = _TaskBlock(source, 0, len(values), first_row)
     if last is not None:
         block.state = copy.copy(last.state)
-        source._quiet.update(last.quiet)
+        source.quiet_tiles.update(last.quiet)
     with serial_blas:
         sums = run_pass(function, block, *shared)
-    return _Outcome(block.state, frozenset(source._quiet), sums)
+    return _Outcome(block.state, frozenset(source.quiet_tiles), sums)
 
 
 def _sums_of(outcome: _Outcome) -> Any:

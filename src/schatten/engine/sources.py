@@ -62,7 +62,7 @@ class ArraySource:
         return np.dtype(np.float32) if stored.itemsize <= 2 else float_type(stored)
 
     @cached_property
-    def _quiet(self) -> set[tuple[int, int]]:
+    def quiet_tiles(self) -> set[tuple[int, int]]:
         """The first row and the height of each tile that is known to hold no signalling NaN."""
         return set()
 
@@ -140,9 +140,9 @@ class ArraySource:
     def _as_floats(
         self, top: int, values: NDArray, missing: NDArray | None, scratch: Scratch
     ) -> NDArray:
-        quiet = (top, len(values)) in self._quiet or values.dtype.kind != "f"
+        quiet = (top, len(values)) in self.quiet_tiles or values.dtype.kind != "f"
         if not quiet and (quiet := not _signals(values)):
-            self._quiet.add((top, len(values)))
+            self.quiet_tiles.add((top, len(values)))
         plain = values.dtype == self.dtype and values.flags.c_contiguous and values.flags.aligned
         if missing is None and plain and quiet:
             return values

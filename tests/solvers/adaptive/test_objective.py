@@ -1,13 +1,15 @@
+"""The objective of `docs/method.md`, worked out row by row with nothing of the solver's."""
+
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.special import xlogy
 from sklearn import datasets
 
 import schatten
 from benchmarks.common import planted
 from benchmarks.hard_cases import CASES
-from schatten.model.priors import SizePrior
+from schatten.solvers.adaptive import descent
 
 
 def spoiled(X):
@@ -26,34 +28,103 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("job", [schatten.decompose, schatten.complete])
-@pytest.mark.parametrize("name", MATRICES)
-def test_a_fit_ends_at_its_lowest_objective(name, job):
-    X = MATRICES[name]()
-    history = job(X).history
-    objectives = [step.objective for step in history if step.start == history[-1].start]
-    assert objectives[-1] - min(objectives) < 0.01 * X.size
-    assert sum(step.accepted for step in history) > len(history) / 2
+def last_pass(monkeypatch, X, **options):
+    """The fit, and what its last pass was given and found."""
+    seen, measure = {}, descent.measure
+
+    def spy(problem, step, column_prior, clip):
+        point = measure(problem, step, column_prior, clip)
+        rows = problem.blocks._blocks[0].state.fit.accepted
+        seen.update(problem=problem, step=step, column_prior=column_prior, rows=rows)
+        return point
+
+    monkeypatch.setattr(descent, "measure", spy)
+    return schatten.decompose(X, n_jobs=1, **options), seen
 
 
-def objective_of(fit, X):
-    model = fit._details.rule.posterior
-    loadings = model.loadings * model.noise[:, None]
-    covariance = loadings @ loadings.T + np.diag(model.noise**2)
-    total = SizePrior(*X.shape, 0.5, 1.0).cost(model.sizes)
-    for row, seen in zip(X, ~np.isnan(X), strict=True):
-        normal = multivariate_normal(model.centre[seen], covariance[np.ix_(seen, seen)])
-        total -= normal.logpdf(row[seen]) + seen.sum() * np.log(2 * np.pi) / 2
+def prices(errors, X):
+    if errors.name == "rare":
+        level = np.where(errors.centre < X, errors.levels[1], errors.levels[0])
+        price = level + np.log(errors.width * (1 + ((X - errors.centre) / errors.width) ** 2))
+        return np.where((errors.usual_low <= X) & (errors.usual_high >= X), np.inf, price)
+    density = (errors.floor + errors.height / (1 + ((X - errors.centre) / errors.width) ** 2))
+    density /= errors.width
+    for value, share in zip(errors.common, errors.common_shares, strict=True):
+        density += (value == X) * share / errors.common_shares.sum() * errors.common_odds / errors.grain
+    return -np.log(density)
+
+
+def row_terms(x, price, model, w, mean, covariance, t):
+    """For weights w, and the posterior N(mean, t * covariance)."""
+    seen, V, D = ~np.isnan(x), model.loadings.T * model.noise[:, None], t * model.noise**2
+    R = (x - model.centre - V @ mean) ** 2 + t * np.diag(V @ covariance @ V.T) + model.jitter**2
+    kept, w = (R / D + np.log(2 * np.pi * D))[seen] / 2, w[seen]
+    cells = w @ kept + (1 - w)[w < 1] @ price[seen][w < 1] + np.sum(xlogy(w, w) + xlogy(1 - w, 1 - w))
+    divergence = mean @ mean / t + np.trace(covariance) - len(mean) - np.linalg.slogdet(covariance)[1]
+    return cells + divergence / 2 + model.freedom * (np.log(t) + 1 / t - 1) / 2
+
+
+def exact_posterior(x, model, w):
+    V, z = model.loadings.T.astype(float), np.nan_to_num((x - model.centre) / model.noise)
+    covariance = np.linalg.inv(np.eye(model.rank) + (V.T * w) @ V)
+    return covariance @ (V.T * w) @ z, covariance
+
+
+def priors(seen):
+    model, prior, columns = seen["step"].model.latent, seen["problem"].prior, seen["column_prior"]
+    sizes = prior.share * np.linalg.svd(model.loadings.astype(float), compute_uv=False) ** 2
+    d, logs = len(sizes), np.log(model.noise**2)
+    total = prior.volume[:d] @ np.log1p(sizes) / 2
+    total += prior.weight[:d] @ np.log1p((sizes / prior.knee[:d]) ** (prior.p / 2))
+    if columns.strength:
+        slope = np.clip(np.polyfit(columns.spreads, logs, 1)[0], 0, 2)
+        total += columns.strength / 4 * len(logs) * np.var(logs - slope * columns.spreads)
+        total += np.sum(((model.centre - columns.level) / columns.reach) ** 2) / 2
     return total
 
 
-@pytest.mark.filterwarnings("ignore::schatten.ConvergenceWarning")
-def test_steps_lower_the_likelihood_and_the_prior_that_history_reports():
-    X = spoiled(datasets.load_wine().data)
-    history = schatten.complete(X, tol=1e-7).history
-    after = [objective_of(schatten.complete(X, tol=1e-7, max_iter=k), X) for k in range(1, 9)]
-    assert after == pytest.approx([step.objective for step in history[1:9]], abs=0.01)
-    assert np.all(np.diff(after) < 0.05) and after[-1] < after[0] - 3
+@pytest.mark.parametrize("outliers", ["many", "rare"])
+def test_history_holds_the_objective_of_short_rows(monkeypatch, outliers):
+    from schatten.model.judging import ShortPredictions
+
+    X = planted(150, 10, 2, outliers=0.05, noise=0.1, missing=0.15).data
+    fit, seen = last_pass(monkeypatch, X, outliers=outliers)
+    model, total = seen["step"].model, priors(seen)
+    found = ShortPredictions(model, X)  # only for the cells and the scales that it chose
+    assert found.dropped.sum() > 30
+    weights, scales = ~(found.dropped | np.isnan(X)) * 1.0, found.posterior.scale
+    for x, price, w, t in zip(X, prices(model.errors, X), weights, scales, strict=True):
+        total += row_terms(x, price, model.latent, w, *exact_posterior(x, model.latent, w), t)
+    assert fit.history[-1].objective == pytest.approx(total, abs=1e-3)
+
+
+@pytest.mark.parametrize(("inference", "missing"), [("shared", 0.05), ("own", 0.4)])
+def test_history_holds_the_objective_of_long_rows(monkeypatch, inference, missing):
+    X = planted(70, 60, 2, outliers=0.1, noise=0.1, missing=missing).data
+    X[::3, ::4] = 7
+    fit, seen = last_pass(monkeypatch, X)
+    (model, move), rows, total = seen["step"][:2], seen["rows"], priors(seen)
+    latent, V = model.latent, model.latent.loadings.T.astype(float)
+    assert (latent.inference, model.errors.common.tolist()) == (inference, [7])
+    tied = np.linalg.inv(np.eye(latent.rank) + (V.T * latent.kept) @ V)
+    means, scales = rows.basis @ move.rotation, np.minimum(rows.scale * move.gauge, latent.cap)
+    for x, price, mean, t in zip(X, prices(model.errors, X), means, scales, strict=True):
+        square = ((x - latent.centre) / latent.noise - V @ mean) ** 2 + (latent.jitter / latent.noise) ** 2
+        kept = (square / t + np.diag(V @ tied @ V.T) + np.log(2 * np.pi * t * latent.noise**2)) / 2
+        w = np.nan_to_num(1 / (1 + np.exp(np.minimum(kept - price, 700))))
+        posterior = exact_posterior(x, latent, w) if inference == "own" else (mean, tied)
+        total += row_terms(x, price, latent, w, *posterior, t)
+    assert fit.history[-1].objective == pytest.approx(total, abs=0.05)
+
+
+@pytest.mark.parametrize("job", [schatten.decompose, schatten.complete])
+@pytest.mark.parametrize("name", MATRICES)
+def test_the_objective_falls_within_an_epoch(name, job):
+    history = pd.DataFrame(job(MATRICES[name]()).history).query("epoch > 0")
+    for _, steps in history.groupby(["start", "epoch"]):
+        assert steps.accepted.tolist() == (steps.objective == steps.objective.cummin()).tolist()
+    falls = history[history.accepted].groupby(["start", "epoch"]).objective.diff() < 0
+    assert falls.sum() > (~history.accepted).sum()
 
 
 @pytest.mark.parametrize("name", MATRICES)

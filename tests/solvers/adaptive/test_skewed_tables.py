@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import schatten
-from benchmarks.common import f_measure
+from benchmarks.common import f_measure, planted, rse
 from benchmarks.tables import damaged, fill_error
-from schatten.model import kinds, magnitudes
 
 
 def indicators(seed=0):
@@ -15,11 +14,6 @@ def indicators(seed=0):
     rates = rng.normal(1.5, 1, (200, 1)) + rng.normal(0, 0.1, (200, 12)).cumsum(axis=1)
     people = rng.lognormal(15, 2.5, (200, 1)) * np.cumprod(1 + rates / 100, axis=1)
     return rng.permutation(np.vstack([people, rates]))
-
-
-def allows_for_large_rows(X):
-    columns = kinds.describe(X, np.nanmin(X, axis=0), np.nanmax(X, axis=0))[0]
-    return magnitudes.with_large_rows(X, columns) is not None
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -31,17 +25,11 @@ def test_rows_that_differ_by_orders_of_magnitude_are_valid(seed):
     assert fill_error(fit.cleaned, X, hidden) < 0.06
 
 
-@pytest.mark.parametrize("kind", ["code", "garbage", "one-sided garbage", "cells"])
-def test_errors_do_not_pass_for_large_rows(kind):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(400, 10))
-    if kind == "cells":
-        X += (rng.random(X.shape) < 0.35) * rng.uniform(0, 1000, X.shape)
-    else:
-        least = {"code": 999, "garbage": -999, "one-sided garbage": 0}[kind]
-        X[:60] = rng.uniform(least, 999, (60, 10))
-    assert not allows_for_large_rows(X)
-    assert allows_for_large_rows(indicators())
+@pytest.mark.parametrize("least", [999, -999, 0])
+def test_rows_of_garbage_do_not_sway_the_others(least):
+    problem = planted(400, 10, 2, noise=0.1)
+    problem.data[:60] = np.random.default_rng(0).uniform(least, 999, (60, 10))
+    assert rse(schatten.decompose(problem.data).low_rank[60:], problem.low_rank[60:]) < 0.08
 
 
 @pytest.mark.parametrize("seed", range(3))

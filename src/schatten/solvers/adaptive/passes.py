@@ -61,7 +61,7 @@ def begin(block: Block, every: int) -> None:
 
 
 def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
-    """One pass. Without a move, long rows start from their prior."""
+    """One pass. Without a move, long rows are solved from scratch."""
     fit, latent, height = block.state.fit, query.latent, block.shape[0]
     before = None if move is None else fit.latest if move.from_latest else fit.accepted
     block.state.fit = fit = replace(fit, latest=None, accepted=before)
@@ -71,7 +71,7 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         after = Solved(basis, *np.empty((2, height), np.float32))
     sums, cost, energy, shown, every = query.zeros(), 0.0, 0.0, [], m // _ROWS_SHOWN | 1
     for rows, tile in block.tiles(long=latent.inference == "shared"):
-        start = Rows(np.zeros((tile.shape[0], latent.rank), real), np.ones(tile.shape[0]))
+        start = None if latent.rank else Rows(np.zeros((tile.shape[0], 0)), np.ones(tile.shape[0]))
         if before and move:
             scale = np.minimum(before.scale[rows] * move.gauge, latent.cap)
             start = Rows(before.basis[rows] @ move.rotation.astype(real), scale)

@@ -21,7 +21,7 @@ from schatten.solvers.linalg import root, solve_positive, times
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
 _DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
-_APART = 0.02  # of a typical component's size
+_APART = 0.01  # of the next stronger component's size
 
 
 class _Regression(NamedTuple):
@@ -157,7 +157,7 @@ def update(
         found = _own(problem, point, kept, ridge, prior)
         found = found._replace(steps=found.steps / 2, falls=0.75 * found.falls) if safe else found
     left, taken = found.squares - found.falls, float(found.falls.sum())
-    new = search.entering(problem, point, found.pull, left, taken, clipped)
+    new = search.entering(problem, point, found.pull, left, taken, found.moved, clipped)
     new = search.none_of(new) if safe else new
     V, gram = (
         np.concatenate([old.loadings + found.steps[1:], new.loadings]),
@@ -176,7 +176,7 @@ def update(
     doubt[:d, :d] = found.covariance
     sizes, to_U, to_V = _principal(problem.prior, scatter + doubt, V)
     # While the fit grows, its weakest components get time to settle, unless they stand apart.
-    settling = (clipped or len(V) > d) and len(V) and sizes[-1] > _APART * middle(sizes)
+    settling = (clipped or len(V) > d) and np.all(sizes[1:] > _APART * sizes[:-1])
     variances = np.einsum("ak,ak->k", to_U, scatter @ to_U)
     rank = _surviving(problem.prior, usual * sizes, variances, not (safe or settling))
 

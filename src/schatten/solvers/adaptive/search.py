@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import layout as at
+from schatten.model.latent import LatentModel
 from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
@@ -75,18 +76,18 @@ def _probes(problem: Problem, spare: NDArray, count: int, V: NDArray, sizes: NDA
     return np.concatenate([spare.astype(V.dtype, copy=False), _off_span(fresh, V, sizes)])
 
 
-def first_probes(problem: Problem) -> NDArray:
-    none = np.zeros((0, problem.blocks.shape[1]), np.float32)
+def first_probes(problem: Problem, latent: LatentModel) -> NDArray:
     count = min(max(min(problem.blocks.shape) // 16, _USUAL_PROBES - 1), 4 * _USUAL_PROBES - 1)
-    return _probes(problem, none, count, none, np.zeros(0))
+    return _probes(problem, latent.loadings[:0], count, latent.loadings, latent.sizes)
 
 
 def entering(
-    problem: Problem, point: Point, pull: NDArray, left: NDArray, taken: float, clipped: bool
+    problem: Problem, point: Point, pull: NDArray, left: NDArray, taken: float, moved: float, clipped: bool
 ) -> Entering:
     """The candidates that stand out from what a step leaves of the weighted residual.
 
     `left` is what it leaves of each column's squares, and `taken` what it takes of them all.
+    `moved` is what the rows' own steps took before.
     """
     old, prior, (m, n) = point.model.latent, problem.prior, (problem.prior.m, len(left))
     (mix, values, right), d = _candidates(point, pull), old.rank
@@ -101,7 +102,7 @@ def entering(
     slight = worthy < len(gains) and gains[:worthy].sum() < problem.imperceptible
     worthy *= not slight or clipped or prior.has_gap(old.sizes)
     # What this step is about to remove can leak through the gaps, and look like more.
-    leak = _LEAKING * usual * (1 - problem.seen.share) * max(taken, 0) * (d > 0)
+    leak = _LEAKING * usual * (1 - problem.seen.share) * max(taken + moved, 0) * (d > 0)
     least = max(_ALONGSIDE * values.max(initial=0), math.sqrt(leak))
     count, seen = min(worthy, np.count_nonzero(values > least)), min(usual * uneven, 1)
     values, sizes, squares = values[:count], sizes[:count], np.square(right[:count])

@@ -86,7 +86,8 @@ def _solution(descent: Descent, converged: bool) -> Solution:
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     problem = Problem.of(blocks, seen, settings)
     pilot, descent = _pilot(problem) if problem.is_short else None, Descent(problem)
-    seen.forget_sample()
+    if blocks.shape[0] >= starts.FEW_ROWS:
+        seen.forget_sample()
     converged = descent.descend(Step(pilot), fresh_steps=0) if pilot else _from_starts(descent)
     solution = _solution(descent, converged)
     if settings.ordered and not solution.noiseless:

@@ -12,12 +12,15 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import DROPPED_COMMON, WEIGHT
 from schatten.model.errors.common import even_share
+from schatten.model.kinds import MAD_Z, middle
+from schatten.model.model import Model
 from schatten.solvers.adaptive import passes, search
 from schatten.solvers.adaptive.descent import Descent
 from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.problem import Problem
 
 _CLIP, _GENTLE_CLIP = 1.5, 5.0  # standard deviations
+FEW_ROWS = 16
 _FEW_DROPPED, _UNEVEN = 0.004, 0.4  # a share of the cells; and an `even_share` of those
 _MARGIN = 0.002  # nats a cell: less is within what the approximations can tell
 # No objective tells a block of like errors from a component. It is taken for a valid pattern if it
@@ -25,9 +28,26 @@ _MARGIN = 0.002  # nats a cell: less is within what the approximations can tell
 _CLUMP, _WIDE, _FEWEST_IN_GROUP = 0.02, 0.4, 3
 
 
+def _with_offsets(problem: Problem, model: Model) -> Model:
+    """A very short column would bend its loadings to an error before that stood out. So if the
+    rows differ mainly in their levels, those are the first component, by Tukey's median polish."""
+    values, latent = problem.seen.sample.astype(float), model.latent
+    if not (problem.errors and problem.most and 2 < len(values) < FEW_ROWS) or np.isnan(values).any():
+        return model
+    offsets = np.median(values - latent.centre, axis=1, keepdims=True)
+    centre = np.median(values - offsets, axis=0)
+    noise = np.hypot(2 * middle(np.abs(values - offsets - centre).ravel()) / MAD_Z, latent.jitter)
+    if np.any(noise > problem.kinds.spread / 2):
+        return model
+    loadings = (middle(np.abs(offsets).ravel()) / MAD_Z / noise)[None]
+    changes = {"centre": centre, "noise": noise, "loadings": loadings, "sizes": np.sum(loadings**2, 1)}
+    return replace(model, latent=replace(latent, **changes))
+
+
 def _clipped(descent: Descent, clip: float) -> Step:
     problem = descent.problem
-    first = Step(problem.first_model(short=False), probes=search.first_probes(problem))
+    model = _with_offsets(problem, problem.first_model(short=False))
+    first = Step(model, probes=search.first_probes(problem, model.latent))
     return descent.clipped_passes(first, clip) if problem.errors else first
 
 
