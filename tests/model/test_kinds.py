@@ -8,7 +8,8 @@ from schatten.model import kinds
 
 def described(values):
     sample = np.array(values, float)[:, None]
-    return kinds.describe(sample, sample.min(axis=0), sample.max(axis=0))[0].take(0)
+    found = kinds.describe(sample, sample.min(axis=0), sample.max(axis=0), np.zeros(1)).kinds
+    return found._make(field[0] for field in found)
 
 
 @given(st.lists(st.floats(-1e9, 1e9) | st.sampled_from([0.0, 1.0]), min_size=1, max_size=60))

@@ -48,10 +48,6 @@ class DenseTile:
         self.values, self.shape, self.scratch = values, values.shape, scratch
         self.dtype = values.dtype
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An array that comes over a network may start at any byte."""
-        vars(self).update(state, values=np.require(state["values"], requirements="CA"))
-
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scratch": Scratch()}
 

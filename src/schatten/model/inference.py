@@ -110,10 +110,16 @@ def outer_products(factor: NDArray) -> NDArray:
     return factor.take(rows, axis=1) * factor.take(columns, axis=1)
 
 
+def beyond_rounding(sums: NDArray) -> float:
+    """A factor on the diagonal that keeps sums of outer products positive definite."""
+    return 1 + 32 * float(np.finfo(sums.dtype).eps)
+
+
 def own_curvatures(weights: NDArray, outer: NDArray, sides: NDArray) -> tuple[NDArray, NDArray]:
     """Each row's packed covariance and the log determinant of its inverse. Solves `sides`."""
     packed, logs = np.ascontiguousarray(weights @ outer), np.empty(len(sides))
-    packed[:, np.equal(*triangle(sides.shape[1]))] += 1
+    diagonal = np.equal(*triangle(sides.shape[1]))
+    packed[:, diagonal] = packed[:, diagonal] * beyond_rounding(packed) + 1
     kernels.invert(packed, sides, logs)
     return packed, logs
 

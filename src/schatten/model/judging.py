@@ -30,8 +30,8 @@ class Predictions(Protocol):
 
 def outliers(found: Predictions) -> NDArray:
     flags, errors = found.dropped.copy(), found.model.errors
-    if errors and errors.name == "many":
-        flags[found.dropped] = errors.flags(found.cells(found.dropped))
+    if errors and flags.any():
+        flags[found.dropped] = errors.flags(found.cells(found.dropped), found.model.kinds)
     return flags
 
 

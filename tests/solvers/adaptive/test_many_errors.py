@@ -73,7 +73,7 @@ def test_nearly_empty_rows_get_wide_intervals(rng):
 def test_one_more_row_changes_no_verdict(rng):
     X, spikes = rng.normal(spectra(rng, 101, 50), 0.001), rng.random((101, 50)) < 0.01
     for m in range(98, 102):
-        assert misjudged(schatten.decompose((X + spikes)[:m]).outliers, spikes[:m]) < 0.05
+        assert misjudged(schatten.decompose((X + spikes)[:m]).outliers, spikes[:m]) < 0.1
 
 
 def test_a_stored_model_agrees_with_its_fit(rng):

@@ -11,7 +11,7 @@ PriorName = Literal["auto", "many", "rare"]
 _FEWEST_LINES = 16
 _WIDEST_RATIO = 100  # between the sizes of the columns at their 10th and 90th percentiles
 _FEWEST_VALUES, _MEASURED = 20, 0.8  # in a column of measurements; and the share of such columns
-_MOSTLY = 0.5
+_MOSTLY, _NEARLY_ALL, _MANY_COLUMNS = 0.5, 0.75, 48
 
 
 class Choice(NamedTuple):
@@ -27,8 +27,10 @@ def choose(wanted: PriorName, shape: tuple[int, int], columns: Description) -> C
     sizes, distinct = np.sort(columns.size[columns.varying]), columns.distinct[columns.varying]
     if not len(sizes) or np.mean(distinct > min(_FEWEST_VALUES, shape[0] / 2)) < _MEASURED:
         return Choice("rare", "many columns hold only a few different values")
-    if middle(columns.kinds.tied[columns.varying]) > _MOSTLY:
-        return Choice("rare", "most columns hold mainly one value")
+    # Among many pixels or bands, some are always dark. Among few columns, one such is a variable.
+    tied = columns.kinds.tied[columns.varying]
+    if middle(tied) > _MOSTLY or (shape[1] < _MANY_COLUMNS and tied.max() > _NEARLY_ALL):
+        return Choice("rare", "some columns hold mainly one value")
     if sizes[-1 - len(sizes) // 10] / _WIDEST_RATIO > sizes[len(sizes) // 10]:
         return Choice("rare", "the columns differ widely in size")
     return Choice("many", "the columns look like measurements of one kind")

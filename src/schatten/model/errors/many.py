@@ -81,7 +81,7 @@ class ManyErrors:
         u = (cells.values - self.centre[cells.columns]) / self.width[cells.columns]
         return 1 / (1 + u * u)
 
-    def flags(self, cells: Cells) -> NDArray:
+    def flags(self, cells: Cells, kinds: Kinds) -> NDArray:
         """Of flat cells."""
         j, z, nu = cells.columns, cells.scores / self.scale, self.freedom
         wrong = self.even * (self.floor[j] + self.height * self._spread_density(cells))

@@ -14,6 +14,7 @@ from schatten.model.kinds import Kinds, middle
 
 _FIRST_CUTOFF, _LEAST_CUTOFF = 4.0, 3.0
 _FEWEST_FOR_OWN_TAILS = 60  # cells of a column
+_SLACK = 3.0  # standard deviations
 _BENEFIT_OF_DOUBT = 1.05  # on the cut-offs
 # A crowd: this share of a typical column's cells is kept at so many times its median miss.
 _CROWD, _CROWD_REACH, _FEWEST_FOR_CROWD = 0.06, 6.0, 400
@@ -56,8 +57,13 @@ class RareErrors:
         """The same cut-offs for misses that are so many times as large, if they are larger."""
         return replace(self, levels=self.levels + np.log(np.maximum(ratio, 1)))
 
-    def flags(self, cells: Cells) -> NDArray:
-        return cells.dropped
+    def flags(self, cells: Cells, kinds: Kinds) -> NDArray:
+        """Of flat cells. A prediction that the column cannot hold is no evidence against a value."""
+        j, expected = cells.columns, cells.expected
+        held = (kinds.usual_low <= kinds.least)[j]  # an end that is a usual value is often just passed
+        slack = _SLACK * held * cells.deviation
+        possible = (expected >= kinds.least[j] - slack) & (expected <= kinds.greatest[j] + slack)
+        return cells.dropped & possible
 
     def _densities(self, cells: Cells) -> NDArray:
         widths = np.outer([1, 1 / tails.ERROR_WIDTH], self.width[cells.columns])

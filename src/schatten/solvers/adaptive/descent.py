@@ -28,7 +28,8 @@ _SLOWEST = 0.9
 def typical_noise(problem: Problem, model: Model) -> float:
     latent = model.latent
     noise = latent.noise * np.maximum(1 - (latent.jitter / latent.noise) ** 2, 0) ** 0.5
-    return middle(noise[problem.varying] if problem.varying.any() else noise)
+    centred = 1 - 1 / max(problem.prior.m, 2)  # each column's centre takes a degree of freedom
+    return middle(noise[problem.varying] if problem.varying.any() else noise) / math.sqrt(centred)
 
 
 @dataclass

@@ -16,9 +16,9 @@ from schatten.model.model import Model
 from schatten.model.priors import ColumnPrior
 from schatten.solvers.adaptive import passes
 from schatten.solvers.adaptive.objective import Point
-from schatten.solvers.adaptive.problem import FIRST_CAP, LEAST_FREEDOM, Problem
+from schatten.solvers.adaptive.problem import FIRST_CAP, NO_CAP, Problem
 
-_CELLS = {"many": 2**13, "rare": 2**16}  # to learn from
+_CELLS = {"many": 2**14, "rare": 2**16}  # to learn from
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0
@@ -53,7 +53,7 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     ]
     spread = max(((higher - low) / 2) ** 2 - 2 / middle(counts), 2 / _MOST_FREEDOM)
     cap = FIRST_CAP * math.exp(min(max(3 * top - 2 * high - 1, 0), 50))
-    return max(2 / spread, LEAST_FREEDOM[problem.choice.name]), cap
+    return max(2 / spread, problem.least_freedom), NO_CAP if problem.has_giant_rows else cap
 
 
 def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:

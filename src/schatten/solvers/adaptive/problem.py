@@ -29,8 +29,8 @@ _FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
 # fills, which can be far off while it hardly moves; so with gaps, only a tenth of that is.
 _IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
 _FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
-# A table's large rows matter most to its owner, so they count nearly in full.
-LEAST_FREEDOM = {"many": 4.0, "rare": 100.0}
+_FREE, _FIRM = 4.0, 100.0  # degrees of freedom of the rows' scales
+_GIANT, _SOME, _GLANCE = 20.0, 0.05, 2**14  # spreads; a share of the rows; cells
 FIRST_CAP, NO_CAP = 100.0, 1e20
 
 
@@ -45,6 +45,7 @@ class Problem:
     errors: ErrorModel | None  # before anything is learnt
     most: int  # components, beside the centres
     prior: SizePrior
+    has_giant_rows: bool
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
@@ -60,7 +61,13 @@ class Problem:
             first = RareErrors.first(kinds)
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
         prior = SizePrior.of(m, n, most, seen.share, settings.penalty.p, settings.lam or 1.0)
-        return cls(blocks, seen, settings, choice, kinds, columns.varying, first, most, prior)
+        giants = choice.name == "rare" and blocks.density == 1 and _has_giant_rows(seen, kinds)
+        return cls(blocks, seen, settings, choice, kinds, columns.varying, first, most, prior, giants)
+
+    @property
+    def least_freedom(self) -> float:
+        """A table's large rows matter most to its owner, so they count nearly in full if they can."""
+        return _FREE if self.choice.name == "many" or self.has_giant_rows else _FIRM
 
     def prior_for(self, m: int) -> SizePrior:
         """For a sample of so many rows."""
@@ -132,11 +139,18 @@ class Problem:
             sizes=np.zeros(0),
             jitter=jitter,
             kept=self.seen.counts / m,
-            freedom=LEAST_FREEDOM[self.choice.name],
-            cap=FIRST_CAP if self.errors and short else NO_CAP,
+            freedom=self.least_freedom,
+            cap=FIRST_CAP if self.errors and short and not self.has_giant_rows else NO_CAP,
             inference="precision" if short else "shared",
         )
         return Model(latent, self.errors, kinds, m)
+
+
+def _has_giant_rows(seen: Survey, kinds: Kinds) -> bool:
+    """Whether many rows are far out in most columns, as with countries or firms."""
+    rows = seen.sample[:: -(-seen.sample.size // _GLANCE)]
+    far = np.count_nonzero(np.abs(rows / 2 - kinds.centre / 2) / (_GIANT / 2) > kinds.spread, axis=1)
+    return bool(np.mean(2 * far > np.count_nonzero(rows == rows, axis=1)) > _SOME)
 
 
 def _refuse_vast_values(seen: Survey, kinds: Kinds) -> None:

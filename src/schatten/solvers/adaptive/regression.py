@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
-from schatten.model.inference import LEAST_SHARE, outer_products, triangle
+from schatten.model.inference import LEAST_SHARE, beyond_rounding, outer_products, triangle
 from schatten.model.kinds import middle
 from schatten.model.priors import ColumnPrior, SizePrior, worthwhile
 from schatten.solvers.adaptive import search
@@ -75,6 +75,7 @@ def _own(
     curvature[:, 0] += firmness
     curvature[:, wide_columns > 0] += sums.uncertainty
     curvature[:, wide_rows == wide_columns] += np.append(1e-6, ridge)
+    curvature[:, wide_rows == wide_columns] *= beyond_rounding(curvature)
     kernels.invert(curvature, steps, np.empty(n))
     twice = (2 - (wide_rows == wide_columns)).astype(V.dtype)
     falls = 2 * _column_dots(steps.T, pull[: d + 1]) - (outer_products(steps) * sums.grams) @ twice
@@ -127,7 +128,7 @@ def _principal(prior: SizePrior, moments: NDArray, V: NDArray) -> tuple[NDArray,
     """
     if not len(V):
         return np.zeros(0), moments, moments
-    of_U = root(moments + np.diag(1e-7 * moments.diagonal() + 1e-30))
+    of_U = root(moments + np.diag((beyond_rounding(V) - 1) * moments.diagonal() + 1e-30))
     _, roots, turn = np.linalg.svd(root((V @ V.T).astype(float)).T @ of_U)
     shrinkage, sizes = np.ones(len(V)), np.maximum(roots**2, 1e-30)
     for _ in range(2):

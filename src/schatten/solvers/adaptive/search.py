@@ -14,6 +14,7 @@ from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, time
 
 _ALONGSIDE = 0.4  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
+_FEW_LINES, _FEW_CELLS = 48, 2**14
 _LEAST_LEFT = 0.05  # of the residual's energy, that one step is trusted to leave
 _LEAKING = 0.3  # of what a step removes, times the share of gaps
 _LONE = 1.25  # times the energy of one column, which is a singular value on its own
@@ -68,6 +69,8 @@ def _unevenness(problem: Problem, point: Point) -> float:
 def _probes(problem: Problem, spare: NDArray, count: int, V: NDArray, sizes: NDArray) -> NDArray:
     """The best so far, then random ones."""
     m, n = problem.blocks.shape
+    if min(m, n) <= _FEW_LINES and m * n <= _FEW_CELLS:  # then nothing need be left to chance
+        count = _FEW_LINES
     count = max(min(count, min(m - 1, n) - len(V), 2 + 2 * (problem.most - len(V))), 0)
     if (lacking := count - len(spare)) <= 0:
         return spare[:count]
