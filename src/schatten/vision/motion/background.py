@@ -202,9 +202,12 @@ def _light(
     noise = max(fit.noise, least)
     responses = np.tile(np.median(sizes, axis=0)[:, None], moving[0].size)
     # A lamp changes few as well, so the cells that one lights are judged among themselves.
-    lamps = cv2.dilate((lit.mean(axis=0) > 0.08).view(np.uint8), np.ones((5, 5))).view(bool).ravel()
-    if np.count_nonzero(under := lamps[chosen // channels]) >= 15:
-        responses[:, lamps] = np.maximum(responses[:, 0], np.median(sizes[under], axis=0))[:, None]
+    unlit = (lit.mean(axis=0) <= 0.08).view(np.uint8)
+    beyond = np.maximum(cv2.distanceTransform(unlit, cv2.DIST_C, 3).ravel() - 2, 0)
+    if np.count_nonzero(under := beyond[chosen // channels] == 0) >= 15:
+        # Its light fades out further on, and an object that passes may hide where it ends.
+        fading = np.outer(np.median(sizes[under], axis=0), 0.5**beyond)
+        responses = np.maximum(responses, fading)
     kept = responses.max(axis=1) > 0.2 * noise
     ridge = 0.2 * count * (noise / np.maximum(responses, 0.1 * noise)) ** 2
     kept[0], ridge[0] = True, 1e-9
