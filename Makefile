@@ -3,7 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 # Tests start many processes, which would each compile their imports again without bytecode.
-PYTEST = PYTHONDONTWRITEBYTECODE= $(1)/bin/pytest -q
+# The idle threads of these libraries spin, on the core that the other worker needs.
+# Left to find its plugins, pytest would rewrite the assertions in all of Hypothesis and Zarr.
+PYTEST = PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OPENCV_FOR_THREADS_NUM=1 \
+	OMP_WAIT_POLICY=passive $(1)/bin/pytest -q --disable-plugin-autoload $(PLUGINS)
+PLUGINS ?= -p xdist.plugin -p _hypothesis_pytestplugin
 
 # uv fetches these if they are not installed. The newest is the last that our libraries support.
 OLDEST_PYTHON ?= 3.11
@@ -45,7 +49,7 @@ versions: lowest newest
 
 versions-short: $(BIN)/uv
 	$(MAKE) -j 2 versions EXTRAS=files,vision,vision-own-opencv \
-		TOOLS="$(UNCOMPILED) pytest" TESTS="--noconftest tests/test_libraries.py"
+		TOOLS="$(UNCOMPILED) pytest" PLUGINS= TESTS="--noconftest tests/test_libraries.py"
 
 lowest: $(BIN)/uv
 	$(UV) venv --clear --python $(OLDEST_PYTHON) build/$@

@@ -231,14 +231,15 @@ def test_ctrl_c_stops_every_thread_in_the_middle_of_a_pass():
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
             return np.ones((rows.stop - rows.start, 10**4), np.float32)
 
-    before = threadpoolctl.threadpool_info()
-    with pytest.raises(KeyboardInterrupt):
-        schatten.decompose(Endless(), n_jobs=2)
-    for thread in threading.enumerate():
-        if thread.name.startswith("schatten"):
-            thread.join()
+    with threadpoolctl.threadpool_limits(2, "blas"):  # on one thread, a leftover limit would hide
+        before = threadpoolctl.threadpool_info()
+        with pytest.raises(KeyboardInterrupt):
+            schatten.decompose(Endless(), n_jobs=2)
+        for thread in threading.enumerate():
+            if thread.name.startswith("schatten"):
+                thread.join()
+        assert threadpoolctl.threadpool_info()[: len(before)] == before
     assert len(reads) < 2000  # of the 7800 in a pass
-    assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
 def test_import_is_light():

@@ -1,22 +1,34 @@
 import os
 import signal
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 
 import schatten
 from benchmarks.common import f_measure, planted, rse
 from schatten.engine.cluster import DaskBlocks
 from schatten.solvers.survey import survey
 
+# Importing the libraries in each worker, and watching the workers, would cost more than the fits.
+THRIFTY = {
+    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
+
 
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as started:
-        yield started
+    with dask.config.set(THRIFTY):
+        get_mp_context().set_forkserver_preload(["distributed", "schatten.engine.cluster"])
+        with LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as started:
+            yield started
 
 
 @pytest.fixture
@@ -78,8 +90,10 @@ def test_the_graph_does_not_grow(client, problem):
     assert sizes == [1, 1, 1]
 
 
-@pytest.mark.parametrize("solver", ["adaptive", "admm"])
-def test_a_killed_worker_costs_only_time(client, problem, solver):
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": "admm", "rho": 2, "tol": 1e-3}], ids=["adaptive", "admm"]
+)
+def test_a_killed_worker_costs_only_time(client, problem, options):
     client.wait_for_workers(2)
     killed = []
 
@@ -89,6 +103,6 @@ def test_a_killed_worker_costs_only_time(client, problem, solver):
             killed.append(client.run(os.getpid, workers=[holder])[holder])
             os.kill(killed[0], signal.SIGKILL)
 
-    fit = schatten.decompose(da.from_array(problem.data, 300), solver=solver, callback=kill)
+    fit = schatten.decompose(da.from_array(problem.data, 600), callback=kill, **options)
     assert killed
-    assert_same(fit, problem.data, solver=solver)
+    assert_same(fit, problem.data, **options)
