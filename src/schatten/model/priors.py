@@ -11,7 +11,7 @@ from schatten.model.latent import LatentModel
 
 _MARGIN = 1.3  # on the half-width of the spectrum of pure noise
 _CLEAR = 4.0  # times the edge. The spectrum of real data runs on down to it
-_FEW_WEAK = 0.05  # of the components
+_FEW_WEAK, _CLIFF = 0.05, 100  # of the components; or else the ratio of sizes just above them
 _TRIAL_SIZES = np.geomspace(0.1, 3, 12)  # in knees
 _ROUNDS = 6
 
@@ -47,7 +47,8 @@ class SizePrior:
         for _ in range(3):
             weight = ((gains - volume[:, None] * logs) / shape).max(axis=1)
             volume = np.maximum(free - p * weight, 0)
-        return cls(m, p, share, edge, knee, lam * weight, volume)
+        telling = m > 2  # two rows cannot tell noise from a component, so they stay as they are
+        return cls(m, p, share, edge, knee, lam * weight * telling, volume * telling)
 
     def _terms(self, count: int, first: int) -> tuple[NDArray, NDArray, NDArray]:
         places = slice(first, first + count)
@@ -83,7 +84,9 @@ class SizePrior:
         weak = np.count_nonzero(
             (1 + self.share * sizes) / (1 + knee) < (1 + _CLEAR * edge) / (1 + edge)
         )
-        return bool(weak <= _FEW_WEAK * len(sizes))
+        if weak <= _FEW_WEAK * len(sizes):
+            return True
+        return bool(weak < len(sizes) and sizes[-weak - 1] > _CLIFF * sizes[-weak])
 
 
 def worthwhile(gains: NDArray) -> int:

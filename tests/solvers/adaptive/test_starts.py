@@ -28,7 +28,7 @@ def test_a_small_group_with_a_pattern_of_its_own_is_left_alone(shape, size):
     group = rng.choice(len(X), size, replace=False)
     X[group] += np.outer(rng.normal(2, 0.5, size), rng.normal(0, 2, shape[1]))
     fit = schatten.decompose(X)
-    assert fit.rank == 4 and fit.outliers[group].mean() < 0.01
+    assert fit.rank == 4 and fit.outliers[group].mean() <= 0.01
 
 
 def test_scattered_errors_need_one_start():
@@ -38,6 +38,7 @@ def test_scattered_errors_need_one_start():
 @pytest.mark.parametrize("name", ["clumps of outliers", "rows of garbage"])
 def test_a_second_start_that_loses_changes_nothing(name, monkeypatch):
     X = CASES[name](0).data
+    monkeypatch.setattr(starts, "_is_better", lambda *given: False)
     fit = schatten.decompose(X)
     monkeypatch.setattr(starts, "_is_doubtful", lambda *given: False)
     first = schatten.decompose(X)

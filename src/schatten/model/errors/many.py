@@ -111,7 +111,10 @@ class ManyErrors:
             # The errors that the fit still keeps swell its noise. It drops at the mixture's cut-off.
             height = math.exp(-(best.cutoff**2) / 2) / ROOT_TWO_PI
             boost = min(max(height / best.density, 1), _MOST_BOOST)
-        odds, near = boost * best.odds, boost * best.near
+        # The near errors of all rows share one density, which must not outbid the noisy rows.
+        ratios = (cells.deviation / deviation[cells.columns])[~cells.dropped]
+        uneven = max(math.sqrt(ratios @ ratios / max(len(ratios), 1)), 1)
+        odds, near = boost * best.odds, boost * best.near / uneven
         even = even_share(evidence.dropped - evidence.dropped_common, counts)
         common = evidence.dropped_common / np.maximum(counts, 1)
         return replace(

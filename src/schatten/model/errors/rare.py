@@ -38,7 +38,7 @@ class RareErrors:
         cls, kinds: Kinds, cutoffs: NDArray, surprises: NDArray, deviation: NDArray
     ) -> "RareErrors":
         """With the prices at which a cell of this deviation is dropped beyond the cut-offs."""
-        width = tails.ERROR_WIDTH * kinds.spread
+        width = tails.ERROR_WIDTH * np.maximum(kinds.spread, deviation)
         far = 2 * np.log(np.hypot(1, cutoffs * (deviation / width)))
         levels = surprises + np.log(ROOT_TWO_PI * (deviation / width)) - far
         usual = kinds.usual_low, kinds.usual_high

@@ -22,7 +22,7 @@ _NEGLIGIBLE, _ROUGH = (
 )  # the second is for a spectrum without a gap, where the model is rough
 _CLIPPED_PASSES, _LEVELLED = 7, 0.7  # the most; and a fall of the noise that ends them sooner
 _MOST_EPOCHS, _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 2, 3, 3, 3
-_SLOWEST = 0.9
+_SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.05
 
 
 def typical_noise(problem: Problem, model: Model) -> float:
@@ -122,13 +122,16 @@ class Descent:
 
     def clipped_passes(self, step: Step, clip: float) -> Step:
         """Under a loss by which no error can pull far, and no valid cell loses all its say."""
-        for _ in range(_CLIPPED_PASSES):
-            if self.exhausted:
-                break
+        problem, left = self.problem, float(_CLIPPED_PASSES)
+        while left > 0 and not self.exhausted:
             self._try(step, clip=clip)
             old, new = self.best.model.latent, (step := self._update(clipped=True)).model.latent
-            levelled = middle(new.noise / old.noise) > _LEVELLED
-            if levelled and not step.growing and self.problem.prior.has_gap(new.sizes):
+            falls, exact = new.noise / old.noise, middle(new.noise / problem.kinds.spread) < _EXACT
+            # Among few rows, a column with errors follows the others slowly.
+            lagging = exact and problem.prior.m <= _FEW_ROWS and falls.min() < _SLOWEST
+            left -= 0.25 if lagging else 1
+            levelled = middle(falls) > _LEVELLED and not lagging
+            if levelled and not step.growing and problem.prior.has_gap(new.sizes):
                 break
         return step
 
@@ -150,7 +153,8 @@ class Descent:
                 step.growing or (short and fresh_steps > 0)
             )
             safe, lesson, at_end = not self.latest, None, rested or stuck
-            if at_end and rescues and (rescued := self._rescue()):
+            begun = self.epoch == 1 and epoch.passes == _FIRST_LESSON
+            if (at_end or begun) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
             early = self.epoch <= _MOST_EPOCHS

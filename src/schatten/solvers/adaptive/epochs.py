@@ -46,6 +46,8 @@ def strides(problem: Problem) -> tuple[int, int]:
 
 def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     """The freedom from how much most rows' misfits differ, and a cap far beyond them."""
+    if problem.has_giant_rows:  # beside which the others' misfits all seem alike
+        return problem.least_freedom, NO_CAP
     misfit, counts = rows.T[:2] + 2
     logs = np.sort(np.log(misfit / counts))
     low, high, higher, top = logs[
@@ -53,7 +55,7 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     ]
     spread = max(((higher - low) / 2) ** 2 - 2 / middle(counts), 2 / _MOST_FREEDOM)
     cap = FIRST_CAP * math.exp(min(max(3 * top - 2 * high - 1, 0), 50))
-    return max(2 / spread, problem.least_freedom), NO_CAP if problem.has_giant_rows else cap
+    return max(2 / spread, problem.least_freedom), cap
 
 
 def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:

@@ -31,6 +31,7 @@ _IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
 _FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
 _FREE, _FIRM = 4.0, 100.0  # degrees of freedom of the rows' scales
 _GIANT, _SOME, _GLANCE = 20.0, 0.05, 2**14  # spreads; a share of the rows; cells
+_ALL_SIZES = 2.0  # the ratio of the quartiles
 FIRST_CAP, NO_CAP = 100.0, 1e20
 
 
@@ -147,10 +148,18 @@ class Problem:
 
 
 def _has_giant_rows(seen: Survey, kinds: Kinds) -> bool:
-    """Whether many rows are far out in most columns, as with countries or firms."""
+    """Whether many rows are far out in most columns, as with countries or firms.
+
+    Those come in all sizes, whereas garbage has about one.
+    """
     rows = seen.sample[:: -(-seen.sample.size // _GLANCE)]
-    far = np.count_nonzero(np.abs(rows / 2 - kinds.centre / 2) / (_GIANT / 2) > kinds.spread, axis=1)
-    return bool(np.mean(2 * far > np.count_nonzero(rows == rows, axis=1)) > _SOME)
+    with np.errstate(over="ignore"):
+        distances = np.abs(rows - kinds.centre) / kinds.spread
+    giants = 2 * np.sum(distances > _GIANT, axis=1) > np.sum(rows == rows, axis=1)
+    if giants.mean() <= _SOME:
+        return False
+    sizes = np.sort(np.nanmedian(distances[giants], axis=1))
+    return bool(sizes[-1 - len(sizes) // 4] / _ALL_SIZES > sizes[len(sizes) // 4])
 
 
 def _refuse_vast_values(seen: Survey, kinds: Kinds) -> None:

@@ -21,7 +21,7 @@ from schatten.solvers.adaptive.problem import Problem
 
 _CLIP, _GENTLE_CLIP = 1.5, 5.0  # standard deviations
 FEW_ROWS = 16
-_FEW_DROPPED, _UNEVEN = 0.004, 0.4  # a share of the cells; and an `even_share` of those
+_FEW_DROPPED, _UNEVEN = 0.002, 0.4  # a share of the cells; and an `even_share` of those
 _MARGIN = 0.002  # nats a cell: less is within what the approximations can tell
 # No objective tells a block of like errors from a component. It is taken for a valid pattern if it
 # has this share of the cells, or else runs across this share of the columns in so many rows.
@@ -44,9 +44,10 @@ def _with_offsets(problem: Problem, model: Model) -> Model:
     return replace(model, latent=replace(latent, **changes))
 
 
-def _clipped(descent: Descent, clip: float) -> Step:
+def _clipped(descent: Descent, clip: float, freedom: float) -> Step:
     problem = descent.problem
     model = _with_offsets(problem, problem.first_model(short=False))
+    model = replace(model, latent=replace(model.latent, freedom=freedom))
     first = Step(model, probes=search.first_probes(problem, model.latent))
     return descent.clipped_passes(first, clip) if problem.errors else first
 
@@ -67,7 +68,7 @@ def first(descent: Descent) -> Step:
     if problem.is_short and not (problem.errors and problem.choice.name == "many"):
         step = Step(problem.first_model(short=True))
         return descent.marginal_pass(step) if problem.errors else step
-    step = _clipped(descent, _CLIP)
+    step = _clipped(descent, _CLIP, problem.least_freedom)
     if problem.errors:
         lesson = descent.lesson()
         if problem.choice.name == "rare":  # what an unfinished fit leaves would pass for tails
@@ -98,11 +99,11 @@ def _is_better(problem: Problem, second: Point, first: Point) -> bool:
     old, new, cells = first.model.latent, second.model.latent, problem.seen.n_observed
     gain = first.objective - second.objective
     if (more := new.rank - old.rank) > 0:
-        regained = _dropped(problem, first) - _dropped(problem, second)
+        regained = (lost := _dropped(problem, first)) - _dropped(problem, second)
         each, gains = regained.sum() / more, np.maximum(regained, 0)
         width = gains.sum() ** 2 / (gains @ gains + 1) / more  # in columns
         group = width > _WIDE * len(regained) and each > _FEWEST_IN_GROUP * width
-        if not (group or each > _CLUMP * cells):
+        if not (group or each > _CLUMP * cells) or regained.sum() < _UNEVEN * lost.sum():
             return False
         # Gaussian coefficients make every row pay for a pattern that few of them have.
         gain += max(np.log1p(new.sizes).sum() - np.log1p(old.sizes).sum(), 0) * problem.prior.m / 2
@@ -117,7 +118,8 @@ def try_second(descent: Descent) -> None:
     kept, prior = (point, descent.final, descent.latest), descent.column_prior
     problem.blocks.run(passes.set_aside)
     descent.begin_start()
-    step = descent.adopt(_clipped(descent, _GENTLE_CLIP), point.model, prior)
+    step = _clipped(descent, _GENTLE_CLIP, point.model.latent.freedom)
+    step = descent.adopt(step, point.model, prior)
     converged = descent.descend(_in_form(problem, step), learning=False)
     if not (better := converged and _is_better(problem, descent.best, point)):
         descent.best, descent.final, descent.latest = kept

@@ -25,7 +25,7 @@ class Objective(NamedTuple):
 def _sum_of_powers(block: Block, V: NDArray, unit: float, power: float, least: float) -> float:
     total, U = 0.0, block.state.U
     gain = float(np.abs(V).max(initial=0)) or 1.0  # so that both factors are within float32
-    U, V = (U * gain).astype(np.float32), (V / gain).astype(np.float32)
+    U, V = np.clip(U * gain, -1e30, 1e30).astype("f4"), (V / gain).astype("f4")
     for rows, stored in block.tiles():
         tile = DenseTile(stored.dense(), block.scratch)
         sizes = tile.product(U[rows], V)
