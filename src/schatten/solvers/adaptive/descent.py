@@ -22,7 +22,8 @@ _NEGLIGIBLE, _ROUGH = (
 )  # the second is for a spectrum without a gap, where the model is rough
 _CLIPPED_PASSES, _LEVELLED = 7, 0.7  # the most; and a fall of the noise that ends them sooner
 _MOST_EPOCHS, _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 2, 3, 3, 3
-_SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.05
+_CRAWLING = 6  # passes of an epoch
+_SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.01
 
 
 def typical_noise(problem: Problem, model: Model) -> float:
@@ -153,8 +154,7 @@ class Descent:
                 step.growing or (short and fresh_steps > 0)
             )
             safe, lesson, at_end = not self.latest, None, rested or stuck
-            begun = self.epoch == 1 and epoch.passes == _FIRST_LESSON
-            if (at_end or begun) and rescues and (rescued := self._rescue()):
+            if (at_end or epoch.passes == _CRAWLING) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
             early = self.epoch <= _MOST_EPOCHS
