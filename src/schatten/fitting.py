@@ -23,7 +23,7 @@ from schatten.solvers.common import Iteration, Settings, Solution
 from schatten.solvers.convex import solver as pcp
 from schatten.solvers.survey import Survey, survey
 
-_SENTINEL_ROWS = 128
+_SENTINEL_ROWS, _SMALL = 128, 2**19
 _WIDE = 4  # past this many columns a row, "admm" and "pcp" work on the transpose
 _SPLITTERS = {"admm": admm, "pcp": pcp}  # the solvers of L + S = X
 
@@ -136,8 +136,16 @@ def _by_splitting(name: str, data: Data, settings: Settings, n_jobs: int | None)
         return _collect(blocks, seen, solution, transposed)
 
 
+def _ready(data: Data) -> Data:
+    """A small matrix is brought into the kernels' form once, and not in every pass."""
+    source, (m, n) = data.source, data.shape
+    if isinstance(source, ArraySource) and source.in_memory and m * n <= _SMALL:
+        return replace(data, source=ArraySource(source.read(0, m), watch=source.watch))
+    return data
+
+
 def _adaptively(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
-    with open_blocks(data, False, n_jobs) as blocks:
+    with open_blocks(_ready(data), False, n_jobs) as blocks:
         seen = checked_survey(blocks, data, False, settings.rng, **adaptive.sampling(data.shape[0]))
         return _collect(blocks, seen, _scaled(adaptive.solve(blocks, seen, settings), data), False)
 

@@ -151,7 +151,7 @@ def _short_rows(query: Query, tile: Tile, sums: Sums | None) -> Posterior:
     )
     scale = best_scale(by_row[:, at.MISFIT], by_row[:, at.KEPT], query.rules)
     if sums:
-        roots = scale**-0.5
+        roots = 1 / np.sqrt(scale)
         completed *= roots[:, None]
         sums.pull += completed.T @ completed
         sums.gram += np.append(roots @ completed, roots @ roots)
@@ -183,7 +183,7 @@ def _step(
     found.sums[:, at.COST] += rules.freedom / 2 * (np.log(before) + 1 / before - 1)
     if summed:
         both = np.concatenate([found.basis, steps], axis=1)
-        both *= (scale**-0.5).astype(both.dtype)[:, None]
+        both *= (1 / np.sqrt(scale)).astype(both.dtype)[:, None]
         sums.gram += both.T @ both
     return found
 

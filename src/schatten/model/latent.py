@@ -1,5 +1,6 @@
 """The Gaussian part of the model: centres, loadings, and the noise of columns and rows."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -45,6 +46,11 @@ class LatentModel:
         sizes, n = np.einsum("aj,aj->a", loadings, loadings), len(noise)
         facts = np.zeros(n), np.ones(n), freedom, cap
         return cls(centre, noise, loadings, sizes, *facts, "precision" if short else "shared")
+
+    def with_priors(self, freedom: float, cap: float, jitter: NDArray) -> "LatentModel":
+        """Nothing that is cached depends on these, so it is kept."""
+        vars(other := copy(self)).update(freedom=freedom, cap=cap, jitter=jitter)
+        return other
 
     @property
     def rank(self) -> int:

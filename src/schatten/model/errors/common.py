@@ -26,7 +26,13 @@ class Cells(NamedTuple):
     @property
     def scores(self) -> NDArray:
         with np.errstate(over="ignore"):
-            return np.clip((self.values - self.expected) / self.deviation, -_FURTHEST, _FURTHEST)
+            scores = (self.values - self.expected) / self.deviation
+        return scores.clip(-_FURTHEST, _FURTHEST, out=scores)
+
+    def flat(self) -> "Cells":
+        shape = self.values.shape
+        full = (each if each.shape == shape else np.broadcast_to(each, shape) for each in self)
+        return Cells(*(each.ravel() for each in full))
 
     def where(self, chosen: NDArray) -> "Cells":
         """Of flat cells."""
@@ -42,6 +48,7 @@ class Evidence(NamedTuple):
     """What a pass has shown."""
 
     cells: Cells  # a flat sample of the observed ones
+    scores: NDArray  # theirs
     kinds: Kinds
     deviation: NDArray  # by column: of a typical cell about its prediction
     counts: NDArray  # by column: the observed cells, those dropped, and the common values in those
@@ -77,3 +84,16 @@ class Prices(NamedTuple):
     usual_high: Any = -np.inf
     common: NDArray = np.zeros(0)
     rates: Any = ()  # for each common value
+
+    @np.errstate(over="ignore", divide="ignore")
+    def of(self, cells: Cells) -> NDArray:
+        """Of flat cells, in the data's units."""
+        x, j = cells.values, cells.columns
+        pivot, width, floor, height, below, above, low, high = (
+            each[j] if isinstance(each, np.ndarray) else each for each in self[:8]
+        )
+        density = floor + height / (1 + np.square((x - pivot) / width))
+        for value, rates in zip(self.common, self.rates, strict=True):
+            density = density + (x == value) * rates[j]
+        prices = np.where(x > pivot, above, below) - np.log(density / width)
+        return np.where((low <= x) & (x <= high), np.inf, prices)

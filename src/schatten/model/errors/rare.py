@@ -75,11 +75,11 @@ class RareErrors:
         n, spreads = len(deviation), kinds.spread / deviation
         above = cells.values > self.centre[cells.columns]
         if len(cells.values) >= _FEWEST_FOR_OWN_TAILS * n:
-            counts = tails.histogram(cells.scores, above, cells.columns, n)
+            counts = tails.histogram(evidence.scores, above, cells.columns, n)
             cutoffs = tails.cutoffs(counts, spreads, kinds.closed)
         else:
             measured = ~kinds.closed[cells.columns]
-            counts = tails.histogram(cells.scores[measured], above[measured], 0, 1)
+            counts = tails.histogram(evidence.scores[measured], above[measured], 0, 1)
             cutoffs = tails.cutoffs(counts, np.array([middle(spreads)]), np.zeros(1, bool))
         if evidence.has_gap and not evidence.is_short and len(cells.values):
             # What long rows leave may be plain noise, and then has no tail to give the benefit of.

@@ -16,11 +16,9 @@ from schatten.solvers.common import Iteration
 
 MAX_ITER = 500
 # Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
-_NEGLIGIBLE, _ROUGH = (
-    0.02,
-    3,
-)  # the second is for a spectrum without a gap, where the model is rough
-_CLIPPED_PASSES, _LEVELLED = 7, 0.7  # the most; and a fall of the noise that ends them sooner
+_NEGLIGIBLE = 0.02
+_ROUGH = 10  # times that, where the spectrum has no gap and nothing is to be filled
+_CLIPPED_PASSES, _LEVELLED = 5, 0.7  # the most; and a fall of the noise that ends them sooner
 _MOST_EPOCHS, _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 2, 3, 3, 3
 _CRAWLING = 6  # passes of an epoch
 _SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.01
@@ -64,6 +62,7 @@ class Descent:
         self.latest = True  # whether the blocks' latest rows are those of the best point
         self.final: Model | None = None  # the best model, with what it has taught of errors
         self._anderson = moments.Anderson()
+        self._is_full = False  # whether components have entered, only to leave at once
 
     @property
     def exhausted(self) -> bool:
@@ -82,7 +81,8 @@ class Descent:
 
     def _update(self, safe: bool = False, afresh: bool = False, clipped: bool = False) -> Step:
         if not self.best.model.latent.is_short:
-            given = self.column_prior, clipped, safe, self.latest
+            growing = not safe and not self._is_full
+            given = self.column_prior, clipped, safe, growing, self.latest
             return regression.update(self.problem, self.best, *given)
         if plain := safe or afresh or self.problem.seen.share == 1 or self.problem.is_tiny:
             self._anderson = moments.Anderson()
@@ -95,7 +95,9 @@ class Descent:
         if latent.is_short:
             return max(_NEGLIGIBLE * n * (d + 2), unseen)
         chance = _NEGLIGIBLE * (d * (m + n - d) + n)
-        return chance if self.problem.prior.has_gap(latent.sizes) else max(_ROUGH * chance, unseen)
+        if self.problem.prior.has_gap(latent.sizes):
+            return chance
+        return max(chance * (_ROUGH if self.problem.seen.share == 1 else 1), unseen)
 
     def _rescue(self) -> Step | None:
         """The best model again, if some long rows have found better coefficients under it."""
@@ -118,8 +120,8 @@ class Descent:
     def adopt(self, step: Step, learnt: Model, column_prior: ColumnPrior) -> Step:
         """The step, with all that is fixed within an epoch taken from another model."""
         self.column_prior, self._anderson = column_prior, moments.Anderson()
-        fixed = {name: getattr(learnt.latent, name) for name in ("freedom", "cap", "jitter")}
-        return step._replace(model=replace(learnt, latent=replace(step.model.latent, **fixed)))
+        fixed = learnt.latent.freedom, learnt.latent.cap, learnt.latent.jitter
+        return step._replace(model=replace(learnt, latent=step.model.latent.with_priors(*fixed)))
 
     def clipped_passes(self, step: Step, clip: float) -> Step:
         """Under a loss by which no error can pull far, and no valid cell loses all its say."""
@@ -145,8 +147,10 @@ class Descent:
         """Returns whether it converged."""
         tol, rescues, safe = self.problem.settings.tol, _MOST_RESCUES, False
         self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
+        ranks = math.inf, math.inf
         while not self.exhausted:
             to_come = epoch.to_come(self._try(step, epoch.lowest))
+            ranks = ranks[1], step.model.latent.rank
             epoch.lowest, epoch.passes = self.best.objective, epoch.passes + 1
             epoch.retreats += not self.latest
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
@@ -170,6 +174,8 @@ class Descent:
                 return True
             step, self.final = self._update(safe, fresh_steps > 0), None
             fresh_steps -= 1
+            self._is_full |= ranks[0] < ranks[1] > step.model.latent.rank
             if lesson:
+                self._is_full &= not lesson.finer
                 step, self.epoch, epoch = self.adopt(step, *lesson[:2]), self.epoch + 1, _Epoch()
         return False

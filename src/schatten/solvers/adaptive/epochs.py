@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import layout as at
-from schatten.engine.kernels.reference.cells import prices, row_cost, whiten
+from schatten.engine.kernels.reference.cells import row_cost
 from schatten.model.errors import Cells, Evidence
 from schatten.model.errors.common import ROOT_TWO_PI
 from schatten.model.kinds import middle
@@ -18,7 +18,7 @@ from schatten.solvers.adaptive import passes
 from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import FIRST_CAP, NO_CAP, Problem
 
-_CELLS = {"many": 2**14, "rare": 2**16}  # to learn from
+_CELLS = {"many": 2**13, "rare": 2**15}  # to learn from
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0
@@ -71,12 +71,6 @@ def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:
     return np.maximum(_JITTER[problem.choice.name] * typical, problem.least_jitter)
 
 
-def _price_of(model: Model, cells: Cells) -> NDArray:
-    (centre, gain, terms), j = model.whitening(cells.values.dtype), cells.columns
-    z = whiten(cells.values, centre[j], gain[j], terms.dtype)
-    return prices(z, terms[:, j])[0] + model.column_costs[j]
-
-
 def learn(
     problem: Problem, point: Point, column_prior: ColumnPrior, latest: bool, every: int
 ) -> Lesson:
@@ -85,7 +79,7 @@ def learn(
     cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
     freedom, cap = _scale_prior(problem, point.rows)
     jitter, weights = _jitter(problem, old, cells), point.by_column(at.WEIGHT)
-    latent = replace(latent, freedom=freedom, cap=cap if old.errors else latent.cap, jitter=jitter)
+    latent = latent.with_priors(freedom, cap if old.errors else latent.cap, jitter)
     if not latent.is_short:
         column_prior = column_prior.learnt(latent, np.maximum(weights - latent.rank, 1))
     new, moved = replace(old, latent=latent), 0.0
@@ -109,13 +103,12 @@ def learn(
         counts = problem.seen.counts
         by_column = counts, counts - weights, point.by_column(at.DROPPED_COMMON)
         has_gap = problem.prior.has_gap(latent.sizes)
-        evidence = Evidence(
-            cells, old.kinds, deviation, *by_column, latent.is_short, has_gap, surprise
-        )
-        new = replace(new, errors=old.errors.learnt(evidence))
-        near = cells.where(np.abs(cells.scores) > 1.5)
+        facts = latent.is_short, has_gap, surprise
+        evidence = Evidence(cells, scores := cells.scores, old.kinds, deviation, *by_column, *facts)
+        new = replace(new, errors=(errors := old.errors.learnt(evidence)))
+        near = cells.where(np.flatnonzero(np.abs(scores) > 1.5))
         cost = surprise(near.scores.astype(float)) + np.log(ROOT_TWO_PI * near.deviation)
-        before, after = (cost > _price_of(each, near) for each in (old, new))
+        before, after = (cost > each.prices().of(near) for each in (old.errors, errors))
         moved = np.sum(before != after) / (after.sum() + _FEW + _RARE * len(cells.values))
     was = old.latent
     other_rows = abs(math.log(freedom / was.freedom)) > 1 and min(freedom, was.freedom) < min(n, 30)

@@ -147,7 +147,8 @@ def sampled_cells(block: Block, model: Model, latest: bool, every: int) -> list[
             fitted, whole = latent.centre[j] + latent.noise[j] * fitted, isinstance(tile, DenseTile)
             columns = None if whole and every == 1 else j
             predictions = LongPredictions(model, values, fitted, solved.scale[rows][i], columns)
-        found.append(predictions.cells(predictions.values == predictions.values))
+        seen = predictions.values == predictions.values
+        found.append(predictions.cells().flat() if seen.all() else predictions.cells(seen))
     return found
 
 

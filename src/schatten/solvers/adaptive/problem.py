@@ -22,7 +22,8 @@ _NEARLY_WHOLE, _GAPPY = 0.95, 0.7  # shares of the cells, observed
 _LONG_GAP = 0.25  # of a column, beyond the gaps that all have
 _CROWDED = 0.08  # coefficients for each cell of a row, past which its gaps matter
 _MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
-_START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**30
+_START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**28
+_BY_PARTS = 100  # what a cell costs outside the fused kernel, in products
 # Of a column's spread. Short rows square it, in their sums.
 _FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
 # In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
@@ -114,7 +115,7 @@ class Problem:
         (m, n), share = self.blocks.shape, self.seen.share
         crowded = d / (share * min(m, n)) * min(5 * (1 - share), 1) > _CROWDED
         gappy = self.seen.counts[self.seen.counts > 0].min() < _GAPPY * self.prior.m
-        work, small = m * n * d * d, n * d * d <= _START_ENTRIES
+        work, small = m * n * (d * d + _BY_PARTS), n * d * d <= _START_ENTRIES
         reaching = starting and small and work <= (_MOST_START_WORK if graded else _SLIGHT_WORK)
         return self.careful(d) if crowded or reaching or gappy else "shared"
 

@@ -146,9 +146,15 @@ def _surviving(prior: SizePrior, sizes: NDArray, variances: NDArray, tested: boo
 
 
 def update(
-    problem: Problem, point: Point, prior: ColumnPrior, clipped: bool, safe: bool, latest: bool
+    problem: Problem,
+    point: Point,
+    prior: ColumnPrior,
+    clipped: bool,
+    safe: bool,
+    growing: bool,
+    latest: bool,
 ) -> Step:
-    """A safe step is short, and adds no component. `clipped` says that the pass's loss was."""
+    """A safe step is short. `clipped` says that the pass's loss was."""
     old, (m, n), d = point.model.latent, problem.blocks.shape, point.model.latent.rank
     kept, b = np.maximum(point.by_column(at.WEIGHT) / problem.prior.m, 1e-9), len(point.sums.pull)
     usual, ridge = float(kept.mean()), problem.prior.slopes(old.sizes) / old.sizes
@@ -159,7 +165,7 @@ def update(
         found = found._replace(steps=found.steps / 2, falls=0.75 * found.falls) if safe else found
     left, taken = found.squares - found.falls, float(found.falls.sum())
     new = search.entering(problem, point, found.pull, left, taken, found.moved, clipped)
-    new = search.none_of(new) if safe else new
+    new = new if growing else search.none_of(new)
     V, gram = (
         np.concatenate([old.loadings + found.steps[1:], new.loadings]),
         point.sums.gram[:b, :b],

@@ -12,7 +12,7 @@ from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, times
 
-_ALONGSIDE = 0.4  # of the strongest candidate: weaker ones are blurred by it, and wait
+_ALONGSIDE = 0.25  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _FEW_LINES, _FEW_CELLS = 48, 2**14
 _LEAST_LEFT = 0.05  # of the residual's energy, that one step is trusted to leave

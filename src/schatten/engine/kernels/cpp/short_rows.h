@@ -147,6 +147,58 @@ struct Search {
     }
 };
 
+// Most rows are whole and far from losing a cell, which a bound shows without any price.
+class Screen {
+   public:
+    Screen(Terms<double> terms, const double* diagonal, Index n, const Rules& rules)
+        : terms_(terms), n_(n), rules_(rules), variance_(terms.stride), room_(terms.stride) {
+        for (Index j = 0; j < terms.stride; j++) {
+            double densest = terms(kFloor, j) + terms(kHeight, j) + 1e-30;
+            for (int k = 0; k < kCommonValues; k++) densest += terms(kRate + k, j);
+            const double cheapest = least(terms(kBelow, j), terms(kAbove, j)) - log(densest);
+            variance_[j] = j < n ? 1 / diagonal[j] : 0;
+            room_[j] = j < n && rules.loss != kSquared ? cheapest + log(diagonal[j]) / 2 : kNever;
+            jitter_ += terms(kJitter, j);
+        }
+    }
+
+    const double* variance() const { return variance_; }
+
+    // If the row keeps all its cells: true, and its `sums` and `scale`.
+    bool passes(const double* x, const double* known, const double* y, double* sums, double& scale) const {
+        double misfit = jitter_, largest = 0, absent = 0;
+#pragma omp simd reduction(+ : misfit, absent) reduction(max : largest)
+        for (Index j = 0; j < terms_.stride; j++) {
+            const double square = y[j] * y[j] * variance_[j] + terms_(kJitter, j);
+            misfit += y[j] * known[j], absent += x[j] == known[j] ? 0 : 1;
+            largest = largest > square ? largest : square;
+        }
+        if (absent != double(terms_.stride - n_)) return false;
+        const double count = double(n_), nu = rules_.freedom;
+        misfit = most(misfit, 0.), scale = best_scale(misfit, count, rules_);
+        // Without a cell, the scale is no less than `lowest`, and `margin` covers its rise.
+        const double lowest = best_scale(most(misfit - largest, 0.), count, rules_);
+        const double half = 0.5 / least(lowest, 1.), volume = log(scale);
+        const double margin = most(volume, 0.) / 2 + 1 / (count + nu - 1);
+        double worst = -double(kNever);
+#pragma omp simd reduction(max : worst)
+        for (Index j = 0; j < terms_.stride; j++) {
+            const double gain = (y[j] * y[j] * variance_[j] + terms_(kJitter, j)) * half - room_[j];
+            worst = worst > gain ? worst : gain;
+        }
+        sums[kCost] = ((misfit + nu) / scale + (count + nu) * volume - nu) / 2;
+        sums[kMisfit] = misfit, sums[kKept] = sums[kSeen] = count, sums[kEnergy] = 0;
+        return worst + margin < 0;
+    }
+
+   private:
+    Terms<double> terms_;
+    Index n_;
+    const Rules& rules_;
+    Buffer<double> variance_, room_;
+    double jitter_ = 0;
+};
+
 template <class D>
 void perform(const ShortRows<D>& job) {
     const Whitened<D, double>& data = job.data;
@@ -159,6 +211,9 @@ void perform(const ShortRows<D>& job) {
     Buffer<Index> order(n);
     for (Index j = 0; j < padded; j++)
         diagonal[j] = j < n ? most(job.precision[j * padded + j], kLeastPivot) : 1;
+    const Screen screen(terms, diagonal, n, job.rules);
+    double whole_rows = 0, whole_trust = 0;
+    memset(job.left_out, 0, data.m * n);
     for (Index top = 0; top < data.m; top += band) {
         const Index rows = least(band, data.m - top);
         for (Index i = 0; i < rows; i++) {
@@ -172,7 +227,18 @@ void perform(const ShortRows<D>& job) {
         product<double>({known, padded, 1}, job.precision, padded, pulls, padded, rows, n, padded, false);
         for (Index i = 0; i < rows; i++) {
             const double *x = z + i * padded, *start = known + i * padded;
-            double* y = pulls + i * padded;
+            double *y = pulls + i * padded, *sums = job.row_sums + (top + i) * kRowSums, scale;
+            const Index at = (top + i) * n;
+            if (screen.passes(x, start, y, sums, scale)) {
+                const double* variance = screen.variance();
+#pragma omp simd
+                for (Index j = 0; j < n; j++) {
+                    job.completed[at + j] = x[j], job.miss[at + j] = y[j] * variance[j];
+                    job.variance[at + j] = variance[j];
+                }
+                whole_rows++, whole_trust += 1 / scale;
+                continue;
+            }
             for (Index j = 0; j < padded; j++) pivot[j] = diagonal[j], sign[j] = 1;
             Search search{{padded, job.precision, lines, work, y, pivot, sign, order},
                           n, job.rules, x, prices, data.terms + kJitter * padded, gains};
@@ -194,7 +260,6 @@ void perform(const ShortRows<D>& job) {
                     if (!search.improve(-1) && !search.improve(1)) break;
             }
 
-            const Index at = (top + i) * n;
             const double trust = 1 / search.scale();
             double cost = search.cost(search.misfit, n - table.k) + table.log_determinant / 2;
 #pragma omp simd
@@ -207,7 +272,6 @@ void perform(const ShortRows<D>& job) {
                 job.column_sums[kWeight * padded + j] += kept ? 1 : 0;
                 job.column_sums[kSquares * padded + j] += kept ? trust : 0;
             }
-            memset(job.left_out + at, 0, n);
             for (Index r = 0; r < table.k; r++) {
                 const Index j = order[r];
                 job.left_out[at + j] = true;
@@ -223,10 +287,13 @@ void perform(const ShortRows<D>& job) {
                 for (Index q = 0; q < table.k; q++)
                     job.uncertainty[j * n + order[q]] += lines[r * padded + order[q]];
             }
-            double* sums = job.row_sums + (top + i) * kRowSums;
             sums[kCost] = cost, sums[kMisfit] = search.misfit, sums[kEnergy] = 0;
             sums[kKept] = double(n - table.k), sums[kSeen] = double(n - gaps);
         }
+    }
+    for (Index j = 0; j < n; j++) {
+        job.column_sums[kWeight * padded + j] += whole_rows;
+        job.column_sums[kSquares * padded + j] += whole_trust;
     }
 }
 
