@@ -59,6 +59,7 @@ class Description(NamedTuple):
     kinds: Kinds
     varying: NDArray  # the columns that are not constant
     distinct: NDArray  # values in the sample
+    narrow: NDArray  # the spread by the median deviation, which withstands most errors
     size: NDArray  # a typical value's distance from zero
 
 
@@ -109,4 +110,4 @@ def describe(sample: NDArray, least: NDArray, greatest: NDArray, unseen: NDArray
     sparse = (tied > _MOSTLY) & (low == high) & ((low == 0) | (low == least)) & varying
     resolution = np.maximum(ROUNDING * step, narrow * sparse)
     kinds = Kinds(centre, spread, step, resolution, tied, low, high, floor, ceiling)
-    return Description(kinds, varying, distinct, np.hypot(centre, spread))
+    return Description(kinds, varying, distinct, narrow, np.hypot(centre, spread))

@@ -19,7 +19,8 @@ MAX_ITER = 500
 _NEGLIGIBLE = 0.02
 _ROUGH = 10  # times that, where the spectrum has no gap and nothing is to be filled
 _CLIPPED_PASSES, _LEVELLED = 5, 0.7  # the most; and a fall of the noise that ends them sooner
-_MOST_EPOCHS, _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 5, 2, 3, 3, 3
+_MOST_EPOCHS = {"many": 5, "rare": 2}  # after which new prices may start another
+_FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 2, 3, 3, 3
 _CRAWLING = 6  # passes of an epoch
 _SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.01
 
@@ -147,7 +148,7 @@ class Descent:
         """Returns whether it converged."""
         tol, rescues, safe = self.problem.settings.tol, _MOST_RESCUES, False
         self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
-        ranks = math.inf, math.inf
+        ranks, spare = (math.inf, math.inf), None
         while not self.exhausted:
             to_come = epoch.to_come(self._try(step, epoch.lowest))
             ranks = ranks[1], step.model.latent.rank
@@ -161,9 +162,12 @@ class Descent:
             if (at_end or epoch.passes == _CRAWLING) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
-            early = self.epoch <= _MOST_EPOCHS
-            if learning and (at_end or (early and epoch.passes == _FIRST_LESSON)):
-                lesson = self.lesson()
+            early = self.epoch <= _MOST_EPOCHS[self.problem.choice.name]
+            just_learnt = epoch.passes == _FIRST_LESSON + 1 and spare
+            if learning and at_end and just_learnt:
+                self.final = self.adopt(Step(self.best.model), *spare[:2]).model
+            elif learning and (at_end or (early and epoch.passes == _FIRST_LESSON)):
+                spare = lesson = self.lesson()
                 if not (lesson.finer or (lesson.matters and early)):
                     self.final, learning, lesson = (
                         lesson.model if at_end else None,
@@ -178,4 +182,5 @@ class Descent:
             if lesson:
                 self._is_full &= not lesson.finer
                 step, self.epoch, epoch = self.adopt(step, *lesson[:2]), self.epoch + 1, _Epoch()
+                spare = None
         return False

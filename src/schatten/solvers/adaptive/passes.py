@@ -104,13 +104,17 @@ def _dropped_share(found: Posterior, latent: LatentModel) -> NDArray:
     return (seen - kept) / np.maximum(seen, 1) + found.wrong_throughout(latent)
 
 
+def by_chance(usual: float, counts: NDArray, rarity: float) -> NDArray:
+    """A share of so many cells that is passed with odds of about exp(-rarity), by Bernstein."""
+    return usual + np.sqrt(2 * rarity * usual / counts) + rarity / 3 / counts
+
+
 def solve_again(block: Block, model: Model, latest: bool, usual: float, rarity: float) -> float:
     """Rows that drop far more than chance allows may be stuck. Each is solved from scratch, and
     keeps the better answer. Returns what that gains."""
     solved, d, gain = _solved(block, latest), model.latent.rank, 0.0
-    counts = np.maximum(block.state.counts, 1)
-    by_chance = np.sqrt(2 * rarity * usual / counts) + rarity / 3 / counts  # by Bernstein
-    if not (suspect := solved.dropped > usual + by_chance).any():
+    most = by_chance(usual, np.maximum(block.state.counts, 1), rarity)
+    if not (suspect := solved.dropped > most).any():
         return gain
     solved, query = Solved(*map(block.writable, solved)), Query(model)
     for rows, tile in block.tiles():

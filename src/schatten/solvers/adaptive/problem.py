@@ -44,6 +44,7 @@ class Problem:
     choice: Choice
     kinds: Kinds
     varying: NDArray  # the columns that are not constant
+    narrow: NDArray  # their spreads by the median deviation
     errors: ErrorModel | None  # before anything is learnt
     most: int  # components, beside the centres
     prior: SizePrior
@@ -64,7 +65,8 @@ class Problem:
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
         prior = SizePrior.of(m, n, most, seen.share, settings.penalty.p, settings.lam or 1.0)
         giants = choice.name == "rare" and blocks.density == 1 and _has_giant_rows(seen, kinds)
-        return cls(blocks, seen, settings, choice, kinds, columns.varying, first, most, prior, giants)
+        facts = choice, kinds, columns.varying, columns.narrow, first, most, prior, giants
+        return cls(blocks, seen, settings, *facts)
 
     @property
     def least_freedom(self) -> float:

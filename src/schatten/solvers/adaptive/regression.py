@@ -20,6 +20,7 @@ from schatten.solvers.linalg import root, solve_positive, times
 
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
+_NOISIEST = 3.0  # times the usual column, in a start, unless most of its values bear that out
 _DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
 _APART = 0.01  # of the next stronger component's size
 
@@ -114,8 +115,10 @@ def _noise_growth(
         np.where(freedom > 0, np.clip(squares / (freedom + 1e-30), 1e-4, 1e2), 1)
     )
     if clipped and problem.choice.name == "many" and problem.varying.any():
-        # A column that is mostly flat would otherwise lose its other values from the start.
-        logs = np.maximum(logs, middle(logs[problem.varying]))
+        # A mostly flat column would lose its other values, and a crowd of errors pass for noise.
+        usual = middle(logs[problem.varying])
+        ceiling = np.maximum(usual + 2 * math.log(_NOISIEST), 2 * np.log(problem.narrow))
+        logs = logs.clip(usual, ceiling)
     elif prior.strength:
         logs -= prior.shrinkage(logs, freedom)
     return np.maximum(np.exp((logs - before) / 2), old.jitter / old.noise / 2)

@@ -5,6 +5,7 @@ rows and columns may be let go too, and then nothing pulls the fit towards it. T
 to them for longer.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from schatten.solvers.adaptive.problem import Problem
 _CLIP, _GENTLE_CLIP = 1.5, 5.0  # standard deviations
 FEW_ROWS = 16
 _FEW_DROPPED, _UNEVEN = 0.002, 0.4  # a share of the cells; and an `even_share` of those
+_FALSE_ALARMS = 0.05  # of fits, at most, in which a column seems crowded by chance
 _MARGIN = 0.002  # nats a cell: less is within what the approximations can tell
 # No objective tells a block of like errors from a component. It is taken for a valid pattern if it
 # has this share of the cells, or else runs across this share of the columns in so many rows.
@@ -90,9 +92,12 @@ def _is_doubtful(problem: Problem, point: Point) -> bool:
     if dropped.sum() < _FEW_DROPPED * problem.seen.n_observed or not seen.any():
         return False
     even = even_share(seen - kept, seen)
+    crowded = even < _UNEVEN
     if problem.choice.name == "many":  # different variables have different shares in any case
-        even = min(even, even_share(dropped, problem.seen.counts))
-    return even < _UNEVEN and problem.prior.has_gap(point.model.latent.sizes)
+        counts, usual = np.maximum(problem.seen.counts, 1), dropped.sum() / problem.seen.n_observed
+        most = passes.by_chance(usual, counts, math.log(len(counts) / _FALSE_ALARMS))
+        crowded |= bool(np.any(dropped / counts > most))
+    return crowded and problem.prior.has_gap(point.model.latent.sizes)
 
 
 def _is_better(problem: Problem, second: Point, first: Point) -> bool:
