@@ -211,14 +211,14 @@ def _step_by_parts(
         covariances, logs = own_curvatures(weights, query.outer, step := gradient.copy())
         length, gain = (np.einsum("ia,ia->i", a, b) for a, b in ((mean, mean), (step, gradient)))
         by_row[:, at.COST] += ((length - gain) / scale + logs) / 2
-        left = by_row[:, at.MISFIT] + length - gain * (rules.loss != at.HUBER)
+        left = by_row[:, at.MISFIT] + length - gain * (rules.loss != at.CLIPPED)
         by_row[:, at.MISFIT] = np.maximum(left, 0)
         scale[:], steps[:] = next_scale(scale, by_row, rules), step
         basis[:, 0], basis[:, 1 : d + 1] = 1, mean + step
         if not summed:
             return
         tile.advance(
-            residual, weights, None if rules.loss == at.HUBER else squares, step, upright[:, :d]
+            residual, weights, None if rules.loss == at.CLIPPED else squares, step, upright[:, :d]
         )
         basis[:, d + 1 :] = residual @ upright[:, d:]
         by_row[:, at.ENERGY] = (residual * residual).sum(axis=1)

@@ -38,7 +38,7 @@ class Model:
         inside = math.erf(clip / math.sqrt(2))
         consistency = inside - 2 * clip * math.exp(-(clip**2) / 2) / ROOT_TWO_PI
         consistency += clip**2 * (1 - inside)
-        loss = at.SQUARED if not self.errors else at.HUBER if clip else at.MIXTURE
+        loss = at.SQUARED if not self.errors else at.CLIPPED if clip else at.MIXTURE
         return Rules(loss, clip, consistency or 1.0, self.latent.freedom, cap or self.latent.cap)
 
     @cached_property

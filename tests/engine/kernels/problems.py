@@ -7,7 +7,7 @@ from schatten.engine.kernels.layout import padded_copy, padded_zeros
 
 TYPES = np.float32, np.float64
 PAIRS = [(stored, real) for stored in TYPES for real in TYPES]
-LOSSES = at.SQUARED, at.HUBER, at.MIXTURE
+LOSSES = at.SQUARED, at.CLIPPED, at.MIXTURE
 # Around the edges of vectors, of the products' corners, of bands of rows and of chunks of columns.
 SHAPES = (1, 1), (2, 3), (7, 15), (9, 17), (13, 64), (67, 33), (5, 385), (3, 531), (34, 4100)
 

@@ -40,7 +40,7 @@ def _with_offsets(problem: Problem, model: Model) -> Model:
     centre = np.median(values - offsets, axis=0)
     noise = np.hypot(2 * middle(np.abs(values - offsets - centre).ravel()) / MAD_Z, latent.jitter)
     loadings = (middle(np.abs(offsets).ravel()) / MAD_Z / noise)[None]
-    if np.any(noise > problem.kinds.spread / 2) or loadings.min() < 1:
+    if middle(noise / problem.kinds.spread) > 0.5 or loadings.min() < 1:
         return model
     changes = {"centre": centre, "noise": noise, "loadings": loadings, "sizes": np.sum(loadings**2, 1)}
     return replace(model, latent=replace(latent, **changes))

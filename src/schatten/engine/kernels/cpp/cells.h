@@ -78,7 +78,7 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
             row.common[j] += either(rate > 0, there - w, T(0));
         }
         T counted = w * square;
-        if constexpr (Kind == kHuber) {
+        if constexpr (Kind == kClipped) {
             w = there * clip / either(square > clip, square, clip);
             counted = w * square * gain;
         }
@@ -92,7 +92,7 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
 template <class T>
 void weigh(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, double* sums) {
     const auto form = rules.loss == kMixture ? weigh_as<kMixture, T>
-                      : rules.loss == kHuber ? weigh_as<kHuber, T>
+                      : rules.loss == kClipped ? weigh_as<kClipped, T>
                                              : weigh_as<kSquared, T>;
     form(row, terms, rules, scale, sums);
 }

@@ -19,7 +19,7 @@ enum Term {
 };
 enum RowSum { kCost, kMisfit, kKept, kSeen, kEnergy, kRowSums };
 enum ColumnSum { kWeight, kSquares, kDroppedCommon, kColumnSums };
-enum Loss { kSquared, kHuber, kMixture };
+enum Loss { kSquared, kClipped, kMixture };
 
 struct Rules {
     int loss;

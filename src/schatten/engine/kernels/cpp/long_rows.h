@@ -62,7 +62,7 @@ void step_row(const SharedStep<D, T>& job, Index i, const T* along) {
     }
     for (Index a = job.d; a < job.count; a++) basis[1 + a] = along[a];
     sums[kCost] += length / job.scale[i] / 2, sums[kMisfit] += length;
-    const double count = job.rules.loss == kHuber ? sums[kSeen] : sums[kKept];
+    const double count = job.rules.loss == kClipped ? sums[kSeen] : sums[kKept];
     const double shortfall = sums[kSeen] / (sums[kKept] + 1e-9);
     const double wider = job.scale[i] * least(shortfall * shortfall / 2, kMostWidening);
     job.scale[i] = kLostBelow * shortfall > 1 ? least(wider, job.rules.cap)

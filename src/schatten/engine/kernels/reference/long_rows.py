@@ -49,7 +49,7 @@ def weigh(
         w *= np.where(paid < price, 1, odds) / (1 + odds)
         paid, dropped_common = np.minimum(paid, price) - np.log1p(odds), common * (seen - w)
     squares[:] = w * square
-    if rules.loss == at.HUBER:
+    if rules.loss == at.CLIPPED:
         clip = rules.clip**2 * t
         w = seen * clip / np.maximum(square, clip)
         squares[:] = w * square / rules.consistency
@@ -62,7 +62,7 @@ def weigh(
 
 def next_scale(scale: NDArray, row_sums: NDArray, rules: Rules) -> NDArray:
     """A row that has lost most of its cells may only have fallen behind, and is given room."""
-    count = row_sums[:, at.SEEN if rules.loss == at.HUBER else at.KEPT]
+    count = row_sums[:, at.SEEN if rules.loss == at.CLIPPED else at.KEPT]
     best = best_scale(row_sums[:, at.MISFIT], count, rules)
     shortfall = row_sums[:, at.SEEN] / (row_sums[:, at.KEPT] + 1e-9)
     wider = np.minimum(scale * np.minimum(shortfall**2 / 2, _MOST_WIDENING), rules.cap)
