@@ -214,7 +214,7 @@ def test_sparse_observations(run, no_report, kind):
     assert summary("zeros")["n_missing"] == 0
 
 
-@pytest.mark.parametrize("shape", [(8000, 400), (200, 8000)])
+@pytest.mark.parametrize("shape", [(8000, 400), (280, 8000)])
 def test_an_array_on_disk_is_never_held_whole(run, no_report, monkeypatch, shape):
     monkeypatch.setattr(tiles, "_ENTRIES", 2**15)
     monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 2**15)

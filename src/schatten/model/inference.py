@@ -235,7 +235,7 @@ def _step_by_parts(
 
 
 def _from_scratch(query: Query, tile: Tile) -> Rows:
-    """Huber's loss brings each row near, whatever its errors; then the prices take over.
+    """The clipped loss brings each row near, whatever its errors; then the prices take over.
 
     Until a row has settled its scale has no cap, and falls with its residual.
     """

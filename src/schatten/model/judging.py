@@ -1,4 +1,4 @@
-"""Each cell beside what the other cells predict. This comes after the fit, and does not steer it."""
+"""Each cell beside what the other cells predict. This follows the fit, and does not steer it."""
 
 from functools import cached_property
 from typing import Any, Protocol

@@ -69,7 +69,7 @@ def middle(values: NDArray) -> float:
 
 
 def describe(sample: NDArray, least: NDArray, greatest: NDArray, unseen: NDArray) -> Description:
-    """`least` and `greatest` are of the whole columns, of which the sample misses so many values."""
+    """`least` and `greatest` are of whole columns, of which the sample misses so many values."""
     ordered = np.empty(sample.shape[::-1], sample.dtype)
     kernels.transpose(sample, ordered)
     ordered.sort(axis=1)

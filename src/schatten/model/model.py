@@ -34,7 +34,7 @@ class Model:
         return replace(self, latent=latent, errors=errors)
 
     def rules(self, clip: float = 0.0, cap: float | None = None) -> Rules:
-        """With `clip`, Huber's convex loss takes the place of the prices."""
+        """With `clip`, the clipped loss takes the place of the prices."""
         inside = math.erf(clip / math.sqrt(2))
         consistency = inside - 2 * clip * math.exp(-(clip**2) / 2) / ROOT_TWO_PI
         consistency += clip**2 * (1 - inside)

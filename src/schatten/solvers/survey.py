@@ -17,6 +17,7 @@ class Survey:
     least: NDArray
     greatest: NDArray
     sample: NDArray  # observed values by column, padded with NaN
+    sample_rows: int
     sample_counts: NDArray
     n_empty_rows: int
     empty_rows: list[int]  # the first few
@@ -86,4 +87,5 @@ def survey(
     sample, total = np.concatenate(sums.sample), int(counts.sum())
     empty, whole = (sums.n_empty_rows, sums.empty_rows), total == m * n
     in_sample = np.full(n, len(sample)) if whole else np.count_nonzero(sample == sample, axis=0)
-    return Survey(counts, least, greatest, sample, in_sample, *empty, total, total / (m * n))
+    sampled = sample, len(sample), in_sample
+    return Survey(counts, least, greatest, *sampled, *empty, total, total / (m * n))

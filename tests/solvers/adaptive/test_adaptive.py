@@ -113,8 +113,17 @@ def test_no_rows_are_left_behind_as_the_noise_vanishes(shape, damage):
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.01
 
 
-def test_gaussian_noise_is_not_flagged():
-    assert schatten.decompose(planted(300, 200, 5, noise=0.3).data).n_outliers <= 2
+@pytest.mark.parametrize("shape", [(300, 200), (100, 100), (300, 60), (50, 40)])
+def test_gaussian_noise_is_not_flagged(shape):
+    fits = (schatten.decompose(planted(*shape, 3, noise=0.3, seed=seed).data) for seed in range(10))
+    assert sum(fit.n_outliers for fit in fits) <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hole_adds_no_component(seed):
+    problem = planted(200, 150, 3, seed=seed)
+    problem.data[50:90, 30:70] = np.nan
+    assert rse(schatten.complete(problem.data).low_rank, problem.low_rank) < 1e-6
 
 
 def test_rows_of_garbage_are_flagged():

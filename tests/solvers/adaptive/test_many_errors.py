@@ -99,7 +99,10 @@ def test_exact_prices_with_dropouts(rng):
 
 def test_the_result_says_which_prior_it_used(rng):
     wine = load_wine().data
-    assert (schatten.decompose(wine).prior, schatten.decompose(spectra(rng)).prior) == ("rare", "many")
+    assert (schatten.decompose(wine).prior, schatten.decompose(spectra(rng)).prior) == (
+        "rare",
+        "many",
+    )
     assert "under 16" in schatten.decompose(wine).prior_reason
     assert "size" in schatten.decompose(spectra(rng) * np.geomspace(1, 1e5, 60)).prior_reason
     asked = schatten.decompose(wine, outliers="many")
@@ -116,7 +119,10 @@ def test_a_crowd_of_errors_under_the_rare_prior_names_the_cure():
 
 @pytest.mark.parametrize(
     ("options", "cause"),
-    [({"outliers": "few"}, '"many" or "rare"'), ({"outliers": "many", "solver": "pcp"}, "adaptive")],
+    [
+        ({"outliers": "few"}, '"many" or "rare"'),
+        ({"outliers": "many", "solver": "pcp"}, "adaptive"),
+    ],
 )
 def test_a_wrong_prior_is_refused(options, cause):
     with pytest.raises(ValueError, match=cause):
@@ -137,3 +143,14 @@ def test_a_valid_value_is_never_moved_to_the_edge_of_its_range(shared_data):
     table = pd.read_csv(shared_data / "frames/known/diamonds.csv").select_dtypes("number")
     cleaned = schatten.decompose(table).cleaned
     assert cleaned.carat.min() > 0 and cleaned.price.min() > 0
+
+
+def test_a_busy_stretch_of_road_is_no_part_of_the_background():
+    rng = np.random.default_rng(0)
+    light = 1 + 0.03 * np.sin(np.arange(200) / 20)[:, None]
+    background = light * rng.uniform(80, 160, 1500)
+    busy = rng.random((200, 1500)) < np.where(np.arange(1500) < 100, 0.35, 0.03)
+    frames = np.where(busy, rng.uniform(0, 255, busy.shape), rng.normal(background, 2)).round()
+    fit = schatten.decompose(frames)
+    assert fit.prior == "many"
+    assert np.abs(fit.low_rank - background)[:, :100].mean() < 0.6

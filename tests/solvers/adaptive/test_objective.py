@@ -47,10 +47,12 @@ def prices(errors, X):
         level = np.where(errors.centre < X, errors.levels[1], errors.levels[0])
         price = level + np.log(errors.width * (1 + ((X - errors.centre) / errors.width) ** 2))
         return np.where((errors.usual_low <= X) & (errors.usual_high >= X), np.inf, price)
-    density = (errors.floor + errors.height / (1 + ((X - errors.centre) / errors.width) ** 2))
+    density = errors.floor + errors.height / (1 + ((X - errors.centre) / errors.width) ** 2)
     density /= errors.width
     for value, share in zip(errors.common, errors.common_shares, strict=True):
-        density += (value == X) * share / errors.common_shares.sum() * errors.common_odds / errors.grain
+        density += (
+            (value == X) * share / errors.common_shares.sum() * errors.common_odds / errors.grain
+        )
     return -np.log(density)
 
 
@@ -59,8 +61,12 @@ def row_terms(x, price, model, w, mean, covariance, t):
     seen, V, D = ~np.isnan(x), model.loadings.T * model.noise[:, None], t * model.noise**2
     R = (x - model.centre - V @ mean) ** 2 + t * np.diag(V @ covariance @ V.T) + model.jitter**2
     kept, w = (R / D + np.log(2 * np.pi * D))[seen] / 2, w[seen]
-    cells = w @ kept + (1 - w)[w < 1] @ price[seen][w < 1] + np.sum(xlogy(w, w) + xlogy(1 - w, 1 - w))
-    divergence = mean @ mean / t + np.trace(covariance) - len(mean) - np.linalg.slogdet(covariance)[1]
+    cells = (
+        w @ kept + (1 - w)[w < 1] @ price[seen][w < 1] + np.sum(xlogy(w, w) + xlogy(1 - w, 1 - w))
+    )
+    divergence = (
+        mean @ mean / t + np.trace(covariance) - len(mean) - np.linalg.slogdet(covariance)[1]
+    )
     return cells + divergence / 2 + model.freedom * (np.log(t) + 1 / t - 1) / 2
 
 
@@ -109,7 +115,9 @@ def test_history_holds_the_objective_of_long_rows(monkeypatch, inference, missin
     tied = np.linalg.inv(np.eye(latent.rank) + (V.T * latent.kept) @ V)
     means, scales = rows.basis @ move.rotation, np.minimum(rows.scale * move.gauge, latent.cap)
     for x, price, mean, t in zip(X, prices(model.errors, X), means, scales, strict=True):
-        square = ((x - latent.centre) / latent.noise - V @ mean) ** 2 + (latent.jitter / latent.noise) ** 2
+        square = ((x - latent.centre) / latent.noise - V @ mean) ** 2 + (
+            latent.jitter / latent.noise
+        ) ** 2
         kept = (square / t + np.diag(V @ tied @ V.T) + np.log(2 * np.pi * t * latent.noise**2)) / 2
         w = np.nan_to_num(1 / (1 + np.exp(np.minimum(kept - price, 700))))
         posterior = exact_posterior(x, latent, w) if inference == "own" else (mean, tied)

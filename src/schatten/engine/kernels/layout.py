@@ -26,7 +26,7 @@ class Whitening(NamedTuple):
 
 class Rules(NamedTuple):
     loss: int
-    clip: float  # where Huber's loss turns linear
+    clip: float  # beyond it, a cell's weight falls as one over its square
     consistency: float  # the mean square of a standard normal that is clipped there
     freedom: float  # of the prior on the rows' scales
     cap: float  # the largest of those

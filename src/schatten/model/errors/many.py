@@ -108,7 +108,7 @@ class ManyErrors:
 
         best, boost = mixture_of(cells, densities, evidence.has_gap), 1.0
         if best.is_gaussian and best.scale < 1:
-            # The errors that the fit still keeps swell its noise. It drops at the mixture's cut-off.
+            # The errors that the fit keeps swell its noise. It drops at the mixture's cut-off.
             height = math.exp(-(best.cutoff**2) / 2) / ROOT_TWO_PI
             boost = min(max(height / best.density, 1), _MOST_BOOST)
         # The near errors of all rows share one density, which must not outbid the noisy rows.

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from schatten.model.errors.common import Cells
 
 FIRST_SHARE, _MOST_ERRORS = 0.05, 0.55
-# The degrees of freedom that a valid cell's miss may have. The last stands for a Gaussian.
-_FREEDOMS = np.array([1.5, 2.2, 3.3, 5, 8, 15, 200])[:, None]
+# The degrees of freedom that a valid cell's miss may have. The last two stand for a Gaussian:
+# alone, and with errors near by.
+_FREEDOMS = np.array([1.5, 2.2, 3.3, 5, 8, 15, 200, 200])[:, None]
 _BOX_AREA = 2 * math.gamma(7 / 6)  # under exp(-x^6)
 _LEAST_BOX, _CLEAR_BOX = 4.0, 10.0  # standard deviations
 _LEAST_VARIANCE = 0.01  # of the scores. Less is within the jitter
-_EVIDENCE = 3.0  # nats, by which a long tail must beat the Gaussian
+_EVIDENCE = 3.0  # nats, by which near errors must beat a plain Gaussian, and a long tail them
 _POINTS, _ROUNDS = 384, 12
 
 
@@ -87,7 +88,7 @@ def _fit(squares: NDArray, kinds: NDArray, weights: NDArray, has_gap: bool) -> M
         )
         near = min(near, max(_MOST_ERRORS - shares[-1].sum(), 0))
     fits, last = np.log(total) @ weights, len(nu) - 1
-    fits[last] += _EVIDENCE * weights.min()
+    fits[last - 1 :] += _EVIDENCE * weights.min() * np.array([2, 1])
     best = int(fits[: last + (has_gap or reach > _CLEAR_BOX**2 * variance[last, 0])].argmax())
     valid = 1 - shares[best].sum() - (near := near * (best == last))
     odds, near = shares[best] / valid, near / valid / _BOX_AREA / math.sqrt(reach)

@@ -60,7 +60,7 @@ class RareErrors:
     def flags(self, cells: Cells, kinds: Kinds) -> NDArray:
         """Of flat cells. A prediction that the column cannot hold is no evidence against a value."""
         j, expected = cells.columns, cells.expected
-        held = (kinds.usual_low <= kinds.least)[j]  # an end that is a usual value is often just passed
+        held = (kinds.usual_low <= kinds.least)[j]  # a usual value at the end is often passed
         slack = _SLACK * held * cells.deviation
         possible = (expected >= kinds.least[j] - slack) & (expected <= kinds.greatest[j] + slack)
         return cells.dropped & possible

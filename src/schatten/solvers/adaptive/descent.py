@@ -18,9 +18,10 @@ MAX_ITER = 500
 # Of the unknowns' count, in nats: a gain this small adds at most 2% to the error that noise causes.
 _NEGLIGIBLE = 0.02
 _ROUGH = 10  # times that, where the spectrum has no gap and nothing is to be filled
-_CLIPPED_PASSES, _LEVELLED = 5, 0.7  # the most; and a fall of the noise that ends them sooner
+_LEVELLED = 0.7  # a fall of the noise, at which the clipped passes end
 _MOST_EPOCHS = {"many": 5, "rare": 2}  # after which new prices may start another
 _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 2, 3, 3, 3
+_LARGE = 10  # times the usual misfit of a row
 _CRAWLING = 6  # passes of an epoch
 _SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.01
 
@@ -52,8 +53,8 @@ class Descent:
     best: Point
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, (down, self._across) = problem, epochs.strides(problem)
-        problem.blocks.run(passes.begin, down)
+        self.problem = problem
+        problem.blocks.run(passes.begin, epochs.strides(problem, final=True)[0])
         self.passes = self.start = 0
         self.begin_start()
 
@@ -70,7 +71,7 @@ class Descent:
         return self.passes >= (self.problem.settings.max_iter or MAX_ITER)
 
     def _try(self, step: Step, lowest: float = math.inf, clip: float = 0.0) -> float:
-        """Keeps the step if the objective is no higher than `lowest`. Returns by how much it fell."""
+        """Keeps the step if the objective is no higher than `lowest`. Returns its fall."""
         point = measure(self.problem, step, self.column_prior, clip)
         self.passes, self.latest = self.passes + 1, point.objective <= lowest or lowest == math.inf
         if self.latest:
@@ -115,8 +116,8 @@ class Descent:
         same = np.eye(len(self.best.sums.pull), latent.rank, -1)
         return Step(model, passes.Move(self.latest, same, 1.0), self.best.probes)
 
-    def lesson(self) -> epochs.Lesson:
-        return epochs.learn(self.problem, self.best, self.column_prior, self.latest, self._across)
+    def lesson(self, final: bool = False) -> epochs.Lesson:
+        return epochs.learn(self.problem, self.best, self.column_prior, self.latest, final)
 
     def adopt(self, step: Step, learnt: Model, column_prior: ColumnPrior) -> Step:
         """The step, with all that is fixed within an epoch taken from another model."""
@@ -124,9 +125,9 @@ class Descent:
         fixed = learnt.latent.freedom, learnt.latent.cap, learnt.latent.jitter
         return step._replace(model=replace(learnt, latent=step.model.latent.with_priors(*fixed)))
 
-    def clipped_passes(self, step: Step, clip: float) -> Step:
+    def clipped_passes(self, step: Step, clip: float, most: int) -> Step:
         """Under a loss by which no error can pull far, and no valid cell loses all its say."""
-        problem, left = self.problem, float(_CLIPPED_PASSES)
+        problem, left = self.problem, float(most)
         while left > 0 and not self.exhausted:
             self._try(step, clip=clip)
             old, new = self.best.model.latent, (step := self._update(clipped=True)).model.latent
@@ -134,8 +135,9 @@ class Descent:
             # Among few rows, a column with errors follows the others slowly.
             lagging = exact and problem.prior.m <= _FEW_ROWS and falls.min() < _SLOWEST
             left -= 0.25 if lagging else 1
-            levelled = middle(falls) > _LEVELLED and not lagging
-            if levelled and not step.growing and problem.prior.has_gap(new.sizes):
+            misfits = self.best.rows[:, 0]  # and so does a large row
+            levelled = middle(falls) > _LEVELLED and misfits.max() < _LARGE * middle(misfits)
+            if levelled and not (lagging or step.growing) and problem.prior.has_gap(new.sizes):
                 break
         return step
 
@@ -144,43 +146,41 @@ class Descent:
         self._try(step)
         return self.adopt(step, *self.lesson()[:2])
 
+    def _new_epoch(self, at_end: bool) -> epochs.Lesson | None:
+        """A lesson that is worth another epoch. Otherwise the last serves to judge the cells."""
+        early, lesson = self.epoch <= _MOST_EPOCHS[self.problem.choice.name], None
+        if at_end or early:
+            lesson = self.lesson(final=at_end)
+        if lesson and (lesson.finer or (lesson.matters and early)):
+            return lesson
+        self.final = lesson.model if lesson and at_end else None
+        return None
+
     def descend(self, step: Step, learning: bool = True, fresh_steps: int = _FRESH_STEPS) -> bool:
         """Returns whether it converged."""
         tol, rescues, safe = self.problem.settings.tol, _MOST_RESCUES, False
         self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
-        ranks, spare = (math.inf, math.inf), None
+        ranks = math.inf, math.inf  # of the last two steps
         while not self.exhausted:
             to_come = epoch.to_come(self._try(step, epoch.lowest))
-            ranks = ranks[1], step.model.latent.rank
             epoch.lowest, epoch.passes = self.best.objective, epoch.passes + 1
-            epoch.retreats += not self.latest
+            epoch.retreats, ranks = epoch.retreats + (not self.latest), (ranks[1], step.rank)
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
-            rested = to_come < self._negligible() and not (
-                step.growing or (short and fresh_steps > 0)
-            )
+            unfinished = step.growing or (short and fresh_steps > 0)
+            rested = to_come < self._negligible() and not unfinished
             safe, lesson, at_end = not self.latest, None, rested or stuck
             if (at_end or epoch.passes == _CRAWLING) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
-            early = self.epoch <= _MOST_EPOCHS[self.problem.choice.name]
-            just_learnt = epoch.passes == _FIRST_LESSON + 1 and spare
-            if learning and at_end and just_learnt:
-                self.final = self.adopt(Step(self.best.model), *spare[:2]).model
-            elif learning and (at_end or (early and epoch.passes == _FIRST_LESSON)):
-                spare = lesson = self.lesson()
-                if not (lesson.finer or (lesson.matters and early)):
-                    self.final, learning, lesson = (
-                        lesson.model if at_end else None,
-                        not at_end,
-                        None,
-                    )
+            if learning and (at_end or epoch.passes == _FIRST_LESSON):
+                lesson = self._new_epoch(at_end)
+                learning = bool(lesson) or not at_end
             if not lesson and (stuck or (rested if tol is None else step.change < tol)):
                 return True
             step, self.final = self._update(safe, fresh_steps > 0), None
             fresh_steps -= 1
-            self._is_full |= ranks[0] < ranks[1] > step.model.latent.rank
+            self._is_full |= ranks[0] < ranks[1] > step.rank
             if lesson:
                 self._is_full &= not lesson.finer
                 step, self.epoch, epoch = self.adopt(step, *lesson[:2]), self.epoch + 1, _Epoch()
-                spare = None
         return False

@@ -18,7 +18,8 @@ from schatten.solvers.adaptive import passes
 from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import FIRST_CAP, NO_CAP, Problem
 
-_CELLS = {"many": 2**13, "rare": 2**15}  # to learn from
+# To learn from: early, and at the end. Each column's own tails take many.
+_CELLS = {"many": (2**13, 2**15), "rare": (2**16, 2**16)}
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
 _MOST_FREEDOM = 1000.0
@@ -33,13 +34,10 @@ class Lesson(NamedTuple):
     finer: bool  # whether the jitter has fallen far, as it does on exact data
 
 
-def strides(problem: Problem) -> tuple[int, int]:
+def strides(problem: Problem, final: bool) -> tuple[int, int]:
     """Between the rows of the survey's sample that are learnt from, and between their cells."""
-    cells, n = _CELLS[problem.choice.name], problem.blocks.shape[1]
-    by_row, rows = (
-        max(n * problem.blocks.density, 1),
-        len(problem.seen.sample) / problem.blocks.density,
-    )
+    cells, density = _CELLS[problem.choice.name][final], problem.blocks.density
+    by_row, rows = max(problem.blocks.shape[1] * density, 1), problem.seen.sample_rows / density
     down = max(int(rows // max(cells / by_row, _FEWEST_ROWS)), 1)
     return down, 1 if problem.is_short else int(rows / down * by_row // cells) | 1
 
@@ -72,11 +70,13 @@ def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:
 
 
 def learn(
-    problem: Problem, point: Point, column_prior: ColumnPrior, latest: bool, every: int
+    problem: Problem, point: Point, column_prior: ColumnPrior, latest: bool, final: bool
 ) -> Lesson:
     old, latent, n = point.model, point.model.latent, problem.blocks.shape[1]
-    parts = problem.blocks.run(passes.sampled_cells, old, latest, every)
+    (down, across), kept = strides(problem, final), strides(problem, final=True)[0]
+    parts = problem.blocks.run(passes.sampled_cells, old, latest, max(down // kept, 1), across)
     cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
+    del parts
     freedom, cap = _scale_prior(problem, point.rows)
     jitter, weights = _jitter(problem, old, cells), point.by_column(at.WEIGHT)
     latent = latent.with_priors(freedom, cap if old.errors else latent.cap, jitter)

@@ -22,6 +22,10 @@ class Step(NamedTuple):
     change: float = 1.0  # of the low-rank part, relative to its size
     growing: bool = False  # whether components entered, or are waiting to
 
+    @property
+    def rank(self) -> int:
+        return self.model.latent.rank
+
 
 class Point(NamedTuple):
     """A model that has been tried."""
@@ -38,7 +42,7 @@ class Point(NamedTuple):
 
 
 def measure(problem: Problem, step: Step, column_prior: ColumnPrior, clip: float = 0.0) -> Point:
-    """With `clip`, the rows' steps and the sums are those of Huber's loss."""
+    """With `clip`, the rows' steps and the sums are those of the clipped loss."""
     model, latent, m = step.model, step.model.latent, problem.blocks.shape[0]
     query = Query(model, model.rules(clip), step.probes)
     model.whitening(problem.blocks.dtype)  # once, and not in each thread

@@ -137,11 +137,13 @@ def _solved(block: Block, latest: bool) -> Solved:
 
 
 @brief
-def sampled_cells(block: Block, model: Model, latest: bool, every: int) -> list[Cells]:
-    """The sample's observed cells, flat; of long rows, those of every so many columns."""
+def sampled_cells(block: Block, model: Model, latest: bool, down: int, every: int) -> list[Cells]:
+    """The sample's observed cells, flat, in every so many of its rows and columns."""
     latent, found = model.latent, []
     for rows, tile in block.state.fit.sample:
         predictions: ShortPredictions | LongPredictions
+        if down > 1:
+            rows, tile = rows[::down], tile.take(np.arange(0, len(rows), down))
         if latent.is_short:
             predictions = ShortPredictions(model, tile.dense())
         else:

@@ -1,6 +1,8 @@
 """What a fit starts from: the data, the priors, and a model with no components."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +31,7 @@ _FINEST_SHORT, _FINEST_LONG = 1e-6, 1e-10
 # In nats a cell: a fifth of a percent of a prediction's error. The objective does not see the
 # fills, which can be far off while it hardly moves; so with gaps, only a tenth of that is.
 _IMPERCEPTIBLE, _WITH_GAPS = 2e-3, 0.1
+_LEAKING, _BUNCHED = 0.3, 8  # for scattered gaps; and the factor on those that lie together
 _FURTHEST = 1e14  # spreads, that a kept value may lie from its column's centre
 _FREE, _FIRM = 4.0, 100.0  # degrees of freedom of the rows' scales
 _GIANT, _SOME, _GLANCE = 20.0, 0.05, 2**14  # spreads; a share of the rows; cells
@@ -70,7 +73,7 @@ class Problem:
 
     @property
     def least_freedom(self) -> float:
-        """A table's large rows matter most to its owner, so they count nearly in full if they can."""
+        """A table's large rows matter most to its owner, so they count in full if they can."""
         return _FREE if self.choice.name == "many" or self.has_giant_rows else _FIRM
 
     def prior_for(self, m: int) -> SizePrior:
@@ -78,7 +81,7 @@ class Problem:
         facts = self.seen.share, self.settings.penalty.p, self.settings.lam or 1.0
         return SizePrior.of(m, self.blocks.shape[1], self.most, *facts)
 
-    @property
+    @cached_property
     def is_short(self) -> bool:
         """Whether the rows are solved exactly, through the precision matrix."""
         m, n, share, robust = self.prior.m, self.blocks.shape[1], self.seen.share, bool(self.errors)
@@ -98,6 +101,13 @@ class Problem:
     def imperceptible(self) -> float:
         """A gain that no prediction would show, however significant so many cells make it."""
         return _IMPERCEPTIBLE * self.seen.n_observed * (1 if self.seen.share == 1 else _WITH_GAPS)
+
+    @cached_property
+    def leakage(self) -> float:
+        """The share of a step that may show through the gaps as one more component."""
+        gaps, shares = 1 - self.seen.share, self.seen.counts / self.blocks.shape[0]
+        uneven = math.sqrt(max(shares.var() - gaps * (1 - gaps) / self.blocks.shape[0], 0))
+        return _LEAKING * min(gaps + _BUNCHED * uneven, 1)
 
     @property
     def is_tiny(self) -> bool:
@@ -121,7 +131,7 @@ class Problem:
         reaching = starting and small and work <= (_MOST_START_WORK if graded else _SLIGHT_WORK)
         return self.careful(d) if crowded or reaching or gappy else "shared"
 
-    @property
+    @cached_property
     def least_jitter(self) -> NDArray:
         kinds, rounding = self.kinds, 4 * float(np.finfo(self.blocks.dtype).eps)
         finest = _FINEST_SHORT if self.is_short else _FINEST_LONG

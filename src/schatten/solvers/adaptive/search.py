@@ -1,4 +1,4 @@
-"""New components of long rows. Probe vectors run a power iteration on the residual, in each pass."""
+"""New components of long rows, from a power iteration on the residual that each pass advances."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,6 @@ _ALONGSIDE = 0.25  # of the strongest candidate: weaker ones are blurred by it, 
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _FEW_LINES, _FEW_CELLS = 48, 2**14
 _LEAST_LEFT = 0.05  # of the residual's energy, that one step is trusted to leave
-_LEAKING = 0.3  # of what a step removes, times the share of gaps
 _LONE = 1.25  # times the energy of one column, which is a singular value on its own
 _CHANCE = 0.8  # the fullest lines of a random pattern do not count in full
 
@@ -85,7 +84,13 @@ def first_probes(problem: Problem, latent: LatentModel) -> NDArray:
 
 
 def entering(
-    problem: Problem, point: Point, pull: NDArray, left: NDArray, taken: float, moved: float, clipped: bool
+    problem: Problem,
+    point: Point,
+    pull: NDArray,
+    left: NDArray,
+    taken: float,
+    moved: float,
+    clipped: bool,
 ) -> Entering:
     """The candidates that stand out from what a step leaves of the weighted residual.
 
@@ -105,7 +110,7 @@ def entering(
     slight = worthy < len(gains) and gains[:worthy].sum() < problem.imperceptible
     worthy *= not slight or clipped or prior.has_gap(old.sizes)
     # What this step is about to remove can leak through the gaps, and look like more.
-    leak = _LEAKING * usual * (1 - problem.seen.share) * max(taken + moved, 0) * (d > 0)
+    leak = problem.leakage * usual * max(taken + moved, 0) * (d > 0)
     least = max(_ALONGSIDE * values.max(initial=0), math.sqrt(leak))
     count, seen = min(worthy, np.count_nonzero(values > least)), min(usual * uneven, 1)
     values, sizes, squares = values[:count], sizes[:count], np.square(right[:count])

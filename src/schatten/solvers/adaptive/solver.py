@@ -44,6 +44,7 @@ def _pilot(problem: Problem) -> Model | None:
             return None
         prior = problem.prior_for(len(sample) - seen.n_empty_rows)
         small = replace(problem, blocks=blocks, seen=seen, settings=settings, prior=prior)
+        seen.forget_sample()
         _from_starts(descent := Descent(small))
     return replace(descent.final or descent.best.model, n_rows=int(problem.prior.m))
 

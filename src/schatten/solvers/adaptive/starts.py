@@ -21,6 +21,7 @@ from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.problem import Problem
 
 _CLIP, _GENTLE_CLIP = 1.5, 5.0  # standard deviations
+_PASSES = 5  # at most, under a clip
 FEW_ROWS = 16
 _FEW_DROPPED, _UNEVEN = 0.002, 0.4  # a share of the cells; and an `even_share` of those
 _FALSE_ALARMS = 0.05  # of fits, at most, in which a column seems crowded by chance
@@ -34,7 +35,10 @@ def _with_offsets(problem: Problem, model: Model) -> Model:
     """A very short column would bend its loadings to an error before that stood out. So if the
     rows differ mainly in their levels, those are the first component, by Tukey's median polish."""
     values, latent = problem.seen.sample.astype(float), model.latent
-    if not (problem.errors and problem.most and 2 < len(values) < FEW_ROWS) or np.isnan(values).any():
+    if (
+        not (problem.errors and problem.most and 2 < len(values) < FEW_ROWS)
+        or np.isnan(values).any()
+    ):
         return model
     offsets = np.median(values - latent.centre, axis=1, keepdims=True)
     centre = np.median(values - offsets, axis=0)
@@ -42,16 +46,21 @@ def _with_offsets(problem: Problem, model: Model) -> Model:
     loadings = (middle(np.abs(offsets).ravel()) / MAD_Z / noise)[None]
     if middle(noise / problem.kinds.spread) > 0.5 or loadings.min() < 1:
         return model
-    changes = {"centre": centre, "noise": noise, "loadings": loadings, "sizes": np.sum(loadings**2, 1)}
+    changes = {
+        "centre": centre,
+        "noise": noise,
+        "loadings": loadings,
+        "sizes": np.sum(loadings**2, 1),
+    }
     return replace(model, latent=replace(latent, **changes))
 
 
-def _clipped(descent: Descent, clip: float, freedom: float) -> Step:
+def _clipped(descent: Descent, clip: float, most: int, freedom: float) -> Step:
     problem = descent.problem
     model = _with_offsets(problem, problem.first_model(short=False))
     model = replace(model, latent=replace(model.latent, freedom=freedom))
     first = Step(model, probes=search.first_probes(problem, model.latent))
-    return descent.clipped_passes(first, clip) if problem.errors else first
+    return descent.clipped_passes(first, clip, most) if problem.errors else first
 
 
 def _in_form(problem: Problem, step: Step) -> Step:
@@ -70,7 +79,7 @@ def first(descent: Descent) -> Step:
     if problem.is_short and not (problem.errors and problem.choice.name == "many"):
         step = Step(problem.first_model(short=True))
         return descent.marginal_pass(step) if problem.errors else step
-    step = _clipped(descent, _CLIP, problem.least_freedom)
+    step = _clipped(descent, _CLIP, _PASSES, problem.least_freedom)
     if problem.errors:
         lesson = descent.lesson()
         if problem.choice.name == "rare":  # what an unfinished fit leaves would pass for tails
@@ -123,11 +132,11 @@ def try_second(descent: Descent) -> None:
     kept, prior = (point, descent.final, descent.latest), descent.column_prior
     problem.blocks.run(passes.set_aside)
     descent.begin_start()
-    step = _clipped(descent, _GENTLE_CLIP, point.model.latent.freedom)
+    step = _clipped(descent, _GENTLE_CLIP, 2 * _PASSES, point.model.latent.freedom)
     step = descent.adopt(step, point.model, prior)
     converged = descent.descend(_in_form(problem, step), learning=False)
     if not (better := converged and _is_better(problem, descent.best, point)):
         descent.best, descent.final, descent.latest = kept
     problem.blocks.run(passes.settle, not better)
     if better:
-        descent.final = descent.lesson().model
+        descent.final = descent.lesson(final=True).model

@@ -23,7 +23,7 @@ enum Loss { kSquared, kClipped, kMixture };
 
 struct Rules {
     int loss;
-    double clip, consistency;  // Huber's: where it turns linear, and a Gaussian's mean square
+    double clip, consistency;  // where weights begin to fall, and a Gaussian's mean square then
     double freedom, cap;       // of the rows' scales
 };
 
