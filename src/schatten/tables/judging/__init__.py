@@ -1,0 +1,1 @@
+"""Which cells are wrong, in what way, and which are only odd."""

@@ -1,0 +1,147 @@
+"""One round of judging: a probability for each cell, and the cells to hide in the next."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.tables.judging.belief import FOLDS, Belief, Cells
+from schatten.tables.judging.evidence import Check, Findings, Inquiry, apply_formulas, wild
+from schatten.tables.judging.mistakes import NAMED, OTHER_ROW, SHARES
+from schatten.tables.judging.rivals import find_rivals
+from schatten.tables.predicting.predictor import Forecast, Survey
+
+FIRST_RATE = 0.01
+_OWN_SHARES = 30  # errors, after which a table's own mix of mistakes counts for half
+_LEAST_RATE = 2e-4
+_EXAMINED, _EXAMINED_IF_MANY = 1.5, 2.5  # misses, in standard deviations
+
+
+class Verdict(NamedTuple):
+    probability: NDArray  # of every cell
+    found: Findings
+    implied: NDArray  # what a broken formula makes of each finding
+    disputed: NDArray  # cells that share their blame with others
+    misses: NDArray
+    hidden: NDArray  # for the next round
+    errors: NDArray  # their density at each cell
+
+
+@dataclass(frozen=True)
+class Judge:
+    beliefs: dict[int, Belief]
+    rates: NDArray  # of each way of going wrong
+    exceptions: list[float]  # the share of the rows that break each formula, with no error
+
+
+def _rates(ratios: NDArray, count: int, rates: NDArray) -> NDArray:
+    """By EM, from the findings among so many cells."""
+    for _ in range(20):
+        blame = (ratios * rates / (1 + ratios @ rates)[:, None]).sum(axis=0)
+        # A value from another row looks just like a valid stray, and says nothing of the rate.
+        told = np.arange(len(SHARES)) != OTHER_ROW
+        total = blame[told].sum() / SHARES[told].sum()
+        shares = np.where(told, (blame + _OWN_SHARES * SHARES) / (total + _OWN_SHARES), SHARES)
+        rates = shares * (max(total - 0.5, 0.3) / max(count, 1) + _LEAST_RATE)
+    return rates
+
+
+def first_judge(
+    values: NDArray, survey: Survey, forecast: Forecast, trust: NDArray, last: tuple[Judge, Verdict] | None
+) -> Judge:
+    """What the rows that are learnt from say of valid values. `trust` is each cell's weight."""
+    beliefs = {}
+    for j in survey.layout.judged:
+        if len(rows := np.flatnonzero(~np.isnan(values[:, j]))):
+            scale, x = survey.sheet.scales[j], values[rows, j]
+            mean, spread = (each[rows, j].astype(float) for each in forecast[:2])
+            cells = Cells(x, mean, spread, rows % FOLDS, trust[rows, j])
+            errors = last[1].errors[rows, j] if last else FIRST_RATE * wild(scale.forward(x))
+            beliefs[int(j)] = Belief.of(scale, cells, errors)
+    rates = last[0].rates if last else FIRST_RATE * SHARES
+    exceptions = []
+    for formula in survey.predictor.formulas:
+        _, holds, broken = Check.of(formula, values)
+        tested, expected = holds.sum() + broken.sum() + 1, rates.sum() * len(formula.columns)
+        exceptions.append(max(broken.sum() / tested - 1.5 * expected, expected**2, 0.3 / tested))
+    return Judge(beliefs, rates, exceptions)
+
+
+def _leading(odds: NDArray, survey: Survey) -> NDArray:
+    """Where no cell beside it, in its row or in time, is likelier to be wrong."""
+    leads = odds >= odds.max(axis=1, keepdims=True)
+    for j in np.flatnonzero((odds > 1).any(axis=0)):
+        for ordering in survey.predictor.structure.orderings[j][:1]:
+            first, second = survey.timeline(ordering).pairs()
+            leads[first[odds[second, j] > odds[first, j]], j] = False
+            leads[second[odds[first, j] > odds[second, j]], j] = False
+    return leads
+
+
+def judge_cells(
+    judge: Judge, values: NDArray, hidden: NDArray, survey: Survey, forecast: Forecast, trust: NDArray | None
+) -> tuple[Judge, Verdict]:
+    """With the `trust` that the judge was learnt with, the rates are learnt too."""
+    learning, m = trust is not None, len(values)
+    fold = np.arange(m) % FOLDS if learning else np.full(m, FOLDS)
+    own = trust if trust is not None else np.broadcast_to(0.0, values.shape)
+    inquiry, rates = Inquiry(values, forecast, judge.beliefs, fold, own), judge.rates
+    judged = ~np.isnan(values) & np.isin(np.arange(values.shape[1]), list(judge.beliefs))
+    misses = np.abs(inquiry.misses())
+    checks = [Check.of(formula, values) for formula in survey.predictor.formulas]
+    broken = np.zeros(values.shape, bool, "F")
+    for check in checks:
+        broken[:, check.formula.columns] |= check.broken[:, None]
+    chosen = (misses > (_EXAMINED if learning else _EXAMINED_IF_MANY)) | hidden | broken
+    varied = np.intersect1d(survey.layout.of_kind("amount", "count"), list(judge.beliefs)).astype(int)
+    swaps = inquiry.swaps(misses > 3, varied)
+    found = inquiry.examine((chosen | inquiry.unusual()) & judged, swaps, rates)
+    implied = apply_formulas(inquiry, found, checks, rates, judge.exceptions)
+    at, ratios = (found.rows, found.columns), np.minimum(found.ways.total, 1e30)
+
+    # The other cells are so near their predictions that they only need an order.
+    odds = (0.02 * rates.sum() * (1 + np.minimum(misses, 3) ** 2) * judged).astype(float)
+    odds[at] = np.maximum(ratios @ rates, 1e-3 * odds[at])
+    rows, columns = np.nonzero(hidden & (odds > 0.2) & ~broken)
+    rivals = find_rivals(inquiry, survey, rows, columns, rates)
+    rivals.odds[broken[rows[rivals.accused], rivals.columns]] = 0
+    against = np.ones(values.shape, order="F")
+    against[rows, columns] += np.bincount(rivals.accused, rivals.odds, len(rows))
+    # Cells that are not hidden spoil each other's predictions, so one error may accuse several.
+    open_odds = np.where(hidden | broken, 0, odds)
+    against += np.where(open_odds > 0, open_odds.sum(axis=1, keepdims=True) - open_odds, 0).clip(0)
+    probability = odds / (odds + against)
+    others = rows[rivals.accused], rivals.columns
+    shares = rivals.odds / (odds + against)[rows, columns][rivals.accused]
+    np.maximum.at(probability, others, shares)
+
+    following = (odds > 1) & (hidden | broken | _leading(open_odds, survey))
+    stronger = rivals.odds > np.maximum(odds[rows, columns][rivals.accused], 1)
+    stronger &= shares > 0.5
+    following[rows[rivals.accused[stronger]], columns[rivals.accused[stronger]]] = False
+    following[others[0][stronger], others[1][stronger]] = True
+    disputed = broken | ((against > 2) & (odds > 1))
+    disputed[others[0][shares > 0.1], others[1][shares > 0.1]] = True
+
+    errors = np.zeros(values.shape if learning else (0, 0), order="F")
+    if learning:
+        for j, belief in judge.beliefs.items():
+            seen = np.flatnonzero(judged[:, j])
+            errors[seen, j] = np.minimum(odds[seen, j], 1e12) * belief.density(inquiry.cells(seen, j))
+        counted = np.isin(found.columns, varied)
+        fair = (ratios / against[at][:, None])[counted]
+        rates = _rates(fair, int(judged[:, varied].sum()), rates)
+    verdict = Verdict(probability, found, implied, disputed, misses, following, errors)
+    return Judge(judge.beliefs, rates, judge.exceptions), verdict
+
+
+def replacements(verdict: Verdict, rates: NDArray, chosen: NDArray) -> tuple[NDArray, ...]:
+    """For these findings: the likeliest value, the way that gives it, its chance, and the mean."""
+    total, best, meant, mean = (each[chosen] for each in verdict.found.ways)
+    whole = (total @ rates)[:, None] + 1e-300
+    best, each = (best * rates / whole)[:, :NAMED], np.arange(len(total))
+    way = best.argmax(axis=1)
+    value = meant[each, way]
+    chance = (best * (meant[:, :NAMED] == value[:, None])).sum(axis=1)
+    return value, way, chance, (total * rates / whole * mean).sum(axis=1)

@@ -1,0 +1,142 @@
+"""Learns a table: predict every cell, hide those that seem wrong, and predict again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.tables.columns.absences import Code, Skip, find_codes, find_skips
+from schatten.tables.columns.formulas import Formula, find_formulas, solve_gaps
+from schatten.tables.columns.scales import Scale, quantiles
+from schatten.tables.judging.judge import Judge, Verdict, first_judge, judge_cells
+from schatten.tables.layout import Layout, Sheet
+from schatten.tables.predicting.predictor import Forecast, Predictor, Survey
+from schatten.tables.predicting.row import Design, RowModel, fit_core
+from schatten.tables.predicting.structure import find_structure
+
+_ROUNDS, _ROUNDS_WHEN_LEARNT = 4, 3
+
+
+class Reading(NamedTuple):
+    """All that a model makes of some rows."""
+
+    survey: Survey
+    forecast: Forecast
+    verdict: Verdict | None
+    hidden: NDArray  # from the survey
+
+
+@dataclass(frozen=True)
+class TableModel:
+    layout: Layout
+    scales: Sequence[Scale]
+    codes: Sequence[Code]
+    skips: Sequence[Skip]
+    predictor: Predictor
+    judge: Judge | None  # none if only gaps are filled
+
+    def read(self, values: NDArray, trusted: NDArray, settled: NDArray) -> Reading:
+        """Of other rows. The last of them are context, with their wrong cells `settled` as gaps."""
+        open_values = _without_codes(values, self.codes, trusted)
+        doubted = marked_codes(values, self.codes, "rare") | _far_out(open_values, self.layout, self.scales)
+        hidden = doubted & ~trusted & ~settled[:, None] & bool(self.judge)
+        for round_ in range(_ROUNDS_WHEN_LEARNT):
+            survey = _survey(self.predictor, open_values, hidden, self.scales)
+            wanted = (np.isnan(open_values) | hidden) & ~settled[:, None]
+            forecast = survey.numbers(self.layout.numbers, wanted)
+            if not self.judge:
+                return Reading(survey, forecast, None, hidden)
+            _, verdict = judge_cells(self.judge, open_values, hidden, survey, forecast, None)
+            following = verdict.hidden & ~trusted & ~settled[:, None]
+            if round_ == _ROUNDS_WHEN_LEARNT - 1 or np.array_equal(following, hidden):
+                break
+            hidden = following
+        return Reading(survey, forecast, verdict, hidden)
+
+
+def marked_codes(values: NDArray, codes: Sequence[Code], *standings: str) -> NDArray:
+    marks = np.zeros(values.shape, bool, "F")
+    for column, value, standing in codes:
+        if standing in standings:
+            marks[:, column] |= values[:, column] == value
+    return marks
+
+
+def _without_codes(values: NDArray, codes: Sequence[Code], trusted: NDArray) -> NDArray:
+    return np.asfortranarray(np.where(marked_codes(values, codes, "sure", "common") & ~trusted, np.nan, values))
+
+
+def _scales(values: NDArray, layout: Layout) -> list[Scale]:
+    return [Scale.of(x, kind in ("amount", "count")) for x, kind in zip(values.T, layout.kinds, strict=True)]
+
+
+def _far_out(values: NDArray, layout: Layout, scales: Sequence[Scale]) -> NDArray:
+    """A first guess at the errors, from each column alone."""
+    far = np.zeros(values.shape, bool, "F")
+    for j in layout.judged:
+        x = values[:, j]
+        if len(ordered := np.sort(x[x == x])) and layout.kinds[j] != "binary":
+            low, high = scales[j].forward(usual := quantiles(ordered, 0.03, 0.97))
+            z, width = scales[j].forward(x), high - low if high > low else np.inf
+            far[:, j] = (z < low - width) | (z > high + width) | ((x < 0) & (usual[0] > 0))
+    return far
+
+
+def _sheet(values: NDArray, hidden: NDArray, scales: Sequence[Scale], formulas: Sequence[Formula]) -> Sheet:
+    solved = solve_gaps(np.where(hidden, np.nan, values), formulas)
+    solved[hidden] = np.nan
+    return Sheet(solved, scales)
+
+
+def _survey(predictor: Predictor, values: NDArray, hidden: NDArray, scales: Sequence[Scale]) -> Survey:
+    sheet = _sheet(values, hidden, scales, predictor.formulas)
+    return Survey(predictor, sheet, np.isnan(sheet.values) & ~hidden)
+
+
+def _learnt_survey(values: NDArray, hidden: NDArray, layout: Layout, last: Predictor | None) -> Survey:
+    """With a new predictor, which keeps the formulas and the structure of the `last`."""
+    kept = np.asfortranarray(np.where(hidden, np.nan, values))
+    sheet = Sheet(kept, scales := _scales(kept, layout))
+    rows = RowModel.of(sheet, design := Design.of(sheet, layout))
+    if last:
+        return _survey(Predictor(layout, rows, last.structure, last.formulas), values, hidden, scales)
+    places = np.searchsorted(layout.numbers, layout.measured)
+    formulas = find_formulas(kept, layout.measured, scales, rows.covariance[np.ix_(places, places)])
+    predictor = Predictor(layout, rows, None, formulas)
+    survey = _survey(predictor, values, hidden, scales)
+    misses = (survey.matrix - survey.line) / survey.doubt
+    predictor.structure = find_structure(survey.sheet, layout, design.matrix(survey.sheet), misses, design.columns)
+    return survey
+
+
+def _dropped_by_core(values: NDArray, layout: Layout) -> NDArray:
+    """The robust fit finds errors that would bend a plain one until they fit."""
+    dropped, sheet = np.zeros(values.shape, bool, "F"), Sheet(values, _scales(values, layout))
+    if min((matrix := Design.of(sheet, layout).matrix(sheet)).shape) > 1:
+        dropped[:, layout.numbers] = fit_core(matrix, robust=True).outliers[:, : len(layout.numbers)]
+    return dropped & np.isin(np.arange(values.shape[1]), layout.of_kind("amount", "count"))
+
+
+def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tuple[TableModel, Reading]:
+    skips = find_skips(values, layout)
+    codes = find_codes(np.where(trusted, np.nan, values), layout)
+    values, hidden = _without_codes(values, codes, trusted), np.zeros(values.shape, bool, "F")
+    if not repair:
+        survey = _learnt_survey(values, hidden, layout, None)
+        forecast = survey.numbers(layout.numbers, np.isnan(values))
+        model = TableModel(layout, survey.sheet.scales, codes, skips, survey.predictor, None)
+        return model, Reading(survey, forecast, None, hidden)
+    hidden = marked_codes(values, codes, "rare")
+    hidden |= _far_out(values, layout, _scales(np.where(hidden, np.nan, values), layout))
+    hidden = (hidden | _dropped_by_core(np.where(hidden, np.nan, values), layout)) & ~trusted
+    trust, last, predictor = 1.0 - hidden, None, None
+    for round_ in range(_ROUNDS):
+        survey = _learnt_survey(values, hidden, layout, predictor if round_ > 1 else None)
+        predictor, forecast = survey.predictor, survey.numbers(layout.numbers)
+        judge = first_judge(values, survey, forecast, trust, last)
+        _, verdict = last = judge_cells(judge, values, hidden, survey, forecast, trust)
+        reading = Reading(survey, forecast, verdict, hidden)
+        hidden, trust = verdict.hidden & ~trusted, np.where(trusted, 1, 1 - verdict.probability)
+    return TableModel(layout, survey.sheet.scales, codes, skips, predictor, judge), reading

@@ -1,0 +1,1 @@
+"""Each cell as the other cells predict it: its row, its groups, its neighbours in time."""
