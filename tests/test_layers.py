@@ -11,6 +11,7 @@ LAYERS = [
     {"io", "report"},
     {"vision", "series"},
     {"estimators"},
+    {"tables"},
     {"api"},
     {"fitting", "limits"},
     {"result", "progress"},

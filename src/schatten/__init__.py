@@ -10,10 +10,13 @@ from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
     from schatten.estimators import LowRankDetector, LowRankImputer, RobustPCA, load
+    from schatten.estimators.cleaner import TableCleaner
     from schatten.series import SeriesDecomposition, decompose_series
+    from schatten.tables import Cleaning, clean
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cleaning",
     "ConvergenceWarning",
     "Decomposition",
     "Iteration",
@@ -23,6 +26,8 @@ __all__ = [
     "RobustPCA",
     "SentinelWarning",
     "SeriesDecomposition",
+    "TableCleaner",
+    "clean",
     "complete",
     "decompose",
     "decompose_series",
@@ -37,6 +42,10 @@ def __getattr__(name: str) -> Any:
 
     if name in ("SeriesDecomposition", "decompose_series"):
         return getattr(import_module("schatten.series"), name)
+    if name in ("Cleaning", "clean"):
+        return getattr(import_module("schatten.tables"), name)
+    if name == "TableCleaner":
+        return import_module("schatten.estimators.cleaner").TableCleaner
     if name in __all__:
         return getattr(import_module("schatten.estimators"), name)
     if name in ("report", "vision"):

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import schatten
-from schatten.cli import align, apply, complete, decompose, demo, inpaint, remove_text, video
+from schatten.cli import align, apply, clean, complete, decompose, demo, inpaint, remove_text, video
 from schatten.cli.common import run
 from schatten.engine import kernels
 from schatten.system.address_space import reserve_little
@@ -41,7 +41,7 @@ def _root(
         typer.echo(context.get_help())
 
 
-for _module in decompose, complete, apply, video, align, inpaint, remove_text, demo:
+for _module in decompose, complete, clean, apply, video, align, inpaint, remove_text, demo:
     app.command(_module.__name__.rpartition(".")[2].replace("_", "-"))(_module.command)
 
 

@@ -33,18 +33,29 @@ def command(
 ) -> None:
     """Find the outliers and fill the gaps of new rows, with a saved model.
 
-    Columns are matched by name, in any order. DIR gets the same files as from decompose.
+    Columns are matched by name, in any order. DIR gets the same files as from decompose, or
+    from clean if the model is one of its.
     """
     from schatten.cli.jobs.fits import applied, with_intervals
     from schatten.cli.jobs.folder import result_folder, write_folder
     from schatten.cli.jobs.table import Job
+    from schatten.estimators import table_storage
     from schatten.io.folding import unfolded_names
 
+    if cleaner := table_storage.read(model):
+        from schatten.cli.jobs.cleaning import apply_cleaner
+
+        if period or least or most or intervals:
+            raise ValueError(
+                f"{model} is a model of schatten clean, which keeps its own options. "
+                "Leave out --period, --min, --max and --intervals."
+            )
+        return apply_cleaner(cleaner, file, reading, output, format, force, quiet, [file, model])
     if period == "auto":
         raise ValueError("A model keeps the period that it was fitted with. Leave out --period.")
     kind = format or formats.format_of(file)
     with result_folder(output, kind, force, [file, model]) as folder:
-        estimator = schatten.load(model)
+        estimator: Any = schatten.load(model)
         names, own_period = unfolded_names(list(getattr(estimator, "feature_names_in_", ())))
         if period and names and int(period) != own_period:
             raise ValueError(f"{model} was not fitted with --period {period}. Leave it out.")

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from schatten.estimators import storage
 from schatten.estimators.detector import LowRankDetector
@@ -15,11 +16,18 @@ from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of
 
+if TYPE_CHECKING:
+    from schatten.estimators.cleaner import TableCleaner
+
 __all__ = ["LowRankDetector", "LowRankImputer", "RobustPCA", "load"]
 
 
-def load(path: str | os.PathLike[str]) -> RobustPCA | LowRankImputer | LowRankDetector:
+def load(path: str | os.PathLike[str]) -> "RobustPCA | LowRankImputer | LowRankDetector | TableCleaner":
     """Read a model that `save`, or the command line's `--save-model`, wrote."""
+    from schatten.estimators import cleaner, table_storage
+
+    if learnt := table_storage.read(path):
+        return cleaner.restored(learnt)
     subspace, typical, header = storage.read(path)
     kinds = {kind._stored_name: kind for kind in (RobustPCA, LowRankImputer, LowRankDetector)}
     try:

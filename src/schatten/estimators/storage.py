@@ -27,7 +27,7 @@ _ERRORS: dict[str, Any] = {kind.name: kind for kind in (ManyErrors, RareErrors)}
 _MAY_BE_INFINITE = "usual_low", "usual_high", "levels"
 _POSITIVE = "width", "grain", "freedom", "scale"
 _NOT_NEGATIVE = "floor", "height", "common_shares", "common_odds", "even", "cutoff"
-_DAMAGE = (
+DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError
 )  # fmt: skip
 
@@ -69,7 +69,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Subspace, Typical | None, dict[s
                     reader = _subspace if header["version"] == VERSION else _older_subspace
                     subspace = reader(archive, header)
                     return subspace, _typical(archive, len(subspace.mean)), header
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise damaged(path, error) from error
     raise ValueError(
         f"{path} is a model of format version {header['version']}, and this schatten reads up to "

@@ -20,5 +20,6 @@ class ReadOptions:
     layout: str | None = None
     unstored: str = "gap"
     keep_sentinels: bool = False
+    whole_table: bool = False  # its words are used too, so it may have no numbers
     series: bool = False  # rows are evenly spaced in time, so an empty one keeps its place
     model_columns: tuple[str, ...] = ()  # fit these, in this order, if the file names its columns

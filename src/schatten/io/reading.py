@@ -17,6 +17,7 @@ from schatten.io.grid import Grid, as_text
 from schatten.io.options import ReadOptions
 from schatten.io.tables import cells, observations
 from schatten.io.tables.keys import find_layout
+from schatten.io.tables.named_gaps import blank_named_gaps
 from schatten.io.tables.typed import read_parquet, read_stata
 from schatten.io.tables.vacant import with_vacancies
 from schatten.io.text.arff import read_arff
@@ -79,6 +80,7 @@ def _read_grid(path: Path, options: ReadOptions) -> tuple[Grid, str | None]:
     else:
         grid = (read_records if kind in formats.JSON else read_delimited)(path, options)
     cells.tidy(grid, options)
+    blank_named_gaps(grid, options)
     return grid, sheet
 
 
@@ -89,6 +91,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
             raise ValueError(f"{flag} does not apply to a file such as {path}. Leave it out.")
     with _damage_reported(path), np.errstate(over="ignore", invalid="ignore"):
         if kind not in _TABLES:
+            if named := [word for word in options.na_values if "=" in word]:
+                raise ValueError(f"--na-values {named[0]} names a column, and {path} has no names. Give just the number.")
             dataset = read_array(path, formats.stored_format(path), options)
             return without_sentinels(dataset, options)
         grid, sheet = _read_grid(path, options)

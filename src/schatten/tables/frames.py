@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.types import infer_dtype
 
+from schatten.errors import Message
 from schatten.labels import EXACT_INTEGERS, is_instance
 from schatten.tables.columns.digits import tidy
 from schatten.tables.columns.kinds import Field
@@ -48,10 +49,8 @@ def _mixed_note(name: Hashable, levels: pd.Index, counts: NDArray) -> str | None
     if not len(words) and any(str(level)[:1] == "0" and str(level).isdigit() for level in levels[:_TRIED]):
         return None  # codes, such as postcodes
     what = f"numbers and words, such as {words[0]!r}" if len(words) else "numbers as text"
-    return (
-        f"Column {name!r} holds {what}, and is left as it is. Convert it with "
-        f'pandas.to_numeric(..., errors="coerce"), or pass kinds={{{name!r}: "category"}}.'
-    )
+    text = "Column {name!r} holds {what}, and is left as it is. {convert_cure}, or call it a category in {kinds}."
+    return Message(text, name=name, what=what)
 
 
 def _field(name: Hashable, column: pd.Series, declared: str | None) -> tuple[Field, str | None]:
@@ -110,7 +109,8 @@ class Frame:
         """With a note, if the column cannot be used as it is."""
         return _field(self.names[j], self.column(j), declared)
 
-    def _assembled(self, columns: Iterable[Any]) -> Any:
+    def like(self, columns: Iterable[Any]) -> Any:
+        """A frame with the same rows and columns, from arrays or from what `edited` returns."""
         if self.is_polars:
             import polars
 
@@ -120,9 +120,8 @@ class Frame:
         frame.index, frame.columns, frame.attrs = self.index, self._frame.columns, self._frame.attrs
         return frame
 
-    def like(self, columns: Iterable[Any]) -> Any:
-        """A frame with the same rows and columns, from arrays or from what `edited` returns."""
-        return self._assembled(columns)
+    def unedited(self, j: int) -> Any:
+        return self._frame.to_series(j) if self.is_polars else self._frame.iloc[:, j]
 
     def by_row(self, values: NDArray, name: str) -> Any:
         if self.is_polars:
@@ -133,10 +132,10 @@ class Frame:
 
     def edited(self, j: int, rows: NDArray, values: NDArray, levels: Sequence[Any] | None) -> Any:
         """A column with other values in some rows. They are places in `levels`, if it has those."""
-        column = self._frame.to_series(j) if self.is_polars else self._frame.iloc[:, j]
+        column = self.unedited(j)
         if not len(rows):
             return column
-        new: Any = values if levels is None else [levels[k] for k in values.astype(int)]
+        new: Any = values if levels is None else [levels[int(k)] if k == k else None for k in values]
         if self.is_polars:
             import polars
 
@@ -150,10 +149,14 @@ class Frame:
             dense[rows] = new
             return pd.Series(dense).astype(dtype)
         if isinstance(dtype, pd.CategoricalDtype):
-            column = column.cat.add_categories([x for x in dict.fromkeys(new) if x not in dtype.categories])
+            column = column.cat.add_categories([x for x in dict.fromkeys(new) if pd.notna(x) and x not in dtype.categories])
         elif levels is None and (held := infer_dtype(column)) in ("decimal", "integer"):
             convert = int if held == "integer" else lambda x: Decimal(repr(x))
             new = [convert(x) if x == x else None for x in values.tolist()]
+        if isinstance(dtype, np.dtype) and dtype.kind in "iub" and np.isnan(values).any():
+            column = column.convert_dtypes()  # a value that is ruled out, and cannot be estimated
+        elif levels is not None and dtype.kind == "f":  # in a new batch, an empty column has no type
+            column = column.astype(object)
         edited = column.array.copy()
         edited[rows] = pd.array(new, dtype=column.dtype)
         return pd.Series(edited, dtype=column.dtype, copy=False)

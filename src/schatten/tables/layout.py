@@ -22,6 +22,7 @@ class Layout:
     storage: Sequence[Storage]
     groups: Sequence[int] | None = None  # as the owner has named them
     time: Sequence[int] | None = None
+    declared: Sequence[int] = ()  # those whose kind the owner has named
 
     def of_kind(self, *kinds: str) -> NDArray:
         return np.flatnonzero([kind in kinds for kind in self.kinds])

@@ -36,6 +36,21 @@ class TableModel:
     skips: Sequence[Skip]
     predictor: Predictor
     judge: Judge | None  # none if only gaps are filled
+    misses: dict[int, NDArray]  # of each column's valid numbers, in standard deviations
+    selective: Sequence[int]  # columns that only a minority of rows have, unlike the rest
+
+    @classmethod
+    def of(cls, reading: Reading, codes: Sequence[Code], skips: Sequence[Skip], judge: Judge | None) -> "TableModel":
+        survey, (mean, spread) = reading.survey, reading.forecast[:2]
+        layout, misses, selective = survey.layout, {}, []
+        for j in layout.judged:
+            z = survey.sheet.z[:, j]
+            if (kept := z == z).any():
+                misses[int(j)] = ((z - mean[:, j]) / spread[:, j])[kept]
+            explained = j in layout.declared or any(skip.column == j for skip in skips)
+            if 0 < kept.mean() < 0.5 and not explained and abs(mean[~kept, j].mean()) > 1:
+                selective.append(int(j))
+        return cls(layout, survey.sheet.scales, codes, skips, survey.predictor, judge, misses, selective)
 
     def read(self, values: NDArray, trusted: NDArray, settled: NDArray) -> Reading:
         """Of other rows. The last of them are context, with their wrong cells `settled` as gaps."""
@@ -126,8 +141,8 @@ def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tu
     if not repair:
         survey = _learnt_survey(values, hidden, layout, None)
         forecast = survey.numbers(layout.numbers, np.isnan(values))
-        model = TableModel(layout, survey.sheet.scales, codes, skips, survey.predictor, None)
-        return model, Reading(survey, forecast, None, hidden)
+        reading = Reading(survey, forecast, None, hidden)
+        return TableModel.of(reading, codes, skips, None), reading
     hidden = marked_codes(values, codes, "rare")
     hidden |= _far_out(values, layout, _scales(np.where(hidden, np.nan, values), layout))
     hidden = (hidden | _dropped_by_core(np.where(hidden, np.nan, values), layout)) & ~trusted
@@ -139,4 +154,4 @@ def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tu
         _, verdict = last = judge_cells(judge, values, hidden, survey, forecast, trust)
         reading = Reading(survey, forecast, verdict, hidden)
         hidden, trust = verdict.hidden & ~trusted, np.where(trusted, 1, 1 - verdict.probability)
-    return TableModel(layout, survey.sheet.scales, codes, skips, predictor, judge), reading
+    return TableModel.of(reading, codes, skips, judge), reading

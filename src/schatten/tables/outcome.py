@@ -35,6 +35,10 @@ _SURPRISING = 8.0  # standard deviations
 _MANY_LEVELS = 200  # among which the likeliest is named only if it is likelier than not
 
 
+def is_replaced(reason: NDArray) -> NDArray:
+    return (reason > 0) & (reason < BORNE_OUT)
+
+
 class Outcome(NamedTuple):
     """Arrays of the table's shape."""
 
@@ -165,7 +169,7 @@ def decide(
         out.probability[out.reason == MAY_BE_CODE] = 0.5
     out.reason[trusted], out.probability[trusted] = 0, 0
     for formula in model.predictor.formulas if reading.verdict else ():
-        replaced = (out.reason > 0) & (out.reason < BORNE_OUT)
+        replaced = is_replaced(out.reason)
         _, holds, broken = Check.of(formula, values)
         mended, j = replaced[:, formula.columns].any(axis=1), formula.derived
         rows = np.flatnonzero(holds & mended & ~replaced[:, j] & ~trusted[:, j])
@@ -184,6 +188,9 @@ def decide(
     for skip in model.skips:
         skipped = np.isin(out.cleaned[:, skip.condition], skip.values) & gaps[:, skip.column]
         out.cleaned[skipped, skip.column] = np.nan
+    for j in model.selective:
+        out.cleaned[gaps[:, j], j] = np.nan
+    out.cleaned[gaps.all(axis=1)] = np.nan  # an empty line is no record
     kept = layout.of_kind("date", "identifier", "text")
     out.cleaned[:, kept] = values[:, kept]
     # An estimate that comes out as the value itself has changed nothing.

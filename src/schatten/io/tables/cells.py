@@ -207,13 +207,14 @@ def wide_table(grid: Grid, options: ReadOptions) -> Dataset:
         rest = [column for column in rest if not _is_plainly_text(column, options)]
         numbers = Numbers(grid, rest, options)
         fitted = _measurements(grid, rest, numbers)
-    if not fitted:
+    if not fitted and not options.whole_table:
         raise ValueError(
             f"No column holds numbers to fit, among: {listing([c.name for c in grid.columns])}. "
             "If that is a misreading, pass --delimiter, --skip-rows or --columns."
         )
-    values = numbers.matrix(fitted)
-    _warn_of_totals(grid, values, options)
+    values = numbers.matrix(fitted) if fitted else np.zeros((numbers.height, 0))
+    if fitted:
+        _warn_of_totals(grid, values, options)
     others = [column for column in grid.columns if column.cells is not None]
     labels = [column for column in others if column.title or not is_blank(column).all()]
     places = [column.position for column in (*fitted, *labels)]

@@ -1,7 +1,7 @@
 """A text file as it came, and a copy of it in which only some cells are changed."""
 
 import codecs
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from schatten.io.text.encoding import Text
 from schatten.io.text.fields import Fields, FixedFields
-from schatten.io.text.spelling import Spelling
+from schatten.io.text.spelling import Spelling, Wording
 
 _STEP = 2**22  # bytes that are searched or copied at once
 _SAMPLE_CELLS, _SAMPLE_ROWS = 2**16, (12, 300)
@@ -96,12 +96,26 @@ class Original:
 
         return spelling
 
+    def _with_words(
+        self, spelling: Callable[[int], Spelling], words: Mapping[int, Sequence[str]], values: NDArray, positions: Sequence[int]
+    ) -> Callable[[int], Spelling]:
+        @cache
+        def wording(k: int) -> Spelling:
+            row = int(np.argmax(~np.isnan(values[:, k])))
+            fields, _ = self.fields.split(self._piece(*self._starts[row : row + 2]))
+            quoted = "".join(fields[positions[k] : positions[k] + 1]).lstrip().startswith('"')
+            return Wording(quote='"' * quoted, words=words[k])
+
+        return lambda k: wording(k) if k in words else spelling(k)
+
     def _put(self, row: list[str], place: int, value: float, how: Spelling, valid: Valid) -> None:
-        text, fields = how.number(value, valid), self.fields
+        fields = self.fields
+        text = how.number(value, valid) if value == value else "NA" if fields.spaced else ""
         row += [""] * (place + 1 - len(row))
         if not isinstance(fields, FixedFields):
-            quote = how.quote or '"' * (fields.delimiter in text)
-            row[place] = how.padded(quote + text + quote, row[place], fields.spaced)
+            quote = how.quote or '"' * any(mark in text for mark in (fields.delimiter, *'"\r\n'))
+            text = quote + text.replace('"', '""') + quote
+            row[place] = text and how.padded(text, row[place], fields.spaced)
             return
         width = fields.width(place)
         if len(text) > width:
@@ -114,15 +128,19 @@ class Original:
 
     @contextmanager
     def copy(
-        self, path: Path, values: NDArray, positions: Sequence[int], rounded: bool = True
+        self, path: Path, values: NDArray, positions: Sequence[int], rounded: bool = True,
+        words: Mapping[int, Sequence[str]] | None = None,
     ) -> Iterator[Callable[..., None]]:
         """Yields a function that takes the next rows of `values`, as they are to be.
 
         `positions` are those of its columns in the file. NaN leaves a cell as it is, and `limits`
-        are what rounding must not carry each value past.
+        are what rounding must not carry each value past. With `words`, the values are those
+        of a whole table: some columns hold places in these lists, and NaN empties a cell.
         """
         exact, done = Spelling(self.decimal), 0
         spelling = self._speller(values, positions) if rounded else lambda k: exact
+        if words:
+            spelling = self._with_words(spelling, words, values, positions)
         encode = codecs.getincrementalencoder(self.text.codec)("surrogateescape").encode
         decode = codecs.getincrementaldecoder("utf-8")().decode
 
@@ -136,12 +154,16 @@ class Original:
 
         def write(rows: slice, block: NDArray, limits: NDArray | None = None) -> None:
             nonlocal done
-            changed = np.nonzero(changes := (block != values[rows]) & ~np.isnan(block))
+            changes = (block != values[rows]) & ~np.isnan(block)
+            if words is not None:
+                changes |= np.isnan(block) & ~np.isnan(values[rows])
+            changed = np.nonzero(changes)
             checks = [within(-np.inf, np.inf) if self.gaps else None] * len(changed[0])
             if limits is not None:
                 checks = list(map(within, *(side[changed].tolist() for side in limits)))
             ready = np.full(block.shape, None)
-            if limits is None and not self.gaps and self.fields.joiner not in ("", self.decimal):
+            plain = limits is None and words is None and not self.gaps
+            if plain and self.fields.joiner not in ("", self.decimal):
                 for k in np.flatnonzero(changes.any(axis=0)).tolist():
                     if (how := spelling(k)).is_bare:
                         ready[changes[:, k], k] = how.bare_numbers(block[changes[:, k], k].tolist())

@@ -160,3 +160,14 @@ class Spelling:
         if lead == old or (text[0] == '"' and not spaced and old[len(lead)] != '"'):
             return text.join(self.padding)
         return lead + text + old[len(old.rstrip()) :]
+
+
+@dataclass
+class Wording(Spelling):
+    """For a column whose values are places in a list of words."""
+
+    words: Sequence[str] = ()
+
+    def number(self, value: float, valid: Callable[[float], bool] | None, more: int = 0) -> str:
+        word = self.words[int(value)]
+        return "'" + word if re.match(r"[=@]\S|[-+]\w+\(", word) else word  # or a spreadsheet would run it

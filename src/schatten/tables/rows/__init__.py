@@ -1,0 +1,1 @@
+"""Whole rows: blocks that keep their context, copied records, and odd ones."""

@@ -1,0 +1,3 @@
+import numpy as np
+def row_scores(table, sample):
+    return np.ones(len(table))
