@@ -53,13 +53,28 @@ def _mixed_note(name: Hashable, levels: pd.Index, counts: NDArray) -> str | None
     return Message(text, name=name, what=what)
 
 
+def _as_typed(values: NDArray, single: bool) -> NDArray:
+    """Without the false digits that single precision leaves: 39.15000153 was typed as 39.15."""
+
+    def shortened(x: NDArray) -> NDArray:
+        short = tidy(np.where(np.isfinite(x), x, 0), 7 if single else 6)
+        return np.where(np.isfinite(x) & (single | (np.abs(short - x) < 1.2e-7 * np.abs(short))), short, x)
+
+    some = values[:: len(values) // 200 + 1]
+    some = some[np.isfinite(some)]
+    short = shortened(some)
+    if single or ((short != some).any() and np.mean(short == tidy(some, 6)) > 0.9):
+        return shortened(values)
+    return values
+
+
 def _field(name: Hashable, column: pd.Series, declared: str | None) -> tuple[Field, str | None]:
     dtype = column.dtype
     held = infer_dtype(column) if dtype == object else ""  # noqa: E721
     if dtype.kind in "iuf" or held in _NUMBERS:
         values = (column.where(column.notna(), np.nan) if held else column).to_numpy(float, na_value=np.nan)
-        if dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8:
-            values = np.where(np.isfinite(values), tidy(np.nan_to_num(values), 7), values)
+        if dtype.kind == "f":
+            values = _as_typed(values, getattr(dtype, "itemsize", 8) < 8)
         if dtype.kind == "f" or not (np.abs(values) > EXACT_INTEGERS).any():
             return Field(name, "numbers", values, []), None
     if dtype.kind == "M" or held in ("date", "datetime"):
@@ -119,6 +134,9 @@ class Frame:
         frame = pd.DataFrame(arrays, copy=False)
         frame.index, frame.columns, frame.attrs = self.index, self._frame.columns, self._frame.attrs
         return frame
+
+    def cells(self, j: int, rows: NDArray) -> list[Any]:
+        return self.unedited(j).gather(rows).to_list() if self.is_polars else self.unedited(j).iloc[rows].tolist()
 
     def unedited(self, j: int) -> Any:
         return self._frame.to_series(j) if self.is_polars else self._frame.iloc[:, j]

@@ -65,6 +65,7 @@ class Sheet:
     values: NDArray
     scales: Sequence[Scale]
     _codes: dict[int, NDArray] = field(default_factory=dict)
+    _groups: dict[int, NDArray] = field(default_factory=dict)
 
     @cached_property
     def z(self) -> NDArray:
@@ -75,6 +76,17 @@ class Sheet:
         if j not in self._codes:
             self._codes[j] = level_codes(self.values[:, j])
         return self._codes[j]
+
+    def groups(self, j: int) -> NDArray:
+        """Its codes. Where a column comes in runs, a gap inside one belongs to it."""
+        if j not in self._groups:
+            codes = self.codes(j)
+            own = codes[known := codes >= 0]
+            if not known.all() and len(own) > 1 and np.mean(own[1:] == own[:-1]) > 0.7:
+                padded, through = np.concatenate([[-1], own, [-1]]), np.cumsum(known)
+                codes = np.where(~known & (padded[through] == padded[through + 1]), padded[through], codes)
+            self._groups[j] = codes
+        return self._groups[j]
 
 
 def evenly(rows: NDArray, most: int) -> NDArray:

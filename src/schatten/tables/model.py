@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from schatten.tables.columns.absences import Code, Skip, find_codes, find_skips
 from schatten.tables.columns.formulas import Formula, find_formulas, solve_gaps
 from schatten.tables.columns.scales import Scale, quantiles
-from schatten.tables.judging.judge import Judge, Verdict, first_judge, judge_cells
+from schatten.tables.judging.judge import Judge, Verdict, believed, first_judge, judge_cells
 from schatten.tables.layout import Layout, Sheet
 from schatten.tables.predicting.predictor import Forecast, Predictor, Survey
 from schatten.tables.predicting.row import Design, RowModel, fit_core
@@ -146,12 +146,14 @@ def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tu
     hidden = marked_codes(values, codes, "rare")
     hidden |= _far_out(values, layout, _scales(np.where(hidden, np.nan, values), layout))
     hidden = (hidden | _dropped_by_core(np.where(hidden, np.nan, values), layout)) & ~trusted
-    trust, last, predictor = 1.0 - hidden, None, None
+    trust, last, predictor = believed(values, hidden), None, None
     for round_ in range(_ROUNDS):
         survey = _learnt_survey(values, hidden, layout, predictor if round_ > 1 else None)
         predictor, forecast = survey.predictor, survey.numbers(layout.numbers)
         judge = first_judge(values, survey, forecast, trust, last)
         _, verdict = last = judge_cells(judge, values, hidden, survey, forecast, trust)
         reading = Reading(survey, forecast, verdict, hidden)
-        hidden, trust = verdict.hidden & ~trusted, np.where(trusted, 1, 1 - verdict.probability)
+        if round_ and np.array_equal(hidden, verdict.hidden & ~trusted) and abs(np.log(last[0].rates.sum() / judge.rates.sum())) < 0.5:
+            break
+        hidden, trust = verdict.hidden & ~trusted, believed(values, verdict.probability * ~trusted)
     return TableModel.of(reading, codes, skips, judge), reading

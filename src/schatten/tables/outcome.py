@@ -9,6 +9,7 @@ from schatten.tables.columns.formulas import Formula
 from schatten.tables.judging import mistakes
 from schatten.tables.judging.evidence import Check
 from schatten.tables.judging.judge import replacements
+from schatten.tables.layout import MEASURED
 from schatten.tables.model import Reading, TableModel, marked_codes
 
 REASONS = [
@@ -30,7 +31,8 @@ ZERO = mistakes.ZERO + 1
 CODE, IMPOSSIBLE, INVALID, FAR, BREAKS, DERIVED = range(ZERO + 1, ZERO + 7)
 BORNE_OUT, DOUBTFUL, DISPUTED, MAY_BE_CODE, COPIED = range(DERIVED + 1, len(REASONS))
 
-_REPLACED, _NAMED, _SUSPECTED = 0.6, 0.8, 0.2  # probabilities
+_REPLACED, _NAMED, _SUSPECTED = 0.5, 0.75, 0.2  # probabilities
+_CERTAIN = 0.9
 _SURPRISING = 8.0  # standard deviations
 _MANY_LEVELS = 200  # among which the likeliest is named only if it is likelier than not
 
@@ -75,9 +77,15 @@ def _repair(model: TableModel, reading: Reading, values: NDArray, free: NDArray,
     out.reason[doubtful] = DOUBTFUL
     out.reason[verdict.disputed & (verdict.probability > _SUSPECTED / 2)] = DISPUTED
     at = verdict.found.rows, verdict.found.columns
-    chosen = np.flatnonzero((verdict.probability[at] > _REPLACED) & free[at])
-    at = rows, columns = at[0][chosen], at[1][chosen]
+    # The last point of a short scale is rare by nature, and a rival makes a change a gamble.
+    needed = np.where(np.isin(at[1], model.layout.of_kind("scale")), _CERTAIN, np.where(verdict.disputed[at], _NAMED, _REPLACED))
+    chosen = np.flatnonzero((verdict.probability[at] > needed) & free[at])
     value, way, chance, mean = replacements(verdict, judge.rates, chosen)
+    # An identifier is no quantity to estimate. It is put back only if its neighbours spell it out.
+    certain = chance * verdict.probability[at][chosen] > _CERTAIN
+    keep = np.isin(at[1][chosen], model.layout.measured) | (certain & (way != mistakes.UNIT))
+    chosen, value, way, chance, mean = (each[keep] for each in (chosen, value, way, chance, mean))
+    at = rows, columns = at[0][chosen], at[1][chosen]
     implied, named = verdict.implied[chosen], chance > _NAMED
     least = np.array([scale.values[0] for scale in model.scales])
     reason = np.where((values[at] < 0) & (least[columns] >= 0), IMPOSSIBLE, FAR)
@@ -159,7 +167,7 @@ def decide(
     out = Outcome(values.copy("F"), values.copy("F"), mean, spread.copy("F"), *blank)
     for j in layout.numbers:
         out.expected[:, j] = model.scales[j].mean(mean[:, j], spread[:, j])
-    changeable = np.isin(np.arange(values.shape[1]), layout.measured)
+    changeable = np.isin(np.arange(values.shape[1]), layout.of_kind(*MEASURED, "identifier"))
     if reading.verdict:
         _repair(model, reading, values, changeable & ~trusted, out)
     out.reason[marked_codes(values, model.codes, "sure", "common")] = MAY_BE_CODE
@@ -192,7 +200,7 @@ def decide(
         out.cleaned[gaps[:, j], j] = np.nan
     out.cleaned[gaps.all(axis=1)] = np.nan  # an empty line is no record
     kept = layout.of_kind("date", "identifier", "text")
-    out.cleaned[:, kept] = values[:, kept]
+    out.cleaned[:, kept] = np.where(out.exact, out.cleaned, values)[:, kept]
     # An estimate that comes out as the value itself has changed nothing.
     out.reason[(out.cleaned == values) & (out.reason < BORNE_OUT)] = 0
     return out

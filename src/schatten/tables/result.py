@@ -112,7 +112,7 @@ class Cleaning:
         values, seconds = [], []
         for j in np.unique(columns):
             own = rows[slice(*np.searchsorted(columns, [j, j + 1]))]
-            values += self._as_written(j, self._table.columns[j][own])
+            values += self._frame.cells(self._places[j], own)
             seconds += self._as_written(j, second(j, own))
         found = {
             "row": self._frame.index[rows].to_flat_index(),

@@ -177,7 +177,8 @@ def find_formulas(
         say = np.abs(precision[k]) / np.sqrt(np.abs(precision.diagonal()) + 1e-300) * free
         say[k] = 0
         ranked = measured[np.argsort(-say)[: min(_MOST_PARTS, free.sum() - 1)]]
-        found = _search(table, measured[k], ranked, positive, scales)
+        closest = np.where(free & (np.arange(len(free)) != k), np.abs(covariance[k]), -1).argmax()
+        found = _search(table, measured[k], ranked, measured[closest], positive, scales)
         # A part of an earlier formula stays a part, so that they can be worked out in order.
         taken = {int(j) for formula in formulas for j in formula.columns}
         if formula := found and (_oriented(found, taken) or _oriented(found, set())):
@@ -188,7 +189,7 @@ def find_formulas(
 
 
 def _search(
-    table: NDArray, j: int, ranked: NDArray, positive: NDArray, scales: Sequence[Scale]
+    table: NDArray, j: int, ranked: NDArray, closest: int, positive: NDArray, scales: Sequence[Scale]
 ) -> Formula | None:
     if not len(ranked):
         return None
@@ -196,7 +197,7 @@ def _search(
     whole = np.logical_and.accumulate(~np.isnan(table[:, [j, *ranked]]), axis=1).sum(axis=0)
     ranked = ranked[: max(np.count_nonzero(whole >= 4 * np.arange(1, len(whole) + 1)) - 1, 1)]
     trials = [([j, *ranked], False), ([j, *ranked[positive[ranked]][:4]], True)]
-    trials += [([j, ranked[0]], [True, False]), ([j, ranked[0]], [False, True])]
+    trials += [([j, closest], [True, False]), ([j, closest], [False, True])]
     trials += [([j, *ranked[:3]], False)] * (len(ranked) > 5)
     for columns, logs in trials:
         logged = np.broadcast_to(logs, len(columns))

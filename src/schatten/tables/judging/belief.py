@@ -22,6 +22,7 @@ _BIN = 2 * _END / (_BINS - 1)
 _APART = np.abs(_GRID - _GRID[:, None]).astype(np.float32)
 _FREEDOMS, _STRETCHES = (1.5, 2.5, 4.0, 8.0, 20.0), 1.3 ** np.arange(-6.0, 2.0)
 _STRAYS = np.array([0.0005, 0.003, 0.02, 0.1, 0.4])
+_DISCOUNTS = np.array([0.03, 0.3, 1.5, 6, 25, 100])
 _PLACES = 40  # of a last digit, on either side of the column's own
 
 
@@ -105,12 +106,18 @@ def _predicted(mean: NDArray, spread: NDArray, tail: Tail) -> NDArray:
     return np.log(weights @ densities / len(mean) + 1e-100)
 
 
+def _ending(values: NDArray) -> NDArray:
+    return np.rint(np.abs(values) % 1 * 1e8)
+
+
 class Roundness(NamedTuple):
     """How often values end at each place: counted from the point, or from their first digit."""
 
     by_place: NDArray
     by_count: NDArray
     origin: int
+    endings: NDArray  # the fractions that come again, as thirds and twelfths do,
+    shares: NDArray  # and how often, beside once
 
     @classmethod
     def of(cls, values: NDArray, weights: NDArray, origin: int) -> "Roundness":
@@ -126,7 +133,9 @@ class Roundness(NamedTuple):
             tables.append(tally[::onward] / tally.sum())
         fits = [weights @ np.log(table[at]) for table, at in zip(tables, (places, count), strict=True)]
         share = 0.98 if fits[0] >= fits[1] - 2 else 0.02
-        return cls(share * tables[0], (1 - share) * tables[1], origin)
+        endings, counts = np.unique(np.append(_ending(np.unique(values)), 0), return_counts=True)
+        again = np.where(endings > 0, (counts - 1) / counts.sum(), 0)
+        return cls(share * tables[0], (1 - share) * tables[1], origin, endings, again)
 
     def widths(self, values: NDArray, step: float) -> NDArray:
         """A value's probability over its density: the stretch of the line that it stands for."""
@@ -135,6 +144,9 @@ class Roundness(NamedTuple):
         last = first - count + 1
         shares = self.by_place[(last - self.origin).clip(-_PLACES, _PLACES) + _PLACES]
         widths = (shares + self.by_count[count]) * digits.power(last) / 0.9
+        if self.shares.any():
+            at = np.searchsorted(self.endings, ending := _ending(values)).clip(max=len(self.endings) - 1)
+            widths = np.maximum(widths, 0.3 * self.shares[at] * (self.endings[at] == ending) * (last < -2))
         return np.where(values == 0, step, widths)
 
 
@@ -151,7 +163,8 @@ class Belief:
     roundness: Roundness
     seen: NDArray  # the distinct values,
     counts: NDArray  # how often each is believed,
-    repeats: float  # and the share of the cells that repeat one of them
+    discount: float  # the count from which a value's own frequency is half believed,
+    novelty: float  # and the share of the cells that is left to the smooth density
     smooth: NDArray  # log densities, as `_smoothed` and `_predicted` give them
     predicted: NDArray
     negative: float  # the factor on the chance of a new value under zero
@@ -166,16 +179,21 @@ class Belief:
         density = _look_up(smooth, cells.fold, np.arcsinh(z)) / np.hypot(1, z)
         roundness = Roundness.of(x, weights, scale.precision.place)
         fresh = density * roundness.widths(x, digits.power(scale.precision.place)) * scale.slope(x)
-        again, repeats = (counts[which] - weights).clip(0) / max(weights.sum(), 1), 0.5
-        for _ in range(12):
-            share = repeats * again / (repeats * again + (1 - repeats) * fresh + 1e-300)
-            repeats = float((weights @ share + 0.5) / (weights.sum() + 2))
+        others, total = (counts[which] - weights).clip(0), max(weights.sum(), 1)
+        trusted = others / (others + _DISCOUNTS[:, None])
+        novelties = ((1 - trusted) @ weights + 0.5) / (total + 0.5)
+        fits = np.log(trusted * others / total + novelties[:, None] * fresh + 1e-300) @ weights
+        repeats = float(_DISCOUNTS[fits.argmax()]), float(novelties[fits.argmax()])
         spread = _blurred(scale, x, cells.spread)
         tail = Tail.of((z - cells.mean) / spread, density * spread, errors * spread)
         below = weights[x < 0].sum()
         negative = 1.0 if below > 2 + 0.005 * len(x) else 0.01
         predicted = _predicted(cells.mean, spread, tail)
-        return cls(scale, tail, roundness, seen, counts, repeats, smooth, predicted, negative)
+        return cls(scale, tail, roundness, seen, counts, *repeats, smooth, predicted, negative)
+
+    def times_seen(self, values: NDArray) -> NDArray:
+        at = np.searchsorted(self.seen, values).clip(max=len(self.seen) - 1)
+        return self.counts[at] * (self.seen[at] == values)
 
     def misses(self, values: NDArray, cells: Cells) -> NDArray:
         return (self.scale.forward(values) - cells.mean) / _blurred(self.scale, values, cells.spread)
@@ -196,13 +214,12 @@ class Belief:
         width = self.roundness.widths(values, digits.power(scale.precision.place)) * scale.slope(values)
         fresh = _look_up(self.smooth, cells.fold, u) / np.hypot(1, z) * width
         fresh *= np.where(values < 0, self.negative, 1) * np.exp(-1.5 * (np.abs(u) - _END).clip(0))
-        at = np.searchsorted(self.seen, values).clip(max=len(self.seen) - 1)
-        again = self.counts[at] * (self.seen[at] == values) - cells.own * (values == cells.values)
-        anywhere = self.repeats * again.clip(0) / max(self.counts.sum(), 1)
-        anywhere += (1 - self.repeats) * fresh + 1e-200
+        again = (self.times_seen(values) - cells.own * (values == cells.values)).clip(0)
+        anywhere = again * again / (again + self.discount) / max(self.counts.sum(), 1)
+        anywhere += self.novelty * fresh + 1e-200
         spread = _blurred(scale, values, cells.spread) * tail.stretch
         near = student((z - cells.mean) / spread, tail.freedom) / spread
-        lift = near / _look_up(self.predicted, 0, u)
+        lift = near / (_look_up(self.predicted, 0, u) + near / max(self.counts.sum(), 1))
         return Chances(np.minimum(anywhere * (lift + tail.strays), 1), anywhere, width)
 
 

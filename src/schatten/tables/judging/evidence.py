@@ -94,7 +94,12 @@ class Inquiry:
             x, scale = self.values[:, j], belief.scale
             units = x / 10.0**scale.precision.place
             finer = (np.abs(units - np.rint(units)) > 1e-3) & (np.abs(units) < 1e9)
-            found[:, j] = finer | (x <= scale.values[0]) & (belief.counts[0] < 20) | (x < scale.values[0]) | (x > scale.values[-1])
+            beyond = (x < scale.values[0]) | (x > scale.values[-1]) | (x == 0)
+            if scale.closed or belief.novelty < 0.1:
+                beyond |= x == x
+            at = np.flatnonzero(beyond)
+            found[at, j] = belief.times_seen(x[at]) < np.where(x[at] == 0, 20, 2.5)
+            found[:, j] |= finer
         return found
 
     def _exchange(self, rows: NDArray, columns: NDArray, others: NDArray) -> NDArray:
@@ -179,7 +184,15 @@ def _blamed(inquiry: Inquiry, formula: Formula, rows: NDArray, k: int) -> Explan
     widths, window = chances.width / scale.slope(x), (solved - slack, solved + slack)
     found = mistakes.explain(x, np.abs(x - solved), widths, scale, window, lambda at, _: share[at])
     _unnamed(found, x, chances, scale.forward(x))
+    # The value that the formula asks for may stand in another cell of the row.
+    others = np.delete(inquiry.values[rows], j, axis=1)
+    nearest = others[np.arange(len(rows)), np.nan_to_num(np.abs(others - solved[:, None]), nan=np.inf).argmin(axis=1)]
+    there = (np.abs(nearest - solved) <= slack) * share * np.minimum(chances.anywhere * 100, 0.3)
+    found.total[:, SWAP] = found.best[:, SWAP] = there
+    found.meant[:, SWAP] = np.nan_to_num(nearest)
     found.mean[:] = (solved := scale.precision.round(solved))[:, None]
+    beyond = scale.values[[0, -1]] + np.array([-0.5, 0.5]) * np.ptp(scale.values)
+    possible &= (solved >= (beyond[0] if scale.values[0] < 0 else 0)) & (solved <= beyond[1])
     # The value that the formula asks for must be a likely one, and so the one that stands there.
     meant = belief.chances(solved, cells)
     factor = meant.here / meant.width * scale.slope(solved) / chances.here / slope
@@ -197,7 +210,9 @@ def apply_formulas(
     for formula, holds, _ in checks:
         inside = np.isin(found.columns, formula.columns) & holds[found.rows]
         support[inside] *= np.where(found.columns[inside] == formula.derived, 1e-9, _CARRIED)
-    ways.total[:], ways.best[:] = _scaled(ways, support)[:2]
+    unswapped = np.arange(len(rates)) != SWAP  # a sum holds also if two of its parts change places
+    for field in ways.total, ways.best:
+        field[:, unswapped] *= support[:, None]
     plain = np.minimum(ways.total @ rates, 1e20)
     for (formula, _, broken), exception in zip(checks, exceptions, strict=True):
         if not len(rows := np.flatnonzero(broken)):
@@ -212,7 +227,7 @@ def apply_formulas(
             for k, at in enumerate(places)
         ]
         odds, alone = np.array([each.total @ rates for each in blamed]), plain[places]
-        alone[0] = 0  # a derived value is as odd as its parts
+        alone[0] = ways.total[places[0], SWAP] * rates[SWAP]  # a derived value is as odd as its parts
         for k, at in enumerate(places):
             others = np.arange(len(places)) != k
             unrelated = np.exp(np.log1p(alone[others]).sum(axis=0).clip(max=300))

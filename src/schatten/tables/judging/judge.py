@@ -15,6 +15,8 @@ from schatten.tables.predicting.predictor import Forecast, Survey
 FIRST_RATE = 0.01
 _OWN_SHARES = 30  # errors, after which a table's own mix of mistakes counts for half
 _LEAST_RATE = 2e-4
+_SHOWING = 0.7  # of the mistakes, the share that changes a value enough to count
+_MOST_REPEATED = 0.01  # of a column, that may be one and the same error
 _EXAMINED, _EXAMINED_IF_MANY = 1.5, 2.5  # misses, in standard deviations
 
 
@@ -43,8 +45,20 @@ def _rates(ratios: NDArray, count: int, rates: NDArray) -> NDArray:
         told = np.arange(len(SHARES)) != OTHER_ROW
         total = blame[told].sum() / SHARES[told].sum()
         shares = np.where(told, (blame + _OWN_SHARES * SHARES) / (total + _OWN_SHARES), SHARES)
-        rates = shares * (max(total - 0.5, 0.3) / max(count, 1) + _LEAST_RATE)
+        rates = shares * (max(total - 0.5, 0.3) / max(_SHOWING * count, 1) + _LEAST_RATE)
     return rates
+
+
+def believed(values: NDArray, doubt: NDArray) -> NDArray:
+    """Each cell's weight in its column's counts. Errors cannot account for a common value."""
+    trust = 1.0 - doubt
+    for x, own in zip(values.T, trust.T, strict=True):
+        if len(rows := np.flatnonzero(own < 0.99)):
+            ordered = np.sort(x[x == x])
+            counts = np.searchsorted(ordered, x[rows], "right") - np.searchsorted(ordered, x[rows])
+            common = counts > 3 + _MOST_REPEATED * len(ordered)
+            own[rows[common]] = 1
+    return trust
 
 
 def first_judge(
@@ -95,8 +109,10 @@ def judge_cells(
         broken[:, check.formula.columns] |= check.broken[:, None]
     chosen = (misses > (_EXAMINED if learning else _EXAMINED_IF_MANY)) | hidden | broken
     varied = np.intersect1d(survey.layout.of_kind("amount", "count"), list(judge.beliefs)).astype(int)
-    swaps = inquiry.swaps(misses > 3, varied)
-    found = inquiry.examine((chosen | inquiry.unusual()) & judged, swaps, rates)
+    numbered = np.intersect1d(survey.layout.of_kind("amount", "count", "identifier"), list(judge.beliefs))
+    unusual = inquiry.unusual()
+    swaps = inquiry.swaps((misses > 2.5) | unusual, numbered.astype(int))
+    found = inquiry.examine((chosen | unusual) & judged, swaps, rates)
     implied = apply_formulas(inquiry, found, checks, rates, judge.exceptions)
     at, ratios = (found.rows, found.columns), np.minimum(found.ways.total, 1e30)
 

@@ -119,7 +119,7 @@ class Blend:
         # The two sets are drawn to each other more than to zero.
         prior = np.kron([[1.5, -1], [-1, 1.5]], np.eye(count))
         left = miss
-        for _ in range(3):
+        for _ in range(2):
             typical = np.abs(left).mean() + 1e-9
             trust = 1 / np.maximum(np.abs(left) / (_HUBER * typical), 1)
             weighted = A * trust

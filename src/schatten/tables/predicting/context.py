@@ -38,7 +38,7 @@ class Timeline:
 
     def __init__(self, sheet: Sheet, ordering: Ordering) -> None:
         self.size = m = len(sheet.values)
-        groups = np.zeros(m, int) if ordering.group is None else sheet.codes(ordering.group)
+        groups = np.zeros(m, int) if ordering.group is None else sheet.groups(ordering.group)
         placed, ticks = groups >= 0, np.zeros(m, int) if ordering.time else np.arange(m)
         for j in ordering.time:
             codes = sheet.codes(j)

@@ -88,7 +88,7 @@ class Survey:
         return [self.timeline(each).around(kept) for each in self.predictor.structure.orderings[j]]
 
     def _groups(self, j: int) -> list[NDArray]:
-        return [self.sheet.codes(key) for key in self.predictor.structure.groups[j]]
+        return [self.sheet.groups(key) for key in self.predictor.structure.groups[j]]
 
     def _nearest(self, j: int, asked: NDArray, lines: NDArray, say: float) -> tuple[NDArray, ...]:
         """Rows are also near if the same is predicted of them: `lines`, which count for `say`."""

@@ -30,7 +30,8 @@ def group_keys(sheet: Sheet, layout: Layout) -> list[int]:
     for j, kind in enumerate(layout.kinds):
         if kind not in ("text", "binary"):
             codes = sheet.codes(j)
-            if 3 <= codes.max() + 1 <= 0.6 * np.count_nonzero(codes >= 0):
+            most = (0.25 if kind in ("amount", "count") else 0.6) * np.count_nonzero(codes >= 0)
+            if 3 <= codes.max() + 1 <= most:
                 keys.append(j)
     return sorted(keys, key=lambda j: j in layout.measured)[:_MOST_KEYS]
 
@@ -91,7 +92,7 @@ def find_structure(
     """`matrix` is the core's, `misses` what it leaves in standard deviations, by these columns."""
     n, keys = len(layout.kinds), group_keys(sheet, layout)
     both = _centred(np.column_stack([matrix, misses]))
-    shares = np.array([_explained(sheet.codes(j), *both) for j in keys])
+    shares = np.array([_explained(sheet.groups(j), *both) for j in keys])
     plain, beyond = np.split(shares.reshape(len(keys), 2 * len(columns)).clip(0, 0.999), 2, axis=1)
     # A group counts for what the row leaves, or for telling a column almost by itself.
     worth = _by_column(beyond + 0.3 * plain**2, columns, n)
