@@ -32,18 +32,27 @@ def command(
         list[str] | None,
         _listed("A=KIND", "amount, count, scale, binary, category, date, identifier or text."),
     ] = None,
-    groups: Annotated[list[str] | None, _listed("A,B", "Columns that say which rows belong together.")] = None,
-    time: Annotated[list[str] | None, _listed("A", "The column that puts the rows in order.")] = None,
+    groups: Annotated[
+        list[str] | None, _listed("A,B", "Columns that say which rows belong together.")
+    ] = None,
+    time: Annotated[
+        list[str] | None, _listed("A", "The column that puts the rows in order.")
+    ] = None,
     valid: Annotated[
         list[str] | None,
-        _listed("A=LOW:HIGH", "Any other value is a gap. An end may be left out; A=x|y lists values."),
+        _listed(
+            "A=LOW:HIGH", "Any other value is a gap. An end may be left out; A=x|y lists values."
+        ),
     ] = None,
     trusted: Annotated[
-        list[str] | None, _listed("A,B:ROW", "Columns, or cells by their row from 0, that are right.")
+        list[str] | None,
+        _listed("A,B:ROW", "Columns, or cells by their row from 0, that are right."),
     ] = None,
     format: Annotated[
         Literal["csv", "tsv", "json", "jsonl", "xlsx", "parquet"] | None,
-        typer.Option("--format", metavar="NAME", help="Write csv, tsv, json, jsonl, xlsx or parquet."),
+        typer.Option(
+            "--format", metavar="NAME", help="Write csv, tsv, json, jsonl, xlsx or parquet."
+        ),
     ] = None,
     save_model: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also save the model, for schatten apply.")
@@ -63,7 +72,9 @@ def command(
         model = save_model and stack.enter_context(
             new_file(save_model, force=force, inputs=[file], option="--save-model")
         )
-        folder = stack.enter_context(cleaning_folder(output, file, format, force, [file], save_model))
+        folder = stack.enter_context(
+            cleaning_folder(output, file, format, force, [file], save_model)
+        )
         job = CleaningJob(file, reading, format, quiet)
         wishes = read_wishes(job, reading, kinds, groups, time, valid, trusted)
         with job.working():

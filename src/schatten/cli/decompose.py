@@ -73,4 +73,6 @@ def command(
                 with room_for(save_model, "change --save-model"):
                     from_decomposition(fit, job.feature_names).save(model)
             write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
+            if fit.prior == "rare" and job.has_unlike_columns:
+                say("These columns are of unlike kinds: schatten clean suits them better.", quiet)
     say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

@@ -108,7 +108,10 @@ def _read_options(
         list[str] | None, _reading(metavar="A,B", help="Carry these columns through unfitted.")
     ] = None,
     na_values: Annotated[
-        list[str] | None, _reading(metavar="A,B", help="More words or numbers that mean a gap; skin=0 in that column only.")
+        list[str] | None,
+        _reading(
+            metavar="A,B", help="More words or numbers that mean a gap; skin=0 in that column only."
+        ),
     ] = None,
     keep_sentinels: Annotated[
         bool, _reading("--keep-sentinels", help="Fit codes such as -9999 as values, not as gaps.")

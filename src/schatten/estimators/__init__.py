@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 __all__ = ["LowRankDetector", "LowRankImputer", "RobustPCA", "load"]
 
 
-def load(path: str | os.PathLike[str]) -> "RobustPCA | LowRankImputer | LowRankDetector | TableCleaner":
+def load(
+    path: str | os.PathLike[str],
+) -> "RobustPCA | LowRankImputer | LowRankDetector | TableCleaner":
     """Read a model that `save`, or the command line's `--save-model`, wrote."""
     from schatten.estimators import cleaner, table_storage
 

@@ -112,9 +112,15 @@ def restored(cleaner: Cleaner) -> TableCleaner:
         if min(map(abs, ends)) < most
     }
     for j, allowed in table.allowed.items():
-        valid[names[j]] = {table.levels[j][int(x)] if table.levels[j] else float(x) for x in allowed}
-    groups, time = (None if each is None else [names[j] for j in each] for each in (layout.groups, layout.time))
+        valid[names[j]] = {
+            table.levels[j][int(x)] if table.levels[j] else float(x) for x in allowed
+        }
+    groups, time = (
+        None if each is None else [names[j] for j in each] for each in (layout.groups, layout.time)
+    )
     kinds = {names[j]: layout.kinds[j] for j in layout.declared}
-    trusted = [name for name, each in zip(names, table.trusted, strict=True) if not each.ndim and each]
+    trusted = [
+        name for name, each in zip(names, table.trusted, strict=True) if not each.ndim and each
+    ]
     options = {"kinds": kinds or None, "valid": valid or None, "trusted": trusted or None}
     return TableCleaner(cleaner.repair, groups=groups, time=time, **options)._adopt(cleaner)  # type: ignore[arg-type]

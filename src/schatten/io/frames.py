@@ -26,19 +26,27 @@ _ROWS_AT_ONCE = 2**15
 def _label_values(column: Column, decimal: str, options: ReadOptions) -> pd.Series:
     """What the reader of matrices passed over: words, dates, and numbers such as years."""
     if not column.is_text:
-        return column.cells.to_pandas(types_mapper=pd.ArrowDtype if column.has_long_integers else None)
+        return column.cells.to_pandas(
+            types_mapper=pd.ArrowDtype if column.has_long_integers else None
+        )
     coded = column.cells.dictionary_encode()
     words, places = coded.dictionary, coded.indices.to_numpy()
     found = read_cells(words, options.na_values)
     numbers = found.point if decimal == "." else found.comma
-    if np.isfinite(numbers[~found.gap]).all() and not roles.is_written_as_id(words[:300].to_pylist()):
+    if np.isfinite(numbers[~found.gap]).all() and not roles.is_written_as_id(
+        words[:300].to_pylist()
+    ):
         numbers[is_gap_number(numbers, gap_numbers(options.na_values))] = np.nan
         return pd.Series(numbers[places])
     # Among words, "None", "NA" and "-" may be answers, or Namibia.
     plain = pc.is_in(words, pa.array(["", "NA", "N/A", "#N/A", "NaN", "NULL", "null", "\\N", "?"]))
-    named = pc.is_in(pc.utf8_lower(words), pa.array([word.lower() for word in options.na_values], pa.string()))
+    named = pc.is_in(
+        pc.utf8_lower(words), pa.array([word.lower() for word in options.na_values], pa.string())
+    )
     gaps = pc.or_(plain, named).to_numpy(zero_copy_only=False)
-    return pd.Series(np.where(gaps, None, words.to_numpy(zero_copy_only=False))[places], dtype=object)
+    return pd.Series(
+        np.where(gaps, None, words.to_numpy(zero_copy_only=False))[places], dtype=object
+    )
 
 
 @dataclass
@@ -58,7 +66,9 @@ class FileFrame:
         numbers = {column.position: k for k, column in enumerate(data.fitted)}
         decimal = data.original.decimal if data.original else data.dialect.decimal
         series = [
-            data.values[:, numbers[c.position]] if c.position in numbers else _label_values(c, decimal, options)
+            data.values[:, numbers[c.position]]
+            if c.position in numbers
+            else _label_values(c, decimal, options)
             for c in columns
         ]
         names = distinct(column.name for column in columns)
@@ -106,9 +116,12 @@ class FileFrame:
                 write(rows, both[m:][rows])
 
 
-def write_table(path: Path, kind: str, titles: list[Any], arrays: list[Any], like: Dataset, whole: bool = False) -> None:
+def write_table(
+    path: Path, kind: str, titles: list[Any], arrays: list[Any], like: Dataset, whole: bool = False
+) -> None:
     pieces = [
-        each.to_numpy(zero_copy_only=False)[:, None] if pa.types.is_floating(each.type) else each for each in arrays
+        each.to_numpy(zero_copy_only=False)[:, None] if pa.types.is_floating(each.type) else each
+        for each in arrays
     ]
     with table_writer(path, kind, titles, like, whole) as write:
         for top in range(0, max(len(arrays[0]), 1), _ROWS_AT_ONCE):

@@ -92,7 +92,9 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
     with _damage_reported(path), np.errstate(over="ignore", invalid="ignore"):
         if kind not in _TABLES:
             if named := [word for word in options.na_values if "=" in word]:
-                raise ValueError(f"--na-values {named[0]} names a column, and {path} has no names. Give just the number.")
+                raise ValueError(
+                    f"--na-values {named[0]} names a column, and {path} has no names. Give just the number."
+                )
             dataset = read_array(path, formats.stored_format(path), options)
             return without_sentinels(dataset, options)
         grid, sheet = _read_grid(path, options)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.tables import outcome
-from schatten.tables.columns.alike import Matrix, are_alike, named_repairs
+from schatten.tables.columns.alike import MANY_COLUMNS, Matrix, are_alike, named_repairs
 from schatten.tables.columns.scales import Scale
 from schatten.tables.layout import Layout, evenly
 from schatten.tables.model import Reading, TableModel, learn
@@ -37,23 +37,35 @@ class Record:
     def __init__(self, table: Table, model: TableModel | None) -> None:
         self.table, self.model, shape = table, model, (len(table), len(table.columns))
         self.reason = np.zeros(shape, np.int8, "F")
-        self.probability, self.mean, self.spread = (np.zeros(shape, np.float32, "F") for _ in range(3))
+        self.probability, self.mean, self.spread = (
+            np.zeros(shape, np.float32, "F") for _ in range(3)
+        )
         self.matrix: Matrix | None = None
-        self._edits = [Edits(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, float, bool)))]
+        self._edits = [
+            Edits(*(np.zeros(0, kind) for kind in (np.int32, np.int32, float, float, bool)))
+        ]
 
     def add(self, rows: NDArray, given: Table, invalid: NDArray, out: Outcome) -> None:
         """The first rows of `out` are these."""
         out = Outcome(*(each[: len(rows)] for each in out))
-        columns = np.setdiff1d(range(len(given.columns)), self.matrix.columns if self.matrix else [])
+        columns = np.setdiff1d(
+            range(len(given.columns)), self.matrix.columns if self.matrix else []
+        )
         out.reason[invalid], out.probability[invalid] = outcome.INVALID, 1
         for j in columns:
             reason, x = out.reason[:, j], given.columns[j]
             reason[invalid[:, j] & np.isinf(x)] = outcome.IMPOSSIBLE
             if j in given.allowed and given.layout.in_numbers[j]:
-                new = (np.isnan(x) | (reason > 0)) & (reason < outcome.BORNE_OUT) & ~np.isnan(out.cleaned[:, j])
+                new = (
+                    (np.isnan(x) | (reason > 0))
+                    & (reason < outcome.BORNE_OUT)
+                    & ~np.isnan(out.cleaned[:, j])
+                )
                 nearest = np.abs(out.cleaned[new, j, None] - given.allowed[j]).argmin(axis=1)
                 out.cleaned[new, j] = given.allowed[j][nearest]
-            at = np.flatnonzero((np.isnan(x) & ~np.isnan(out.expected[:, j])) | outcome.is_replaced(reason))
+            at = np.flatnonzero(
+                (np.isnan(x) & ~np.isnan(out.expected[:, j])) | outcome.is_replaced(reason)
+            )
             facts = out.cleaned[at, j], out.expected[at, j], out.exact[at, j]
             self.edit(rows[at], np.full(len(at), j), *facts)
             self.reason[rows, j], self.probability[rows, j] = reason, out.probability[:, j]
@@ -78,14 +90,21 @@ def _like_columns(table: Table) -> NDArray:
     layout = table.layout
     varied = layout.of_kind("amount", "count")
     spoken_for = layout.groups or layout.time or set(varied) & set(table.allowed)
-    mostly = len(varied) >= 0.8 * len(layout.measured)
-    return varied if mostly and not spoken_for and are_alike([table.columns[j] for j in varied]) else varied[:0]
+    others = len(layout.of_kind("scale", "binary", "category"))
+    mostly = others <= (len(varied) / 4 if len(varied) >= MANY_COLUMNS else 0)
+    return (
+        varied
+        if mostly and not spoken_for and are_alike([table.columns[j] for j in varied])
+        else varied[:0]
+    )
 
 
 def _beside(layout: Layout, like: NDArray) -> Layout:
     """The layout in which a few of the like columns stand for them all."""
     unused = set(like) - set(evenly(like, _HELPERS))
-    return replace(layout, kinds=["text" if j in unused else kind for j, kind in enumerate(layout.kinds)])
+    return replace(
+        layout, kinds=["text" if j in unused else kind for j, kind in enumerate(layout.kinds)]
+    )
 
 
 def _clean_matrix(record: Record, like: NDArray, context: Table | None, repair: bool) -> None:
@@ -102,11 +121,19 @@ def _clean_matrix(record: Record, like: NDArray, context: Table | None, repair: 
     scale = Scale.of(values[:: m // 100 + 1, :: len(like) // 100 + 1].ravel(), may_log=False)
     limits = table.ranges[:, like[columns]]
     new, exact = scale.precision.round(expected.clip(*limits)).clip(*limits), np.zeros(len(x), bool)
-    reason = np.where(invalid[rows, columns], outcome.INVALID, np.where(x == 0, outcome.ZERO, outcome.FAR * (x == x)))
+    reason = np.where(
+        invalid[rows, columns],
+        outcome.INVALID,
+        np.where(x == 0, outcome.ZERO, outcome.FAR * (x == x)),
+    )
     if 0 < len(wrong := np.flatnonzero(x == x)) <= _MOST_NAMED:
         scores = fit.scores[rows[wrong], columns[wrong]]
         meant, way, chance = named_repairs(x[wrong], expected[wrong], scores, scale)
-        sure = (chance > 0.9) & (meant.clip(*limits[:, wrong]) == meant) & (way != outcome.mistakes.UNIT)
+        sure = (
+            (chance > 0.9)
+            & (meant.clip(*limits[:, wrong]) == meant)
+            & (way != outcome.mistakes.UNIT)
+        )
         new[wrong[sure]], reason[wrong[sure]], exact[wrong[sure]] = meant[sure], way[sure] + 1, True
     record.reason[rows, like[columns]] = reason * (new != x)
     record.edit(rows, like[columns], new, expected, exact)
@@ -140,9 +167,12 @@ class Cleaner:
         return rows
 
     def _needs_model(self, table: Table) -> bool:
-        others = np.setdiff1d(table.layout.of_kind("amount", "count", "scale", "binary", "category"), self._like)
+        others = np.setdiff1d(
+            table.layout.of_kind("amount", "count", "scale", "binary", "category"), self._like
+        )
         return not len(self._like) or any(
-            np.isnan(table.columns[j]).any() or j in table.allowed or j in table.layout.measured for j in others
+            np.isnan(table.columns[j]).any() or j in table.allowed or j in table.layout.measured
+            for j in others
         )
 
     def _block(self, record: Record, rows: NDArray, beside: NDArray) -> None:
@@ -154,7 +184,9 @@ class Cleaner:
         trusted = np.asfortranarray(np.vstack([own.trusted, known.trusted[beside]]))
         asked = np.arange(len(values)) < len(rows)
         found = model.read(values, trusted, ~asked)
-        record.add(rows, given, own.invalid, decide(model, found, values, trusted, given.ranges, asked))
+        record.add(
+            rows, given, own.invalid, decide(model, found, values, trusted, given.ranges, asked)
+        )
 
     def _start(self, table: Table, context: Table | None) -> Record:
         record = Record(table, self._learnt[0] if self._needs_model(table) else None)
@@ -185,7 +217,9 @@ class Cleaner:
         record = self._start(table, None)
         if record.model and order is None:
             model, reading, own = self._learnt
-            out = decide(model, reading, own.values, own.trusted, table.ranges, np.ones(len(table), bool))
+            out = decide(
+                model, reading, own.values, own.trusted, table.ranges, np.ones(len(table), bool)
+            )
             record.add(np.arange(len(table)), table, own.invalid, out)
         elif record.model and order is not None:
             sample = blocks.sample_of(order)
@@ -198,7 +232,11 @@ class Cleaner:
         known, hashes = row_hashes(self.sample.columns), row_hashes(table.columns)
         record = self._start(table, self.sample.take(np.flatnonzero(~np.isin(known, hashes))))
         if record.model and len(table):
-            order = blocks.context_order(table) if len(table) > blocks.SAMPLE_ROWS else np.arange(len(table))
+            order = (
+                blocks.context_order(table)
+                if len(table) > blocks.SAMPLE_ROWS
+                else np.arange(len(table))
+            )
             for rows in blocks.blocks_of(order, len(table.columns)):
                 self._block(record, rows, ~np.isin(known, hashes[rows]))
         return self._finish(record)

@@ -11,13 +11,17 @@ from schatten.tables.columns.formulas import Formula
 from schatten.tables.model import TableModel
 
 
-
 def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
-    parts = [(str(names[j]), logged, weight) for j, logged, weight in zip(formula.columns, formula.logged, formula.weights, strict=True)][1:]
+    parts = [
+        (str(names[j]), logged, weight)
+        for j, logged, weight in zip(formula.columns, formula.logged, formula.weights, strict=True)
+    ][1:]
     if formula.logged.all():
         text = f"{np.exp(formula.constant):.4g}"
         for name, _, power in sorted(parts, key=lambda part: part[2] < 0):
-            text += f" {'*' if power > 0 else '/'} {name}" + f"^{abs(power):.4g}" * bool(abs(power) != 1)
+            text += f" {'*' if power > 0 else '/'} {name}" + f"^{abs(power):.4g}" * bool(
+                abs(power) != 1
+            )
         return text.removeprefix("1 * ")
     text = ""
     for name, logged, weight in parts:
@@ -44,24 +48,40 @@ def _notes(record: Record, model: TableModel, j: int) -> list[str]:
         if skip.column == j:
             levels = table.levels[skip.condition]
             shown = " or ".join(str(levels[int(x)]) if levels else f"{x:g}" for x in skip.values)
-            notes.append(f"Left empty where {table.layout.names[skip.condition]} is {shown}, as it always is there.")
+            notes.append(
+                f"Left empty where {table.layout.names[skip.condition]} is {shown}, as it always is there."
+            )
     if j in model.selective:
-        notes.append("Left empty: it is recorded only for a minority of rows, unlike the rest. Declare its kind to fill it.")
+        notes.append(
+            "Left empty: it is recorded only for a minority of rows, unlike the rest. Declare its kind to fill it."
+        )
     for code in model.codes:
         if code.column == j and code.standing == "common":
-            notes.append(f"{code.value:g} may be a code for not measured. If it is, declare the valid range.")
+            notes.append(
+                f"{code.value:g} may be a code for not measured. If it is, declare the valid range."
+            )
     return notes
 
 
 def describe_columns(record: Record) -> pd.DataFrame:
     table, model, found = record.table, record.model, []
     layout, like = table.layout, set(record.matrix.columns if record.matrix else ())
-    formulas = {each.derived: _spelt(each, layout.names) for each in model.predictor.formulas} if model else {}
+    formulas = (
+        {each.derived: _spelt(each, layout.names) for each in model.predictor.formulas}
+        if model
+        else {}
+    )
     for j, kind in enumerate(layout.kinds):
         edits, reason = record.edits_in(j), record.reason[:, j]
-        modelled = model is not None and j not in like and kind not in ("text", "identifier", "date")
+        modelled = (
+            model is not None and j not in like and kind not in ("text", "identifier", "date")
+        )
         gaps, notes = int(np.isnan(table.columns[j]).sum()), [str(table.notes.get(j, ""))]
-        notes += _notes(record, model, j) if model and modelled else ["One of a matrix of like columns."] * (j in like)
+        notes += (
+            _notes(record, model, j)
+            if model and modelled
+            else ["One of a matrix of like columns."] * (j in like)
+        )
         logged = model is not None and modelled and model.scales[j].offset is not None
         found.append(
             {
@@ -73,7 +93,9 @@ def describe_columns(record: Record) -> pd.DataFrame:
                 "filled": np.count_nonzero(~np.isnan(edits.values) & (reason[edits.rows] == 0)),
                 "outliers": np.count_nonzero(outcome.is_replaced(reason)),
                 "suspects": np.count_nonzero(reason >= outcome.BORNE_OUT),
-                "note": "Nothing is observed in it." if gaps == len(table) and kind == "text" else " ".join(filter(None, notes)),
+                "note": "Nothing is observed in it."
+                if gaps == len(table) and kind == "text"
+                else " ".join(filter(None, notes)),
             }
         )
     return pd.DataFrame(found, pd.Index(layout.names, tupleize_cols=False))

@@ -33,7 +33,9 @@ def _dates(levels: pd.Index) -> NDArray | None:
             mark, clock = "/" if "/" in levels[0] else ".", ["", " %H:%M", " %H:%M:%S"]
             orders = mark.join(["%m", "%d", "%Y"]), mark.join(["%d", "%m", "%Y"])
             forms = forms or [{"format": each + clock[levels[0].count(":")]} for each in orders]
-            tried = [_seconds(pd.to_datetime(levels, utc=True, errors="coerce", **f)) for f in forms]
+            tried = [
+                _seconds(pd.to_datetime(levels, utc=True, errors="coerce", **f)) for f in forms
+            ]
             return min(tried, key=lambda seconds: np.isnan(seconds).sum())
     return None
 
@@ -46,7 +48,9 @@ def _mixed_note(name: Hashable, levels: pd.Index, counts: NDArray) -> str | None
         if not mixed:
             return None
     words = levels[pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna()]
-    if not len(words) and any(str(level)[:1] == "0" and str(level).isdigit() for level in levels[:_TRIED]):
+    if not len(words) and any(
+        str(level)[:1] == "0" and str(level).isdigit() for level in levels[:_TRIED]
+    ):
         return None  # codes, such as postcodes
     what = f"numbers and words, such as {words[0]!r}" if len(words) else "numbers as text"
     text = "Column {name!r} holds {what}, and is left as it is. {convert_cure}, or call it a category in {kinds}."
@@ -58,7 +62,9 @@ def _as_typed(values: NDArray, single: bool) -> NDArray:
 
     def shortened(x: NDArray) -> NDArray:
         short = tidy(np.where(np.isfinite(x), x, 0), 7 if single else 6)
-        return np.where(np.isfinite(x) & (single | (np.abs(short - x) < 1.2e-7 * np.abs(short))), short, x)
+        return np.where(
+            np.isfinite(x) & (single | (np.abs(short - x) < 1.2e-7 * np.abs(short))), short, x
+        )
 
     some = values[:: len(values) // 200 + 1]
     some = some[np.isfinite(some)]
@@ -72,22 +78,38 @@ def _field(name: Hashable, column: pd.Series, declared: str | None) -> tuple[Fie
     dtype = column.dtype
     held = infer_dtype(column) if dtype == object else ""  # noqa: E721
     if dtype.kind in "iuf" or held in _NUMBERS:
-        values = (column.where(column.notna(), np.nan) if held else column).to_numpy(float, na_value=np.nan)
+        values = (column.where(column.notna(), np.nan) if held else column).to_numpy(
+            float, na_value=np.nan
+        )
         if dtype.kind == "f":
             values = _as_typed(values, getattr(dtype, "itemsize", 8) < 8)
         if dtype.kind == "f" or not (np.abs(values) > EXACT_INTEGERS).any():
             return Field(name, "numbers", values, []), None
     if dtype.kind == "M" or held in ("date", "datetime"):
-        return Field(name, "dates", _seconds(pd.to_datetime(column, utc=True, errors="coerce")), []), None
+        return Field(
+            name, "dates", _seconds(pd.to_datetime(column, utc=True, errors="coerce")), []
+        ), None
     try:
         codes, levels = pd.factorize(column)
     except (TypeError, NotImplementedError):  # lists, and the like
         return Field(name, "other", np.where(column.isna(), np.nan, 0), []), None
-    levels, gaps = pd.Index(np.asarray(levels, object), dtype=object, tupleize_cols=False), codes < 0
-    if declared in (None, "date") and infer_dtype(levels) == "string" and (dates := _dates(levels)) is not None:
+    levels, gaps = (
+        pd.Index(np.asarray(levels, object), dtype=object, tupleize_cols=False),
+        codes < 0,
+    )
+    if (
+        declared in (None, "date")
+        and infer_dtype(levels) == "string"
+        and (dates := _dates(levels)) is not None
+    ):
         return Field(name, "dates", np.where(gaps, np.nan, dates[codes]), []), None
     note = None
-    if not declared and len(levels) and dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype):
+    if (
+        not declared
+        and len(levels)
+        and dtype.kind == "O"
+        and not isinstance(dtype, pd.CategoricalDtype)
+    ):
         note = _mixed_note(name, levels, np.bincount(codes[~gaps]))
     values = np.where(gaps, np.nan, codes).astype(np.float32 if len(levels) < 2**24 else float)
     return Field(name, "other" if note else "words", values, levels.tolist()), note
@@ -104,7 +126,11 @@ class Frame:
                 "Pass pandas.DataFrame(X), or use decompose for a plain matrix."
             )
         self.names = list(frame.columns)
-        if repeated := [name for name, times in pd.Series(self.names, dtype=object).value_counts().items() if times > 1]:
+        if repeated := [
+            name
+            for name, times in pd.Series(self.names, dtype=object).value_counts().items()
+            if times > 1
+        ]:
             raise ValueError(f"Several columns are called {repeated[0]!r}. Rename them.")
         # Before pandas 3, a shallow copy would follow the caller's later changes.
         self._frame = frame.clone() if self.is_polars else frame.copy(deep=pd.__version__ < "3")
@@ -129,14 +155,23 @@ class Frame:
         if self.is_polars:
             import polars
 
-            return polars.DataFrame([polars.Series(name, each) for name, each in zip(self.names, columns, strict=True)])
-        arrays = {j: pd.Series(each, copy=False, dtype=each.dtype).reset_index(drop=True) for j, each in enumerate(columns)}
+            return polars.DataFrame(
+                [polars.Series(name, each) for name, each in zip(self.names, columns, strict=True)]
+            )
+        arrays = {
+            j: pd.Series(each, copy=False, dtype=each.dtype).reset_index(drop=True)
+            for j, each in enumerate(columns)
+        }
         frame = pd.DataFrame(arrays, copy=False)
         frame.index, frame.columns, frame.attrs = self.index, self._frame.columns, self._frame.attrs
         return frame
 
     def cells(self, j: int, rows: NDArray) -> list[Any]:
-        return self.unedited(j).gather(rows).to_list() if self.is_polars else self.unedited(j).iloc[rows].tolist()
+        return (
+            self.unedited(j).gather(rows).to_list()
+            if self.is_polars
+            else self.unedited(j).iloc[rows].tolist()
+        )
 
     def unedited(self, j: int) -> Any:
         return self._frame.to_series(j) if self.is_polars else self._frame.iloc[:, j]
@@ -153,7 +188,9 @@ class Frame:
         column = self.unedited(j)
         if not len(rows):
             return column
-        new: Any = values if levels is None else [levels[int(k)] if k == k else None for k in values]
+        new: Any = (
+            values if levels is None else [levels[int(k)] if k == k else None for k in values]
+        )
         if self.is_polars:
             import polars
 
@@ -167,13 +204,17 @@ class Frame:
             dense[rows] = new
             return pd.Series(dense).astype(dtype)
         if isinstance(dtype, pd.CategoricalDtype):
-            column = column.cat.add_categories([x for x in dict.fromkeys(new) if pd.notna(x) and x not in dtype.categories])
+            column = column.cat.add_categories(
+                [x for x in dict.fromkeys(new) if pd.notna(x) and x not in dtype.categories]
+            )
         elif levels is None and (held := infer_dtype(column)) in ("decimal", "integer"):
             convert = int if held == "integer" else lambda x: Decimal(repr(x))
             new = [convert(x) if x == x else None for x in values.tolist()]
         if isinstance(dtype, np.dtype) and dtype.kind in "iub" and np.isnan(values).any():
             column = column.convert_dtypes()  # a value that is ruled out, and cannot be estimated
-        elif levels is not None and dtype.kind == "f":  # in a new batch, an empty column has no type
+        elif (
+            levels is not None and dtype.kind == "f"
+        ):  # in a new batch, an empty column has no type
             column = column.astype(object)
         edited = column.array.copy()
         edited[rows] = pd.array(new, dtype=column.dtype)

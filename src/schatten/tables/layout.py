@@ -84,7 +84,9 @@ class Sheet:
             own = codes[known := codes >= 0]
             if not known.all() and len(own) > 1 and np.mean(own[1:] == own[:-1]) > 0.7:
                 padded, through = np.concatenate([[-1], own, [-1]]), np.cumsum(known)
-                codes = np.where(~known & (padded[through] == padded[through + 1]), padded[through], codes)
+                codes = np.where(
+                    ~known & (padded[through] == padded[through + 1]), padded[through], codes
+                )
             self._groups[j] = codes
         return self._groups[j]
 

@@ -40,22 +40,34 @@ class TableModel:
     selective: Sequence[int]  # columns that only a minority of rows have, unlike the rest
 
     @classmethod
-    def of(cls, reading: Reading, codes: Sequence[Code], skips: Sequence[Skip], judge: Judge | None) -> "TableModel":
+    def of(
+        cls, reading: Reading, codes: Sequence[Code], skips: Sequence[Skip], judge: Judge | None
+    ) -> "TableModel":
         survey, (mean, spread) = reading.survey, reading.forecast[:2]
         layout, misses, selective = survey.layout, {}, []
         for j in layout.judged:
             z = survey.sheet.z[:, j]
             if (kept := z == z).any():
                 misses[int(j)] = ((z - mean[:, j]) / spread[:, j])[kept]
-            explained = j in layout.declared or any(skip.column == j for skip in skips)
-            if 0 < kept.mean() < 0.5 and not explained and abs(mean[~kept, j].mean()) > 1:
+            gaps = ~kept
+            for _, condition, levels in (skip for skip in skips if skip.column == j):
+                gaps &= ~np.isin(survey.sheet.values[:, condition], levels)
+            if (
+                0 < kept.sum() < gaps.sum()
+                and j not in layout.declared
+                and abs(mean[gaps, j].mean()) > 1
+            ):
                 selective.append(int(j))
-        return cls(layout, survey.sheet.scales, codes, skips, survey.predictor, judge, misses, selective)
+        return cls(
+            layout, survey.sheet.scales, codes, skips, survey.predictor, judge, misses, selective
+        )
 
     def read(self, values: NDArray, trusted: NDArray, settled: NDArray) -> Reading:
         """Of other rows. The last of them are context, with their wrong cells `settled` as gaps."""
         open_values = _without_codes(values, self.codes, trusted)
-        doubted = marked_codes(values, self.codes, "rare") | _far_out(open_values, self.layout, self.scales)
+        doubted = marked_codes(values, self.codes, "rare") | _far_out(
+            open_values, self.layout, self.scales
+        )
         hidden = doubted & ~trusted & ~settled[:, None] & bool(self.judge)
         for round_ in range(_ROUNDS_WHEN_LEARNT):
             survey = _survey(self.predictor, open_values, hidden, self.scales)
@@ -80,11 +92,16 @@ def marked_codes(values: NDArray, codes: Sequence[Code], *standings: str) -> NDA
 
 
 def _without_codes(values: NDArray, codes: Sequence[Code], trusted: NDArray) -> NDArray:
-    return np.asfortranarray(np.where(marked_codes(values, codes, "sure", "common") & ~trusted, np.nan, values))
+    return np.asfortranarray(
+        np.where(marked_codes(values, codes, "sure", "common") & ~trusted, np.nan, values)
+    )
 
 
 def _scales(values: NDArray, layout: Layout) -> list[Scale]:
-    return [Scale.of(x, kind in ("amount", "count")) for x, kind in zip(values.T, layout.kinds, strict=True)]
+    return [
+        Scale.of(x, kind in ("amount", "count"))
+        for x, kind in zip(values.T, layout.kinds, strict=True)
+    ]
 
 
 def _far_out(values: NDArray, layout: Layout, scales: Sequence[Scale]) -> NDArray:
@@ -99,30 +116,40 @@ def _far_out(values: NDArray, layout: Layout, scales: Sequence[Scale]) -> NDArra
     return far
 
 
-def _sheet(values: NDArray, hidden: NDArray, scales: Sequence[Scale], formulas: Sequence[Formula]) -> Sheet:
+def _sheet(
+    values: NDArray, hidden: NDArray, scales: Sequence[Scale], formulas: Sequence[Formula]
+) -> Sheet:
     solved = solve_gaps(np.where(hidden, np.nan, values), formulas)
     solved[hidden] = np.nan
     return Sheet(solved, scales)
 
 
-def _survey(predictor: Predictor, values: NDArray, hidden: NDArray, scales: Sequence[Scale]) -> Survey:
+def _survey(
+    predictor: Predictor, values: NDArray, hidden: NDArray, scales: Sequence[Scale]
+) -> Survey:
     sheet = _sheet(values, hidden, scales, predictor.formulas)
     return Survey(predictor, sheet, np.isnan(sheet.values) & ~hidden)
 
 
-def _learnt_survey(values: NDArray, hidden: NDArray, layout: Layout, last: Predictor | None) -> Survey:
+def _learnt_survey(
+    values: NDArray, hidden: NDArray, layout: Layout, last: Predictor | None
+) -> Survey:
     """With a new predictor, which keeps the formulas and the structure of the `last`."""
     kept = np.asfortranarray(np.where(hidden, np.nan, values))
     sheet = Sheet(kept, scales := _scales(kept, layout))
     rows = RowModel.of(sheet, design := Design.of(sheet, layout))
     if last:
-        return _survey(Predictor(layout, rows, last.structure, last.formulas), values, hidden, scales)
+        return _survey(
+            Predictor(layout, rows, last.structure, last.formulas), values, hidden, scales
+        )
     places = np.searchsorted(layout.numbers, layout.measured)
     formulas = find_formulas(kept, layout.measured, scales, rows.covariance[np.ix_(places, places)])
     predictor = Predictor(layout, rows, None, formulas)
     survey = _survey(predictor, values, hidden, scales)
     misses = (survey.matrix - survey.line) / survey.doubt
-    predictor.structure = find_structure(survey.sheet, layout, design.matrix(survey.sheet), misses, design.columns)
+    predictor.structure = find_structure(
+        survey.sheet, layout, design.matrix(survey.sheet), misses, design.columns
+    )
     return survey
 
 
@@ -130,11 +157,15 @@ def _dropped_by_core(values: NDArray, layout: Layout) -> NDArray:
     """The robust fit finds errors that would bend a plain one until they fit."""
     dropped, sheet = np.zeros(values.shape, bool, "F"), Sheet(values, _scales(values, layout))
     if min((matrix := Design.of(sheet, layout).matrix(sheet)).shape) > 1:
-        dropped[:, layout.numbers] = fit_core(matrix, robust=True).outliers[:, : len(layout.numbers)]
+        dropped[:, layout.numbers] = fit_core(matrix, robust=True).outliers[
+            :, : len(layout.numbers)
+        ]
     return dropped & np.isin(np.arange(values.shape[1]), layout.of_kind("amount", "count"))
 
 
-def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tuple[TableModel, Reading]:
+def learn(
+    values: NDArray, layout: Layout, trusted: NDArray, repair: bool
+) -> tuple[TableModel, Reading]:
     skips = find_skips(values, layout)
     codes = find_codes(np.where(trusted, np.nan, values), layout)
     values, hidden = _without_codes(values, codes, trusted), np.zeros(values.shape, bool, "F")
@@ -153,7 +184,11 @@ def learn(values: NDArray, layout: Layout, trusted: NDArray, repair: bool) -> tu
         judge = first_judge(values, survey, forecast, trust, last)
         _, verdict = last = judge_cells(judge, values, hidden, survey, forecast, trust)
         reading = Reading(survey, forecast, verdict, hidden)
-        if round_ and np.array_equal(hidden, verdict.hidden & ~trusted) and abs(np.log(last[0].rates.sum() / judge.rates.sum())) < 0.5:
+        if (
+            round_
+            and np.array_equal(hidden, verdict.hidden & ~trusted)
+            and abs(np.log(last[0].rates.sum() / judge.rates.sum())) < 0.5
+        ):
             break
         hidden, trust = verdict.hidden & ~trusted, believed(values, verdict.probability * ~trusted)
     return TableModel.of(reading, codes, skips, judge), reading

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.tables.columns.formulas import Formula
 from schatten.tables.judging import mistakes
 from schatten.tables.judging.evidence import Check
-from schatten.tables.judging.judge import replacements
+from schatten.tables.judging.judge import Verdict, replacements
 from schatten.tables.layout import MEASURED
 from schatten.tables.model import Reading, TableModel, marked_codes
 
@@ -33,7 +33,9 @@ BORNE_OUT, DOUBTFUL, DISPUTED, MAY_BE_CODE, COPIED = range(DERIVED + 1, len(REAS
 
 _REPLACED, _NAMED, _SUSPECTED = 0.5, 0.75, 0.2  # probabilities
 _CERTAIN = 0.9
-_SURPRISING = 8.0  # standard deviations
+_RARELY = 0.02  # a formula that is broken more often is only a rule of thumb
+_CLEAN_AND_DIRTY = 0.001, 0.005  # shares of errors in a table
+_SURPRISING, _SLIGHT = 6.0, 0.4  # standard deviations of a miss, and of a column
 _MANY_LEVELS = 200  # among which the likeliest is named only if it is likelier than not
 
 
@@ -65,45 +67,73 @@ def _possible(model: TableModel, j: int, x: NDArray, limits: NDArray) -> NDArray
     return written.clip(*limits[:, j])
 
 
-def _repair(model: TableModel, reading: Reading, values: NDArray, free: NDArray, out: Outcome) -> None:
-    """`free` are the cells that may be replaced."""
-    verdict, judge = reading.verdict, model.judge
-    assert verdict and judge
-    out.probability[:] = verdict.probability
-    doubtful = verdict.probability > _SUSPECTED
-    surprising = (verdict.misses > _SURPRISING) & (np.abs(reading.survey.sheet.z - out.mean) > 1)
-    surprising[:, np.setdiff1d(np.arange(values.shape[1]), model.layout.of_kind("amount", "count"))] = False
-    out.reason[surprising] = BORNE_OUT
-    out.reason[doubtful] = DOUBTFUL
+def _suspect(model: TableModel, reading: Reading, verdict: Verdict, out: Outcome) -> None:
+    for j in model.layout.of_kind("amount", "count"):
+        # Beside the column's usual miss too: a row that is odd throughout is given wide spreads.
+        spread = np.sqrt(out.spread[:, j] * np.median(out.spread[:: len(out.spread) // 500 + 1, j]))
+        miss = np.abs(reading.survey.sheet.z[:, j] - out.mean[:, j])
+        out.reason[(miss > 1) & (miss > _SURPRISING * spread) & (verdict.misses[:, j] > 3), j] = (
+            BORNE_OUT
+        )
+    out.reason[verdict.probability > _SUSPECTED] = DOUBTFUL
     out.reason[verdict.disputed & (verdict.probability > _SUSPECTED / 2)] = DISPUTED
+
+
+def _needed(model: TableModel, verdict: Verdict, rates: NDArray) -> NDArray:
+    """For each finding, the probability from which it is replaced."""
     at = verdict.found.rows, verdict.found.columns
-    # The last point of a short scale is rare by nature, and a rival makes a change a gamble.
-    needed = np.where(np.isin(at[1], model.layout.of_kind("scale")), _CERTAIN, np.where(verdict.disputed[at], _NAMED, _REPLACED))
-    chosen = np.flatnonzero((verdict.probability[at] > needed) & free[at])
-    value, way, chance, mean = replacements(verdict, judge.rates, chosen)
+    # Where errors are all but absent, what looks like one is more often a flaw of the model.
+    needed = np.interp(np.log(rates.sum()), np.log(_CLEAN_AND_DIRTY), [_CERTAIN, _REPLACED])
+    needed = np.where(verdict.disputed[at], max(_NAMED, needed), needed)
+    # The last point of a short scale is rare by nature.
+    return np.where(np.isin(at[1], model.layout.of_kind("scale")), _CERTAIN, needed)
+
+
+def _repair(
+    model: TableModel, verdict: Verdict, values: NDArray, free: NDArray, out: Outcome
+) -> None:
+    """`free` are the cells that may be replaced."""
+    assert model.judge
+    at = verdict.found.rows, verdict.found.columns
+    chosen = np.flatnonzero(
+        (verdict.probability[at] > _needed(model, verdict, model.judge.rates)) & free[at]
+    )
+    value, way, chance, mean = replacements(verdict, model.judge.rates, chosen)
+    rows, columns, implied = at[0][chosen], at[1][chosen], verdict.implied[chosen]
+    x, named, solved = values[rows, columns], chance > _NAMED, implied == implied
+    formulas = model.predictor.formulas
+    rounded = np.isin(columns, [j for each in formulas if each.slack for j in each.columns])
+    least, change = np.zeros(len(x)), np.zeros(len(x))
+    for j in np.unique(columns):
+        scale, own = model.scales[j], columns == j
+        least[own], change[own] = scale.values[0], scale.forward(mean[own]) - scale.forward(x[own])
+    exact = (named & (way != mistakes.UNIT)) | (solved & ~rounded)
     # An identifier is no quantity to estimate. It is put back only if its neighbours spell it out.
-    certain = chance * verdict.probability[at][chosen] > _CERTAIN
-    keep = np.isin(at[1][chosen], model.layout.measured) | (certain & (way != mistakes.UNIT))
-    chosen, value, way, chance, mean = (each[keep] for each in (chosen, value, way, chance, mean))
-    at = rows, columns = at[0][chosen], at[1][chosen]
-    implied, named = verdict.implied[chosen], chance > _NAMED
-    least = np.array([scale.values[0] for scale in model.scales])
-    reason = np.where((values[at] < 0) & (least[columns] >= 0), IMPOSSIBLE, FAR)
-    reason = np.where(implied == implied, BREAKS, np.where(values[at] == 0, ZERO, reason))
-    out.reason[at] = np.where(named, way + 1, reason)
-    out.exact[at] = (named & (way != mistakes.UNIT)) | (implied == implied)
-    out.expected[at] = np.where(implied == implied, implied, mean)
-    out.cleaned[at] = np.where(named, value, implied)
-    out.expected[rows[named], columns[named]] = value[named]
+    done = np.isin(columns, model.layout.measured) | (
+        exact & (chance * verdict.probability[rows, columns] > _CERTAIN)
+    )
+    # Neither an estimate nor a formula that holds only roughly justifies a slight change.
+    slight = (rounded | ~exact) & (np.abs(change) < _SLIGHT)
+    reason = np.select(
+        [named, x == 0, (x < 0) & (least >= 0), solved], [way + 1, ZERO, IMPOSSIBLE, BREAKS], FAR
+    )
+    new = np.where(named, value, implied)
+    at = rows[done := done & ~slight], columns[done]
+    out.reason[at], out.exact[at], out.cleaned[at] = reason[done], exact[done], new[done]
+    out.expected[at] = np.where(new == new, new, mean)[done]
 
 
 def _reconcile(model: TableModel, formula: Formula, unknown: NDArray, out: Outcome) -> None:
     """Share out what the estimates in a row lack to satisfy a formula, by their variances."""
-    rows = np.flatnonzero(unknown[:, formula.columns].any(axis=1))
+    rows = np.flatnonzero(unknown[:, formula.columns].sum(axis=1) > 1)
     at = np.ix_(rows, formula.columns)
     own = np.where(unknown[at], out.expected[at], out.cleaned[at])
-    slopes = np.transpose([model.scales[j].slope(x) for j, x in zip(formula.columns, own.T, strict=True)])
-    variances = (out.spread[at] * formula.slopes(own) / slopes) ** 2 * unknown[at] + 1e-300 * unknown[at]
+    slopes = np.transpose(
+        [model.scales[j].slope(x) for j, x in zip(formula.columns, own.T, strict=True)]
+    )
+    variances = (out.spread[at] * formula.slopes(own) / slopes) ** 2 * unknown[
+        at
+    ] + 1e-300 * unknown[at]
     variances[unknown[at][:, 0], 1:] = 0  # a total that is unknown just follows
     shares = variances / variances.sum(axis=1, keepdims=True)
     terms = formula.terms(own) - shares * formula.residual(own)[:, None] / formula.weights
@@ -126,7 +156,10 @@ def _estimate(model: TableModel, unknown: NDArray, valid: NDArray, out: Outcome)
                 rows = np.flatnonzero(single & unknown[:, j])
                 solved = formula.solved(out.cleaned[np.ix_(rows, formula.columns)], k)
                 least = max(valid[0, j], 0 if limits[0, j] >= 0 else -np.inf)
-                rows, solved = rows[solved == solved], solved[solved == solved].clip(least, valid[1, j])
+                # If another value in the formula is wrong too, what it gives is absurd.
+                miss = np.abs(model.scales[j].forward(solved) - out.mean[rows, j])
+                likely = miss < (1 + _SURPRISING * out.spread[rows, j] if k else np.inf)
+                rows, solved = rows[likely], solved[likely].clip(least, valid[1, j])
                 out.expected[rows, j], unknown[rows, j] = solved, False
                 out.cleaned[rows, j] = model.scales[j].precision.round(solved)
 
@@ -159,7 +192,12 @@ def _fill_categories(model: TableModel, reading: Reading, gaps: NDArray, out: Ou
 
 
 def decide(
-    model: TableModel, reading: Reading, values: NDArray, trusted: NDArray, valid: NDArray, asked: NDArray
+    model: TableModel,
+    reading: Reading,
+    values: NDArray,
+    trusted: NDArray,
+    valid: NDArray,
+    asked: NDArray,
 ) -> Outcome:
     """For the rows that are `asked` about. `valid` holds each column's least and greatest value."""
     layout, (mean, spread) = model.layout, reading.forecast[:2]
@@ -169,14 +207,17 @@ def decide(
         out.expected[:, j] = model.scales[j].mean(mean[:, j], spread[:, j])
     changeable = np.isin(np.arange(values.shape[1]), layout.of_kind(*MEASURED, "identifier"))
     if reading.verdict:
-        _repair(model, reading, values, changeable & ~trusted, out)
+        out.probability[:] = reading.verdict.probability
+        _suspect(model, reading, reading.verdict, out)
+        _repair(model, reading.verdict, values, changeable & ~trusted, out)
     out.reason[marked_codes(values, model.codes, "sure", "common")] = MAY_BE_CODE
     if reading.verdict:
         coded = marked_codes(values, model.codes, "sure") & ~trusted
         out.reason[coded], out.cleaned[coded], out.probability[coded] = CODE, np.nan, 1
         out.probability[out.reason == MAY_BE_CODE] = 0.5
     out.reason[trusted], out.probability[trusted] = 0, 0
-    for formula in model.predictor.formulas if reading.verdict else ():
+    exceptions = model.judge.exceptions if model.judge else ()
+    for formula, exception in zip(model.predictor.formulas, exceptions, strict=False):
         replaced = is_replaced(out.reason)
         _, holds, broken = Check.of(formula, values)
         mended, j = replaced[:, formula.columns].any(axis=1), formula.derived
@@ -184,7 +225,10 @@ def decide(
         out.reason[rows, j], out.cleaned[rows, j] = DERIVED, np.nan
         out.exact[rows, j] = (out.exact | ~replaced)[np.ix_(rows, formula.columns)].all(axis=1)
         out.probability[rows, j] = out.probability[np.ix_(rows, formula.columns)].max(axis=1)
-        out.reason[broken & ~mended & ~trusted[:, j], j] = DISPUTED
+        if exception < _RARELY:
+            solved = (out.cleaned == out.cleaned) & replaced
+            unsettled = broken & ~solved[:, formula.columns].any(axis=1) & ~trusted[:, j]
+            out.reason[unsettled & ~replaced[:, j], j] = DISPUTED
 
     unknown = np.isnan(out.cleaned) & asked[:, None]
     doubted = out.reason == MAY_BE_CODE  # such a value neither limits a fill nor enters one

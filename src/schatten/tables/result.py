@@ -23,7 +23,9 @@ class Cleaning:
     is formed when it is first read.
     """
 
-    def __init__(self, frame: Frame, record: Record, sample: Table, places: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, frame: Frame, record: Record, sample: Table, places: Sequence[int] | None = None
+    ) -> None:
         self._frame, self._record, self._sample = frame, record, sample
         self._table, self._layout = record.table, record.table.layout
         self._places = np.arange(len(frame.names)) if places is None else np.array(places)
@@ -31,7 +33,9 @@ class Cleaning:
     def _each(self, own: Callable[[int], Any], other: Callable[[int], Any]) -> Any:
         """A frame from the model's columns, and from the places of any that it does not know."""
         known = {place: j for j, place in enumerate(self._places)}
-        return self._frame.like(own(known[k]) if k in known else other(k) for k in range(len(self._frame.names)))
+        return self._frame.like(
+            own(known[k]) if k in known else other(k) for k in range(len(self._frame.names))
+        )
 
     def _filled(self, own: Callable[[int], NDArray], fill: Any) -> Any:
         return self._each(own, lambda _: np.full(len(self._table), fill))
@@ -43,7 +47,9 @@ class Cleaning:
             values = edits.values
         done = ~np.isnan(values) | (self._record.reason[edits.rows, j] > 0)
         values = np.rint(values[done]) if words else values[done]
-        return self._frame.edited(self._places[j], edits.rows[done], values, self._table.levels[j] if words else None)
+        return self._frame.edited(
+            self._places[j], edits.rows[done], values, self._table.levels[j] if words else None
+        )
 
     @cached_property
     def cleaned(self) -> Any:
@@ -61,7 +67,10 @@ class Cleaning:
         elif record.model and j in record.model.layout.numbers:
             scale = record.model.scales[j]
             means = scale.mean(record.mean[:, j], record.spread[:, j])
-            means = means.clip(np.fmin.reduce(self._table.columns[j], initial=scale.values[0]), np.fmax.reduce(self._table.columns[j], initial=scale.values[-1]))
+            means = means.clip(
+                np.fmin.reduce(self._table.columns[j], initial=scale.values[0]),
+                np.fmax.reduce(self._table.columns[j], initial=scale.values[-1]),
+            )
         else:
             means = self._table.columns[j].astype(float)
         means[edits.rows] = edits.expected
@@ -74,7 +83,10 @@ class Cleaning:
         A column of words is as it was given, with the likeliest word in each gap.
         """
         in_numbers = self._layout.in_numbers
-        return self._each(lambda j: self._means(j) if in_numbers[j] else self._edited(j, "expected"), self._frame.unedited)
+        return self._each(
+            lambda j: self._means(j) if in_numbers[j] else self._edited(j, "expected"),
+            self._frame.unedited,
+        )
 
     @cached_property
     def outliers(self) -> Any:
@@ -100,14 +112,18 @@ class Cleaning:
     def probability(self) -> Any:
         """That each value is wrong. It is NaN in the gaps, and 0 for what is not judged."""
         given = self._table.columns
-        return self._filled(lambda j: np.where(np.isnan(given[j]), np.nan, self._probability[:, j]), 0.0)
+        return self._filled(
+            lambda j: np.where(np.isnan(given[j]), np.nan, self._probability[:, j]), 0.0
+        )
 
     def _as_written(self, j: int, values: NDArray) -> list[Any]:
         if self._layout.storage[j] == "words":
             return [self._table.levels[j][int(k)] if k == k else None for k in values]
         return values.tolist()
 
-    def _listing(self, marked: NDArray, title: str, second: Callable[[int, NDArray], NDArray]) -> pd.DataFrame:
+    def _listing(
+        self, marked: NDArray, title: str, second: Callable[[int, NDArray], NDArray]
+    ) -> pd.DataFrame:
         columns, rows = np.nonzero(marked.T)
         values, seconds = [], []
         for j in np.unique(columns):

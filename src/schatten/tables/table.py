@@ -51,7 +51,10 @@ class Table:
         return replace(self, columns=[x[rows] for x in self.columns], trusted=trusted)
 
     def rows(self) -> Rows:
-        values, trusted = np.array(self.columns, float).T, np.empty((len(self), len(self.columns)), bool, "F")
+        values, trusted = (
+            np.array(self.columns, float).T,
+            np.empty((len(self), len(self.columns)), bool, "F"),
+        )
         for j, each in enumerate(self.trusted):
             trusted[:, j] = each
         invalid = (values < self.ranges[0]) | (values > self.ranges[1])
@@ -82,7 +85,11 @@ def _place(name: Any, names: Sequence[Hashable], option: str) -> int:
 def _places(given: Any, names: Sequence[Hashable], option: str) -> list[int] | None:
     if given is None:
         return None
-    single = isinstance(given, str) or not isinstance(given, Iterable) or (isinstance(given, tuple) and given in names)
+    single = (
+        isinstance(given, str)
+        or not isinstance(given, Iterable)
+        or (isinstance(given, tuple) and given in names)
+    )
     return [_place(name, names, option) for name in ([given] if single else given)]
 
 
@@ -101,9 +108,17 @@ def _declared_kind(field: Field, kind: Any) -> Any:
         text = "calls {name!r} {kind!r}, but it does not hold numbers. Convert it, or call it 'category'."
         raise _refusal("kinds", text, **facts)
     if kind == "date" and field.storage not in ("dates", "numbers"):
-        raise _refusal("kinds", "calls {name!r} a date, but it cannot be read as one. Write it as 2024-12-31.", **facts)
+        raise _refusal(
+            "kinds",
+            "calls {name!r} a date, but it cannot be read as one. Write it as 2024-12-31.",
+            **facts,
+        )
     if kind == "binary" and len(np.unique(field.values[~np.isnan(field.values)])) > 2:
-        raise _refusal("kinds", "calls {name!r} 'binary', but it has over two values. Call it 'category'.", **facts)
+        raise _refusal(
+            "kinds",
+            "calls {name!r} 'binary', but it has over two values. Call it 'category'.",
+            **facts,
+        )
     return kind if (field.values == field.values).any() else "text"
 
 
@@ -119,9 +134,13 @@ def _valid(fields: Sequence[Field], rules: Mapping[int, Any]) -> tuple[NDArray, 
         field, facts = fields[j], {"name": fields[j].name, "rule": rule}
         listed = isinstance(rule, Iterable) and not isinstance(rule, str)
         if field.storage == "numbers" and _is_range(rule):
-            ranges[:, j] = [end if own is None else own for own, end in zip(rule, ranges[:, j], strict=True)]
+            ranges[:, j] = [
+                end if own is None else own for own, end in zip(rule, ranges[:, j], strict=True)
+            ]
             if not ranges[0, j] <= ranges[1, j]:
-                raise _refusal("valid", "gives {rule} for {name!r}. Put the low end first.", **facts)
+                raise _refusal(
+                    "valid", "gives {rule} for {name!r}. Put the low end first.", **facts
+                )
             inside = (field.values >= ranges[0, j]) & (field.values <= ranges[1, j])
         else:
             if field.storage == "numbers" and listed and all(isinstance(x, Real) for x in rule):
@@ -144,7 +163,13 @@ def _trusted_rows(given: Any, index: pd.Index, name: Hashable) -> NDArray:
     labels = pd.Index([given] if np.ndim(given) == 0 or isinstance(given, tuple) else list(given))
     if labels.inferred_type == "boolean":
         if len(labels) not in (1, len(index)):
-            raise _refusal("trusted", "has {own} truth values for {name!r}, not {m}.", own=len(labels), name=name, m=len(index))
+            raise _refusal(
+                "trusted",
+                "has {own} truth values for {name!r}, not {m}.",
+                own=len(labels),
+                name=name,
+                m=len(index),
+            )
         return labels.to_numpy(bool) if np.ndim(given) else np.array(bool(given))
     if len(unknown := labels[~labels.isin(index)]):
         text = "names the row {row!r} of {name!r}, and the table has no such row."
@@ -158,10 +183,18 @@ def _trusted(given: Any, frame: Frame) -> list[NDArray]:
         given = {name: given[name] for name in given.columns}
     elif isinstance(given, np.ndarray) and given.ndim == 2:
         if given.shape != (shape := (len(frame.index), len(names))):
-            raise _refusal("trusted", "has the shape {own}, and the table {shape}.", own=given.shape, shape=shape)
+            raise _refusal(
+                "trusted",
+                "has the shape {own}, and the table {shape}.",
+                own=given.shape,
+                shape=shape,
+            )
         given = dict(zip(names, given.astype(bool).T, strict=True))
     elif given is not None and not isinstance(given, Mapping):
-        items, given = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given), {}
+        items, given = (
+            [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given),
+            {},
+        )
         for item in items:
             if not (isinstance(item, tuple) and len(item) == 2) or item in names:
                 given[item] = True
@@ -175,10 +208,14 @@ def _trusted(given: Any, frame: Frame) -> list[NDArray]:
 def _check_modelled(table: Table) -> None:
     layout = table.layout
     useful = layout.of_kind(*MEASURED, "binary", "category")
-    if len(table) > 1 and any(np.fmin.reduce(table.columns[j]) < np.fmax.reduce(table.columns[j]) for j in useful):
+    if len(table) > 1 and any(
+        np.fmin.reduce(table.columns[j]) < np.fmax.reduce(table.columns[j]) for j in useful
+    ):
         return
     kinds = ["constant" if j in useful else kind for j, kind in enumerate(layout.kinds)]
-    said = ", ".join(f"{name!r} ({kind})" for name, kind in zip(layout.names[:8], kinds, strict=False))
+    said = ", ".join(
+        f"{name!r} ({kind})" for name, kind in zip(layout.names[:8], kinds, strict=False)
+    )
     raise ValueError(
         Message(
             "There is nothing to model in the columns {said}. It takes numbers or categories that "
@@ -191,24 +228,38 @@ def _check_modelled(table: Table) -> None:
 def read_table(frame: Frame, wishes: Wishes) -> Table:
     names = frame.names
     if not names or not len(frame.index):
-        raise ValueError(f"The table has {len(frame.index)} rows and {len(names)} columns: there is nothing to clean.")
-    declared, rules = _by_column(wishes.kinds, names, "kinds"), _by_column(wishes.valid, names, "valid")
+        raise ValueError(
+            f"The table has {len(frame.index)} rows and {len(names)} columns: there is nothing to clean."
+        )
+    declared, rules = (
+        _by_column(wishes.kinds, names, "kinds"),
+        _by_column(wishes.valid, names, "valid"),
+    )
     groups, time = _places(wishes.groups, names, "groups"), _places(wishes.time, names, "time")
     trusted = _trusted(wishes.trusted, frame)
     fields, notes = zip(*(frame.field(j, declared.get(j)) for j in range(len(names))), strict=True)
     ranges, allowed = _valid(fields, rules)
-    kinds = [_declared_kind(f, declared[j]) if j in declared else kind_of(f, j) for j, f in enumerate(fields)]
+    kinds = [
+        _declared_kind(f, declared[j]) if j in declared else kind_of(f, j)
+        for j, f in enumerate(fields)
+    ]
     for j in allowed:  # with a third word ruled out, the two that are left need not be the first
         if fields[j].storage == "words" and j not in declared:
             kinds[j] = "category"
     for j in time or ():
         if fields[j].storage not in ("numbers", "dates"):
-            raise _refusal("time", "names {name!r}, which holds neither dates nor numbers. Convert it.", name=names[j])
+            raise _refusal(
+                "time",
+                "names {name!r}, which holds neither dates nor numbers. Convert it.",
+                name=names[j],
+            )
     for note in filter(None, notes):
         warnings.warn(note, stacklevel=4)
     layout = Layout(names, kinds, [f.storage for f in fields], groups, time, sorted(declared))
     columns, levels = [f.values for f in fields], [f.levels for f in fields]
-    table = Table(layout, columns, levels, ranges, allowed, trusted, {j: n for j, n in enumerate(notes) if n})
+    table = Table(
+        layout, columns, levels, ranges, allowed, trusted, {j: n for j, n in enumerate(notes) if n}
+    )
     _check_modelled(table)
     return table
 
@@ -242,5 +293,8 @@ def read_like(frame: Frame, like: Table, trusted: Any) -> tuple[Table, list[int]
         columns.append(values)
         levels.append(known)
     cells = _trusted(trusted, frame)
-    trusted = [each if not each.ndim and each else cells[k] for each, k in zip(like.trusted, places, strict=True)]
+    trusted = [
+        each if not each.ndim and each else cells[k]
+        for each, k in zip(like.trusted, places, strict=True)
+    ]
     return replace(like, columns=columns, levels=levels, trusted=trusted), places

@@ -28,7 +28,12 @@ _MOST_LABELS = 3  # that name a row in a list
 
 
 def cleaning_folder(
-    path: Path, file: Path, format: str | None, force: bool, inputs: Sequence[Path], model: Path | None = None
+    path: Path,
+    file: Path,
+    format: str | None,
+    force: bool,
+    inputs: Sequence[Path],
+    model: Path | None = None,
 ) -> Any:
     kind = format or formats.format_of(file)
     if format and format not in formats.TABLES:
@@ -44,7 +49,9 @@ def cleaning_folder(
 def _arrow(column: pd.Series) -> Any:
     if column.dtype.kind in "iufb":
         return pa.array(column, from_pandas=True)
-    shown = [None if pd.isna(x) else f"{x:.15g}" if isinstance(x, float) else str(x) for x in column]
+    shown = [
+        None if pd.isna(x) else f"{x:.15g}" if isinstance(x, float) else str(x) for x in column
+    ]
     return pa.array(shown, pa.large_string())
 
 
@@ -56,7 +63,15 @@ class CleaningJob:
         if format:
             self.source.data = results.in_plain_dialect(self.source.data, format)
         m, n = self.source.frame.shape
-        say("\n".join([f"Read {file.name}: {counted(m, 'row')}, {counted(n, 'column')}.", *self.source.data.notes]), quiet)
+        say(
+            "\n".join(
+                [
+                    f"Read {file.name}: {counted(m, 'row')}, {counted(n, 'column')}.",
+                    *self.source.data.notes,
+                ]
+            ),
+            quiet,
+        )
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -65,7 +80,10 @@ class CleaningJob:
 
     def _describe(self, columns: pd.DataFrame) -> None:
         for kind, own in columns.groupby("kind", sort=False):
-            say(f"{_PLURALS.get(kind, f'{kind.capitalize()}s')}: {listing(list(own.index), 12)}", self.quiet)
+            say(
+                f"{_PLURALS.get(kind, f'{kind.capitalize()}s')}: {listing(list(own.index), 12)}",
+                self.quiet,
+            )
         for name, formula in columns.formula[columns.formula != ""].items():
             say(f"Derived: {name} = {formula}", self.quiet)
         for note, own in columns[columns.note != ""].groupby("note", sort=False):
@@ -75,7 +93,9 @@ class CleaningJob:
         """With the columns that tell a reader which row this is."""
         frame, data = self.source.frame, self.source.data
         labels = {column.position for column in data.labels}
-        names = [name for name, c in zip(frame, self.source.columns, strict=True) if c.position in labels]
+        names = [
+            name for name, c in zip(frame, self.source.columns, strict=True) if c.position in labels
+        ]
         names = sorted(names, key=lambda name: -frame[name].nunique())[:_MOST_LABELS]
         own = frame.loc[found.row, [name for name in frame if name in names]].reset_index(drop=True)
         own.columns = distinct([*found, *own])[found.shape[1] :]
@@ -86,7 +106,10 @@ class CleaningJob:
         self._describe(columns)
         if (vacant := source.cells(source.data.vacant)).any():
             unfilled = (cleaned.notna() & vacant).sum()
-            cleaned, columns["filled"] = cleaned.mask(vacant), columns.filled - unfilled[columns.index]
+            cleaned, columns["filled"] = (
+                cleaned.mask(vacant),
+                columns.filled - unfilled[columns.index],
+            )
         suspects = cleaning.suspect_table()
         if suspects.expected.dtype.kind == "f":
             suspects["expected"] = [float(f"{x:.5g}") for x in suspects.expected]
@@ -94,13 +117,20 @@ class CleaningJob:
         with progress_bar("Writing", None, self.quiet):
             source.write(folder / ("cleaned" + formats.suffix_of(self.kind)), self.kind, cleaned)
             kind = lists.list_format(self.kind)
-            for name, table in zip(_LISTS, [*found, columns.reset_index(names="column")], strict=True):
+            for name, table in zip(
+                _LISTS, [*found, columns.reset_index(names="column")], strict=True
+            ):
                 arrays = [_arrow(table[title]) for title in table]
                 write_table(folder / f"{name}.{kind}", kind, list(table), arrays, source.data)
-        counts = {name: int(columns[name].sum()) for name in ("gaps", "filled", "outliers", "suspects")}
+        counts = {
+            name: int(columns[name].sum()) for name in ("gaps", "filled", "outliers", "suspects")
+        }
         summary = {
             "shape": list(cleaned.shape),
-            **{f"n_{'missing' if name == 'gaps' else name}": count for name, count in counts.items()},
+            **{
+                f"n_{'missing' if name == 'gaps' else name}": count
+                for name, count in counts.items()
+            },
             "kinds": columns.kind.to_dict(),
             "files": sorted(path.name for path in folder.iterdir()),
             "version": schatten.__version__,
@@ -114,7 +144,16 @@ class CleaningJob:
         )
 
 
-def apply_cleaner(model: Any, file: Path, reading: ReadOptions, output: Path, format: str | None, force: bool, quiet: bool, inputs: Sequence[Path]) -> None:
+def apply_cleaner(
+    model: Any,
+    file: Path,
+    reading: ReadOptions,
+    output: Path,
+    format: str | None,
+    force: bool,
+    quiet: bool,
+    inputs: Sequence[Path],
+) -> None:
     with cleaning_folder(output, file, format, force, inputs) as folder:
         job = CleaningJob(file, reading, format, quiet)
         below = job.source.cells(job.source.data.below)

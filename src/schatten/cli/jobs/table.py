@@ -16,6 +16,7 @@ from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.words import counted, listing
 
+_UNLIKE = 10  # the ratio of two columns' sizes
 _BYTES_AS_TEXT = 10  # for a number, on the low side
 
 
@@ -59,6 +60,18 @@ class Job:
     def feature_names(self) -> list[str] | None:
         """The names that a model keeps: positions are none, but the period is kept in them."""
         return self.column_names if self.data.names_columns or self.period else None
+
+    @property
+    def has_unlike_columns(self) -> bool:
+        """Whether it is a table of different variables, by the sizes and the variety of its values."""
+        values = self.data.values
+        if self.period or self.data.keys or not self.data.has_header or self.data.below is not None:
+            return False
+        seen = [x[~np.isnan(x)] for x in values[:: len(values) // 500 + 1, :200].T]
+        if not (sizes := [np.abs(x).mean() for x in seen if x.any()]):
+            return False
+        few = [len(np.unique(x)) <= min(10, len(x) / 3) for x in seen]
+        return bool(max(sizes) > _UNLIKE * min(sizes) or 0 < sum(few) < len(few))
 
     def _description(self, most_names: int) -> list[str]:
         data, (m, n) = self.data, self.data.values.shape

@@ -28,15 +28,25 @@ def parse_valid(name: str, rule: str, in_numbers: bool) -> Any:
             return {float(each) for each in rule.split("|")}
         low, high = (float(end) if end.strip() else None for end in rule.split(":"))
     except ValueError:
-        raise ValueError(f"--valid gives {rule!r} for {name!r}. Write a range as 0:100 or 1:, or values as 1|2|3.") from None
+        raise ValueError(
+            f"--valid gives {rule!r} for {name!r}. Write a range as 0:100 or 1:, or values as 1|2|3."
+        ) from None
     return low, high
 
 
 def read_wishes(
-    job: CleaningJob, reading: ReadOptions, kinds: Given, groups: Given, time: Given, valid: Given, trusted: Given
+    job: CleaningJob,
+    reading: ReadOptions,
+    kinds: Given,
+    groups: Given,
+    time: Given,
+    valid: Given,
+    trusted: Given,
 ) -> Wishes:
     source, names = job.source, list(job.source.frame.columns)
-    by_position = {column.position: name for column, name in zip(source.columns, names, strict=True)}
+    by_position = {
+        column.position: name for column, name in zip(source.columns, names, strict=True)
+    }
 
     def named(given: Given, option: str) -> list[str]:
         return [by_position[c.position] for c in pick(source.columns, given or (), option)]
@@ -45,7 +55,9 @@ def read_wishes(
         for item in _items(given, names, "="):
             name, _, value = item.rpartition("=")
             if not name:
-                raise ValueError(f"{option} takes a column and a value, as in {example}, not {item!r}.")
+                raise ValueError(
+                    f"{option} takes a column and a value, as in {example}, not {item!r}."
+                )
             yield from ((each, value) for each in named([name], option))
 
     declared = dict.fromkeys(named(reading.labels, "--labels"), "text")
@@ -68,5 +80,11 @@ def read_wishes(
             raise ValueError(f"--trusted names row {row}, but the rows are 0 to {len(marks) - 1}.")
         else:
             marks[int(row), np.isin(names, named([name], "--trusted"))] = True
-    cells = {name: True if name in whole else marks[:, k] for k, name in enumerate(names) if name in whole or marks[:, k].any()}
-    return Wishes(declared, named(groups, "--groups") or None, named(time, "--time") or None, rules, cells)
+    cells = {
+        name: True if name in whole else marks[:, k]
+        for k, name in enumerate(names)
+        if name in whole or marks[:, k].any()
+    }
+    return Wishes(
+        declared, named(groups, "--groups") or None, named(time, "--time") or None, rules, cells
+    )

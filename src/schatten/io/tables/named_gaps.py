@@ -19,7 +19,11 @@ def _blank(column: Column, word: str) -> None:
     hit = as_mask(pc.equal(pc.utf8_lower(cells), word.lower()))
     if numbers:
         read = read_cells(cells)
-        hit = hit | is_gap_number(read.point, numbers) | (is_gap_number(read.comma, numbers) & ~read.ambiguous)
+        hit = (
+            hit
+            | is_gap_number(read.point, numbers)
+            | (is_gap_number(read.comma, numbers) & ~read.ambiguous)
+        )
     column.cells = pc.if_else(hit, pa.scalar("", cells.type), cells)
     if column.stored is not None:
         column.stored[hit] = float("nan")
@@ -30,6 +34,8 @@ def blank_named_gaps(grid: Grid, options: ReadOptions) -> None:
     for given in options.na_values:
         name, _, word = given.rpartition("=")
         # A cell may itself hold such a word, as "x=?" or "<=LOD".
-        if name and not any(pc.any(pc.equal(pc.utf8_lower(cells), given.lower())).as_py() for cells in texts):
+        if name and not any(
+            pc.any(pc.equal(pc.utf8_lower(cells), given.lower())).as_py() for cells in texts
+        ):
             for column in pick(grid.columns, [name], "--na-values"):
                 _blank(column, word)

@@ -97,7 +97,11 @@ class Original:
         return spelling
 
     def _with_words(
-        self, spelling: Callable[[int], Spelling], words: Mapping[int, Sequence[str]], values: NDArray, positions: Sequence[int]
+        self,
+        spelling: Callable[[int], Spelling],
+        words: Mapping[int, Sequence[str]],
+        values: NDArray,
+        positions: Sequence[int],
     ) -> Callable[[int], Spelling]:
         @cache
         def wording(k: int) -> Spelling:
@@ -128,7 +132,11 @@ class Original:
 
     @contextmanager
     def copy(
-        self, path: Path, values: NDArray, positions: Sequence[int], rounded: bool = True,
+        self,
+        path: Path,
+        values: NDArray,
+        positions: Sequence[int],
+        rounded: bool = True,
         words: Mapping[int, Sequence[str]] | None = None,
     ) -> Iterator[Callable[..., None]]:
         """Yields a function that takes the next rows of `values`, as they are to be.

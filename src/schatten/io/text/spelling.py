@@ -170,4 +170,6 @@ class Wording(Spelling):
 
     def number(self, value: float, valid: Callable[[float], bool] | None, more: int = 0) -> str:
         word = self.words[int(value)]
-        return "'" + word if re.match(r"[=@]\S|[-+]\w+\(", word) else word  # or a spreadsheet would run it
+        return (
+            "'" + word if re.match(r"[=@]\S|[-+]\w+\(", word) else word
+        )  # or a spreadsheet would run it

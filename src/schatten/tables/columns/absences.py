@@ -59,7 +59,10 @@ def find_skips(values: NDArray, layout: Layout) -> list[Skip]:
         always &= evidence > 3
         for k in np.flatnonzero((total := (evidence * always).sum(axis=0)) > _BY_CHANCE):
             if total[k] > best.get(k, (0,))[0]:
-                best[k] = total[k], Skip(int(columns[k]), condition, levels[always[: len(levels), k]])
+                best[k] = (
+                    total[k],
+                    Skip(int(columns[k]), condition, levels[always[: len(levels), k]]),
+                )
     return [skip for _, skip in best.values()]
 
 
@@ -83,7 +86,9 @@ def _is_told(marked: NDArray, others: list[NDArray]) -> bool:
         if len(hits) and hits.max() >= max(0.75 * marked.sum(), 2):
             size = np.count_nonzero(codes == hits.argmax())
             lift = hits.max() / size
-            if lift >= 0.9 or (size < 0.2 * len(codes) and hits.max() * np.log(len(codes) / size) > 12):
+            if lift >= 0.9 or (
+                size < 0.2 * len(codes) and hits.max() * np.log(len(codes) / size) > 12
+            ):
                 return True
     return False
 
@@ -96,13 +101,17 @@ def find_codes(values: NDArray, layout: Layout) -> list[Code]:
     known, apart = {code[:2] for code in codes}, []
     for j in layout.of_kind("amount", "count"):
         ordered = np.sort(values[~np.isnan(values[:, j]), j])
-        held = np.searchsorted(ordered, _USUAL_CODES, "right") > np.searchsorted(ordered, _USUAL_CODES)
+        held = np.searchsorted(ordered, _USUAL_CODES, "right") > np.searchsorted(
+            ordered, _USUAL_CODES
+        )
         for value in np.compress(held, _USUAL_CODES):
             if (j, value) not in known and _lies_apart(ordered, value):
                 apart.append((int(j), float(value)))
     # Columns in which zero lies apart cannot bear each other out.
     doubted = {j for j, _ in apart}
-    others = [each for j, _, each in (_conditions(values, layout) if apart else ()) if j not in doubted]
+    others = [
+        each for j, _, each in (_conditions(values, layout) if apart else ()) if j not in doubted
+    ]
     for j, value in apart:
         marked, count = values[:, j] == value, np.count_nonzero(~np.isnan(values[:, j]))
         if marked.sum() < count / 2 and not (value == 0 and _is_told(marked, others)):

@@ -13,9 +13,10 @@ from schatten.tables.judging import mistakes
 from schatten.tables.judging.belief import student
 from schatten.tables.judging.evidence import wild
 
-_FEWEST_COLUMNS, _SAMPLE_ROWS = 16, 300
-_LIKE_SIZES = 10.0  # the most between the columns at their 10th and 90th percentiles
-_SMOOTH = 0.9  # the correlation of a typical column with the next, as in a spectrum
+_FEWEST_COLUMNS, MANY_COLUMNS, _SAMPLE_ROWS = 16, 48, 300
+# The most between the columns at their 10th and 90th percentiles, among few and among many.
+_LIKE_SIZES = 4.0, 20.0
+_SMOOTH = 0.07  # how far a row's rank moves from a typical column to the next, as in a spectrum
 _FEWEST_VALUES = 10
 
 
@@ -28,13 +29,25 @@ def are_alike(columns: Sequence[NDArray]) -> bool:
     distinct = (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1) + 1
     if np.mean(distinct > np.minimum(_FEWEST_VALUES, counts / 2)) < 0.8:
         return False
-    low, high = (ordered[np.arange(len(some)), (share * (counts - 1)).astype(int)] for share in (0.1, 0.9))
-    ends = [quantiles(np.sort(np.nan_to_num(each)), 0.1, 0.9) for each in (high - low, np.maximum(-low, high))]
-    if all(most <= _LIKE_SIZES * least for least, most in ends):
+    low, high = (
+        ordered[np.arange(len(some)), (share * (counts - 1)).astype(int)] for share in (0.1, 0.9)
+    )
+    ends = [
+        quantiles(np.sort(np.nan_to_num(each)), 0.1, 0.9)
+        for each in (high - low, np.maximum(-low, high))
+    ]
+    many = len(columns) >= MANY_COLUMNS
+    if all(most <= _LIKE_SIZES[many] * least for least, most in ends):
         return True
-    ranks = np.where(np.isfinite(some), some.argsort(axis=1).argsort(axis=1) / counts.clip(1)[:, None], np.nan)
+    if not many:  # so few may be different variables that all grow with size
+        return False
+    ranks = np.where(
+        np.isfinite(some), some.argsort(axis=1).argsort(axis=1) / counts.clip(1)[:, None], np.nan
+    )
     apart = np.abs(np.diff(ranks, axis=0))
-    return bool(np.median(np.nansum(apart, axis=1) / (apart == apart).sum(axis=1).clip(1)) < (1 - _SMOOTH) ** 0.5 / 3)
+    return bool(
+        np.median(np.nansum(apart, axis=1) / (apart == apart).sum(axis=1).clip(1)) < _SMOOTH
+    )
 
 
 class Matrix(NamedTuple):
@@ -57,7 +70,9 @@ class Matrix(NamedTuple):
         return ((odds / (1 + odds) + flags) / 2).astype(np.float32)
 
 
-def named_repairs(x: NDArray, expected: NDArray, scores: NDArray, scale: Scale) -> tuple[NDArray, NDArray, NDArray]:
+def named_repairs(
+    x: NDArray, expected: NDArray, scores: NDArray, scale: Scale
+) -> tuple[NDArray, NDArray, NDArray]:
     """For outliers: the value that a mistake would explain, the way, and the chance of that."""
     spread, steps = np.abs(x - expected) / np.abs(scores).clip(1), scale.precision.steps(x)
     spread = np.hypot(spread, steps / 3)

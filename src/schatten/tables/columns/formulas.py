@@ -11,7 +11,7 @@ from schatten.tables.columns.scales import Scale
 _MOST_PARTS, _MOST_ROWS, _FEWEST_ROWS = 14, 400, 12
 _WELL_PREDICTED = 0.45  # the standard deviation that the rest of the row leaves, of the column's
 _EXACT = 0.02  # and that a formula may leave
-_HOLDS = 0.9  # in a row, for each of its columns: errors break it elsewhere
+_HOLDS = 0.95  # in a row, for each of its columns: errors break it elsewhere
 _FLOAT_NOISE = 2e-7  # of columns that were once held in single precision
 
 
@@ -53,7 +53,7 @@ class Formula:
     def solved(self, values: NDArray, k: int) -> NDArray:
         """What the others make of its column k."""
         others = np.arange(len(self.columns)) != k
-        term = (self.terms(values)[:, others] @ self.weights[others] + self.constant)
+        term = self.terms(values)[:, others] @ self.weights[others] + self.constant
         term /= -self.weights[k]
         return np.exp(np.minimum(term, 700)) if self.logged[k] else term
 
@@ -133,8 +133,9 @@ def _simplified(formula: Formula, own: NDArray) -> Formula:
     whole = replace(formula, weights=np.where(near, formula.weights.round(), formula.weights))
     whole = replace(whole, constant=whole.constant - float(np.median(whole.residual(own))))
     options = replace(whole, constant=0.0), whole, formula
+    noise = 1e-9 * np.median(np.abs(formula.terms(own)[:, 0]))
     misses = np.array([np.median(np.abs(each.residual(own))) for each in options])
-    return options[int(np.argmax(misses <= 1.2 * misses.min() + 1e-12 * abs(formula.constant)))]
+    return options[int(np.argmax(misses <= 1.2 * misses.min() + noise))]
 
 
 def _confirmed(formula: Formula, own: NDArray) -> Formula | None:
@@ -189,7 +190,12 @@ def find_formulas(
 
 
 def _search(
-    table: NDArray, j: int, ranked: NDArray, closest: int, positive: NDArray, scales: Sequence[Scale]
+    table: NDArray,
+    j: int,
+    ranked: NDArray,
+    closest: int,
+    positive: NDArray,
+    scales: Sequence[Scale],
 ) -> Formula | None:
     if not len(ranked):
         return None

@@ -131,7 +131,9 @@ class Roundness(NamedTuple):
             tally = np.maximum(tally, np.convolve(tally, [0, 0.05, 0.005, 5e-4])[: len(tally)])
             tally = np.maximum(tally - 0.9, 0.05 * tally) + 0.02  # a single one may be a slip
             tables.append(tally[::onward] / tally.sum())
-        fits = [weights @ np.log(table[at]) for table, at in zip(tables, (places, count), strict=True)]
+        fits = [
+            weights @ np.log(table[at]) for table, at in zip(tables, (places, count), strict=True)
+        ]
         share = 0.98 if fits[0] >= fits[1] - 2 else 0.02
         endings, counts = np.unique(np.append(_ending(np.unique(values)), 0), return_counts=True)
         again = np.where(endings > 0, (counts - 1) / counts.sum(), 0)
@@ -145,8 +147,12 @@ class Roundness(NamedTuple):
         shares = self.by_place[(last - self.origin).clip(-_PLACES, _PLACES) + _PLACES]
         widths = (shares + self.by_count[count]) * digits.power(last) / 0.9
         if self.shares.any():
-            at = np.searchsorted(self.endings, ending := _ending(values)).clip(max=len(self.endings) - 1)
-            widths = np.maximum(widths, 0.3 * self.shares[at] * (self.endings[at] == ending) * (last < -2))
+            at = np.searchsorted(self.endings, ending := _ending(values)).clip(
+                max=len(self.endings) - 1
+            )
+            widths = np.maximum(
+                widths, 0.3 * self.shares[at] * (self.endings[at] == ending) * (last < -2)
+            )
         return np.where(values == 0, step, widths)
 
 
@@ -196,11 +202,16 @@ class Belief:
         return self.counts[at] * (self.seen[at] == values)
 
     def misses(self, values: NDArray, cells: Cells) -> NDArray:
-        return (self.scale.forward(values) - cells.mean) / _blurred(self.scale, values, cells.spread)
+        return (self.scale.forward(values) - cells.mean) / _blurred(
+            self.scale, values, cells.spread
+        )
 
     def density(self, cells: Cells) -> NDArray:
         """Of valid values, on the column's scale, before any correction."""
-        z, spread = self.scale.forward(cells.values), _blurred(self.scale, cells.values, cells.spread)
+        z, spread = (
+            self.scale.forward(cells.values),
+            _blurred(self.scale, cells.values, cells.spread),
+        )
         spread = spread * self.tail.stretch
         anywhere = _look_up(self.smooth, cells.fold, np.arcsinh(z)) / np.hypot(1, z)
         near = student((z - cells.mean) / spread, self.tail.freedom) / spread
@@ -211,7 +222,9 @@ class Belief:
         scale, tail = self.scale, self.tail
         z = scale.forward(values)
         u = np.arcsinh(z)
-        width = self.roundness.widths(values, digits.power(scale.precision.place)) * scale.slope(values)
+        width = self.roundness.widths(values, digits.power(scale.precision.place)) * scale.slope(
+            values
+        )
         fresh = _look_up(self.smooth, cells.fold, u) / np.hypot(1, z) * width
         fresh *= np.where(values < 0, self.negative, 1) * np.exp(-1.5 * (np.abs(u) - _END).clip(0))
         again = (self.times_seen(values) - cells.own * (values == cells.values)).clip(0)

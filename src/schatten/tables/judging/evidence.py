@@ -119,10 +119,18 @@ class Inquiry:
         """Rows, two of these columns, and the likelihood ratio of their having been swapped."""
         rows, first = np.nonzero(surprising[:, columns])
         n = len(columns)
-        steps = np.arange(1, n) if n <= 2 * _SWAP_REACH else np.r_[1:_SWAP_REACH, n - _SWAP_REACH : n]
+        steps = (
+            np.arange(1, n) if n <= 2 * _SWAP_REACH else np.r_[1:_SWAP_REACH, n - _SWAP_REACH : n]
+        )
         second = (first[:, None] + steps) % max(n, 1)
-        prior = np.broadcast_to(np.where((steps == 1) | (steps == n - 1), 0.4, 0.2 / max(n, 1)), second.shape)
-        rows, a, b = np.repeat(rows, len(steps)), np.repeat(columns[first], len(steps)), columns[second.ravel()]
+        prior = np.broadcast_to(
+            np.where((steps == 1) | (steps == n - 1), 0.4, 0.2 / max(n, 1)), second.shape
+        )
+        rows, a, b = (
+            np.repeat(rows, len(steps)),
+            np.repeat(columns[first], len(steps)),
+            columns[second.ravel()],
+        )
         once = ~np.isnan(self.values[rows, b]) & ((a < b) | ~surprising[rows, b])
         rows, a, b, ratio = rows[once], a[once], b[once], prior.ravel()[once]
         for turn in range(2):
@@ -137,7 +145,9 @@ class Inquiry:
         found = Findings(listed, columns, Explanation.empty(len(listed)))
         for j in np.unique(columns):
             at = slice(*np.searchsorted(columns, [j, j + 1]))
-            for whole, part in zip(found.ways, weigh(self.beliefs[j], self.cells(listed[at], j))[0], strict=True):
+            for whole, part in zip(
+                found.ways, weigh(self.beliefs[j], self.cells(listed[at], j))[0], strict=True
+            ):
                 whole[at] = part
         alone, order = found.ways.total @ rates, np.argsort(ratio)
         for own, other in (a[order], b[order]), (b[order], a[order]):
@@ -186,7 +196,10 @@ def _blamed(inquiry: Inquiry, formula: Formula, rows: NDArray, k: int) -> Explan
     _unnamed(found, x, chances, scale.forward(x))
     # The value that the formula asks for may stand in another cell of the row.
     others = np.delete(inquiry.values[rows], j, axis=1)
-    nearest = others[np.arange(len(rows)), np.nan_to_num(np.abs(others - solved[:, None]), nan=np.inf).argmin(axis=1)]
+    nearest = others[
+        np.arange(len(rows)),
+        np.nan_to_num(np.abs(others - solved[:, None]), nan=np.inf).argmin(axis=1),
+    ]
     there = (np.abs(nearest - solved) <= slack) * share * np.minimum(chances.anywhere * 100, 0.3)
     found.total[:, SWAP] = found.best[:, SWAP] = there
     found.meant[:, SWAP] = np.nan_to_num(nearest)
@@ -202,7 +215,11 @@ def _blamed(inquiry: Inquiry, formula: Formula, rows: NDArray, k: int) -> Explan
 
 
 def apply_formulas(
-    inquiry: Inquiry, found: Findings, checks: Sequence[Check], rates: NDArray, exceptions: Sequence[float]
+    inquiry: Inquiry,
+    found: Findings,
+    checks: Sequence[Check],
+    rates: NDArray,
+    exceptions: Sequence[float],
 ) -> NDArray:
     """Weigh the findings anew. Returns what a broken formula makes of each, if anything."""
     ways, implied = found.ways, np.full(len(found.rows), np.nan)
@@ -227,15 +244,24 @@ def apply_formulas(
             for k, at in enumerate(places)
         ]
         odds, alone = np.array([each.total @ rates for each in blamed]), plain[places]
-        alone[0] = ways.total[places[0], SWAP] * rates[SWAP]  # a derived value is as odd as its parts
+        alone[0] = (
+            ways.total[places[0], SWAP] * rates[SWAP]
+        )  # a derived value is as odd as its parts
         for k, at in enumerate(places):
             others = np.arange(len(places)) != k
             unrelated = np.exp(np.log1p(alone[others]).sum(axis=0).clip(max=300))
             against = odds[others].sum(axis=0) + unrelated
             mine = odds[k] > alone[k] * unrelated
             factor = np.where(mine, 1, unrelated) / against
-            better = ~(implied[at] == implied[at]) | (mine & (odds[k] * factor > ways.total[at] @ rates))
-            chosen = Explanation(*(np.where(mine[:, None], new, old[at]) for new, old in zip(blamed[k], ways, strict=True)))
+            better = ~(implied[at] == implied[at]) | (
+                mine & (odds[k] * factor > ways.total[at] @ rates)
+            )
+            chosen = Explanation(
+                *(
+                    np.where(mine[:, None], new, old[at])
+                    for new, old in zip(blamed[k], ways, strict=True)
+                )
+            )
             for whole, part in zip(ways, _scaled(chosen, factor), strict=True):
                 whole[at[better]] = part[better]
             implied[at[better & mine]] = blamed[k].mean[better & mine, 0]

@@ -10,6 +10,7 @@ from schatten.tables.judging.belief import FOLDS, Belief, Cells
 from schatten.tables.judging.evidence import Check, Findings, Inquiry, apply_formulas, wild
 from schatten.tables.judging.mistakes import NAMED, OTHER_ROW, SHARES
 from schatten.tables.judging.rivals import find_rivals
+from schatten.tables.judging.witnesses import borne_out
 from schatten.tables.predicting.predictor import Forecast, Survey
 
 FIRST_RATE = 0.01
@@ -62,7 +63,11 @@ def believed(values: NDArray, doubt: NDArray) -> NDArray:
 
 
 def first_judge(
-    values: NDArray, survey: Survey, forecast: Forecast, trust: NDArray, last: tuple[Judge, Verdict] | None
+    values: NDArray,
+    survey: Survey,
+    forecast: Forecast,
+    trust: NDArray,
+    last: tuple[Judge, Verdict] | None,
 ) -> Judge:
     """What the rows that are learnt from say of valid values. `trust` is each cell's weight."""
     beliefs = {}
@@ -94,7 +99,12 @@ def _leading(odds: NDArray, survey: Survey) -> NDArray:
 
 
 def judge_cells(
-    judge: Judge, values: NDArray, hidden: NDArray, survey: Survey, forecast: Forecast, trust: NDArray | None
+    judge: Judge,
+    values: NDArray,
+    hidden: NDArray,
+    survey: Survey,
+    forecast: Forecast,
+    trust: NDArray | None,
 ) -> tuple[Judge, Verdict]:
     """With the `trust` that the judge was learnt with, the rates are learnt too."""
     learning, m = trust is not None, len(values)
@@ -108,8 +118,12 @@ def judge_cells(
     for check in checks:
         broken[:, check.formula.columns] |= check.broken[:, None]
     chosen = (misses > (_EXAMINED if learning else _EXAMINED_IF_MANY)) | hidden | broken
-    varied = np.intersect1d(survey.layout.of_kind("amount", "count"), list(judge.beliefs)).astype(int)
-    numbered = np.intersect1d(survey.layout.of_kind("amount", "count", "identifier"), list(judge.beliefs))
+    varied = np.intersect1d(survey.layout.of_kind("amount", "count"), list(judge.beliefs)).astype(
+        int
+    )
+    numbered = np.intersect1d(
+        survey.layout.of_kind("amount", "count", "identifier"), list(judge.beliefs)
+    )
     unusual = inquiry.unusual()
     swaps = inquiry.swaps((misses > 2.5) | unusual, numbered.astype(int))
     found = inquiry.examine((chosen | unusual) & judged, swaps, rates)
@@ -119,6 +133,8 @@ def judge_cells(
     # The other cells are so near their predictions that they only need an order.
     odds = (0.02 * rates.sum() * (1 + np.minimum(misses, 3) ** 2) * judged).astype(float)
     odds[at] = np.maximum(ratios @ rates, 1e-3 * odds[at])
+    witnessed = borne_out(inquiry, survey, hidden) & ~broken
+    odds[witnessed] = np.minimum(odds[witnessed], 0.1)
     rows, columns = np.nonzero(hidden & (odds > 0.2) & ~broken)
     rivals = find_rivals(inquiry, survey, rows, columns, rates)
     rivals.odds[broken[rows[rivals.accused], rivals.columns]] = 0
@@ -144,7 +160,9 @@ def judge_cells(
     if learning:
         for j, belief in judge.beliefs.items():
             seen = np.flatnonzero(judged[:, j])
-            errors[seen, j] = np.minimum(odds[seen, j], 1e12) * belief.density(inquiry.cells(seen, j))
+            errors[seen, j] = np.minimum(odds[seen, j], 1e12) * belief.density(
+                inquiry.cells(seen, j)
+            )
         counted = np.isin(found.columns, varied)
         fair = (ratios / against[at][:, None])[counted]
         rates = _rates(fair, int(judged[:, varied].sum()), rates)

@@ -71,7 +71,7 @@ def converted(x: NDArray, widths: NDArray, scale: Scale) -> Candidates:
     """A converted value is rounded again, so that it stands for several, or for part of one."""
     slopes = np.concatenate([_FACTORS, 1 / _FACTORS, [1.8, 1 / 1.8]])
     meant = x[:, None] * slopes + np.append(np.zeros(2 * len(_FACTORS)), [32, -32 / 1.8])
-    chance = widths[:, None] * slopes / scale.precision.steps(meant) / len(slopes)
+    chance = np.minimum(widths[:, None] * slopes / scale.precision.steps(meant), 3) / len(slopes)
     return Candidates(scale.precision.round(meant), chance)
 
 
@@ -120,5 +120,7 @@ def explain(
         best = weights[:, own].argmax(axis=1) + own.start
         found.total[:, way] = total = weights[:, own].sum(axis=1)
         found.best[:, way], found.meant[:, way] = weights[each, best], meant[each, best]
-        found.mean[:, way] = (weights[:, own] / (total[:, None] + 1e-300) * meant[:, own]).sum(axis=1)
+        found.mean[:, way] = (weights[:, own] / (total[:, None] + 1e-300) * meant[:, own]).sum(
+            axis=1
+        )
     return found

@@ -25,7 +25,9 @@ def _moved(inquiry: Inquiry, rows: NDArray, j: int, line: NDArray, doubt: NDArra
     cells, forecast = inquiry.cells(rows, j), inquiry.forecast
     carry = forecast.carry[rows, j].clip(0, 1)
     mean = cells.mean + carry * (line - forecast.line[rows, j])
-    return cells._replace(mean=mean, spread=cells.spread * (doubt / forecast.doubt[rows, j]) ** carry)
+    return cells._replace(
+        mean=mean, spread=cells.spread * (doubt / forecast.doubt[rows, j]) ** carry
+    )
 
 
 def find_rivals(

@@ -30,7 +30,9 @@ def joined(parts: Sequence[Guesses], size: int) -> Guesses:
     return Guesses(*(np.concatenate(each) for each in zip(none, *parts, strict=True)))
 
 
-def _guesses(misses: list[NDArray], values: list[NDArray], there: NDArray, *hints: NDArray) -> Guesses:
+def _guesses(
+    misses: list[NDArray], values: list[NDArray], there: NDArray, *hints: NDArray
+) -> Guesses:
     overrides = [np.zeros(len(there))] * len(misses) + [there] * len(values)
     return Guesses(np.array([*misses, *values]), np.array(overrides), np.array(hints))
 
@@ -75,7 +77,9 @@ def from_neighbours(sides: Sequence[Neighbours], z: NDArray, line: NDArray) -> G
     return _guesses([each * fading for each in lines(missed)], shifts, there, *hints)
 
 
-def from_nearest(rows: NDArray, distances: NDArray, z: NDArray, line: NDArray, own: NDArray) -> Guesses:
+def from_nearest(
+    rows: NDArray, distances: NDArray, z: NDArray, line: NDArray, own: NDArray
+) -> Guesses:
     """`own` is the line of the rows whose nearest `rows` these are."""
     values, misses = z[rows], (z - line)[rows]
     ranks = np.arange(rows.shape[1])

@@ -94,7 +94,9 @@ class Survey:
         """Rows are also near if the same is predicted of them: `lines`, which count for `say`."""
         known = evenly(np.flatnonzero(~np.isnan(self.sheet.values[:, j])), nearest.MOST_ROWS)
         used = np.flatnonzero(self._relevance[j])
-        points, guessed = (np.column_stack([each[:, used], lines]) for each in (self._points, self.line))
+        points, guessed = (
+            np.column_stack([each[:, used], lines]) for each in (self._points, self.line)
+        )
         weights = np.append(self._relevance[j, used], np.full(lines.shape[1], say))
         return nearest.nearest_rows(points, guessed, weights, asked, known)
 
@@ -125,13 +127,19 @@ class Survey:
         for j, k in zip(columns, places, strict=True):
             z, line, doubt = self.sheet.z[:, j], self.line[:, k], self.doubt[:, k]
             contexts[j], kept = self._context(j, k), np.flatnonzero(z == z)
-            blends[j] = plain[j].blend if j in plain else Blend.of(contexts[j].at(kept), (z - line)[kept], doubt[kept])
+            blends[j] = (
+                plain[j].blend
+                if j in plain
+                else Blend.of(contexts[j].at(kept), (z - line)[kept], doubt[kept])
+            )
             found.line[:, j], found.doubt[:, j] = line, doubt
             found.mean[:, j] = line + blends[j].mix(contexts[j].shifts, doubt)
             sizes = np.abs(z - found.mean[:, j])
             usual = plain[j].spread.level if j in plain else sizes[kept].sum() / max(len(kept), 1)
             surprises[:, j] = np.minimum(sizes / (usual + 1e-9), 5)
-        seen = (surprises == surprises) & np.isin(np.arange(shape[1]), np.intersect1d(columns, self.layout.measured))
+        seen = (surprises == surprises) & np.isin(
+            np.arange(shape[1]), np.intersect1d(columns, self.layout.measured)
+        )
         surprises = np.where(seen, surprises, 0)
         total, count = surprises.sum(axis=1), seen.sum(axis=1)
         for j, k in zip(columns, places, strict=True):
@@ -159,11 +167,15 @@ class Survey:
             learnt.setdefault(j, None)
             return
         if j not in learnt:
-            trial = np.flatnonzero(kept) if asked.all() else evenly(np.flatnonzero(kept), _TRIAL_ROWS)
+            trial = (
+                np.flatnonzero(kept) if asked.all() else evenly(np.flatnonzero(kept), _TRIAL_ROWS)
+            )
             asked[trial] = True
         rows = np.flatnonzero(asked)
         near = self._nearest(j, rows, line[:, None], 2.0)
-        guesses = blend.joined([context.at(rows), blend.from_nearest(*near, z, line, line[rows])], len(rows))
+        guesses = blend.joined(
+            [context.at(rows), blend.from_nearest(*near, z, line, line[rows])], len(rows)
+        )
         doubt = self.doubt[rows, k]
         if j not in learnt:
             tried, miss = guesses.at(at := np.searchsorted(rows, trial)), (z - line)[trial]
@@ -188,14 +200,22 @@ class Survey:
         # The indicators of one category give each other away, so they are left out together.
         blind = self.matrix.copy()
         blind[:, self.columns == j] = np.nan
-        lines = self.predictor.rows.predict(blind)[0][:, self.columns == j] if own.any() else blind[:, :0]
+        lines = (
+            self.predictor.rows.predict(blind)[0][:, self.columns == j]
+            if own.any()
+            else blind[:, :0]
+        )
         by_row = (lines[rows] * design.units[own] + design.shares[own]).clip(0, 1)
         indicated = np.searchsorted(levels, design.levels[own]).clip(max=len(levels) - 1)
         near = self._nearest(j, rows, lines, 1.0)
         voters = votes.Voters(by_row, indicated, self._groups(j), self._sides(j, codes >= 0), *near)
         cast = votes.ballot(codes, rows, voters)
         if learning:
-            tried = votes.Ballot(cast.candidates[: len(trial)], cast.support[:, : len(trial)], cast.repeated[: len(trial)])
+            tried = votes.Ballot(
+                cast.candidates[: len(trial)],
+                cast.support[:, : len(trial)],
+                cast.repeated[: len(trial)],
+            )
             self.predictor.voting[j] = votes.fit_weights(tried, codes[trial])
         weights, found = self.predictor.voting[j]
         chances = votes.chances(cast, weights)[len(trial) :]

@@ -73,15 +73,25 @@ def ballot(codes: NDArray, rows: NDArray, voters: Voters) -> Ballot:
     marks = candidates[:, :, None] == voters.indicated
     rest = (1 - voters.by_row.sum(axis=1, keepdims=True)).clip(0, 1)
     unmarked = prior / max(1 - counts[voters.indicated].sum() / counts.sum(), 1e-9)
-    chance = np.where(marks.any(axis=2), np.einsum("icl,il->ic", marks, voters.by_row), rest * unmarked)
+    chance = np.where(
+        marks.any(axis=2), np.einsum("icl,il->ic", marks, voters.by_row), rest * unmarked
+    )
     support += [chance, np.log(chance + 0.03)]
     for tally in tallies:
         same, others = tally.among_others(rows, candidates, own)
         support += [np.log((same + prior) / (others + 1)), same / np.maximum(others, 1)]
     for levels, sides in zip(beside, voters.sides, strict=True):
         agree = [candidates == each[:, None] for each in levels]
-        pulls = [each / side.distance[rows, None].clip(1) for each, side in zip(agree, sides, strict=True)]
-        support += [pulls[0] + pulls[1], agree[0] & agree[1], agree[0] | agree[1], pulls[2] + pulls[3]]
+        pulls = [
+            each / side.distance[rows, None].clip(1)
+            for each, side in zip(agree, sides, strict=True)
+        ]
+        support += [
+            pulls[0] + pulls[1],
+            agree[0] & agree[1],
+            agree[0] | agree[1],
+            pulls[2] + pulls[3],
+        ]
     if near.shape[1]:
         votes = (candidates[:, :, None] == near[:, None]).astype(np.float32)
         close = (voters.distances + 1e-3) ** -2.0
@@ -108,7 +118,10 @@ def fit_weights(votes: Ballot, truth: NDArray) -> tuple[NDArray, float]:
     weights, found = np.zeros(len(votes.support)), (rows.sum() + 1) / (len(rows) + 1)
     if not rows.any():
         return weights, found
-    votes, right = Ballot(votes.candidates[rows], votes.support[:, rows], votes.repeated[rows]), right[rows]
+    votes, right = (
+        Ballot(votes.candidates[rows], votes.support[:, rows], votes.repeated[rows]),
+        right[rows],
+    )
 
     def cost(weights: NDArray) -> tuple[float, NDArray]:
         p = chances(votes, weights)

@@ -23,7 +23,9 @@ def _keys(table: Table) -> list[int]:
     keys = [*layout.of_kind("category", "identifier", "date")]
     keys += [j for j in layout.of_kind("count") if is_named_as_time(layout.names[j])]
     some = slice(None, None, len(table) // 20_000 + 1)
-    return [j for j in keys if len(pd.unique(table.columns[j][some])) >= _FEWEST_LEVELS][:_MOST_KEYS]
+    return [j for j in keys if len(pd.unique(table.columns[j][some])) >= _FEWEST_LEVELS][
+        :_MOST_KEYS
+    ]
 
 
 def context_order(table: Table) -> NDArray:
@@ -34,7 +36,9 @@ def context_order(table: Table) -> NDArray:
     for key in None, *_keys(table):
         order = best if key is None else np.argsort(table.columns[key], kind="stable")
         columns = [j for j in table.layout.measured if j != key]
-        first, second = (table.take(order[at]).rows().values[:, columns] for at in (places, places + 1))
+        first, second = (
+            table.take(order[at]).rows().values[:, columns] for at in (places, places + 1)
+        )
         gain = likeness(first, second).clip(0).sum() + (0.01 if key is None else 0)
         if gain > most:
             best, most = order, gain
