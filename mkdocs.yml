@@ -12,6 +12,7 @@ nav:
       - choosing.md
       - glossary.md
   - Tables and series:
+      - clean.md
       - arrays.md
       - tables.md
       - series.md

@@ -34,7 +34,7 @@ def people():
 
 @pytest.fixture(scope="session")
 def spoilt():
-    """A table with one mistake of each kind and two gaps, its truth, and what `clean` makes of it."""
+    """A table with one mistake of each kind and two gaps, its truth, and its `Cleaning`."""
     truth = _people(250, 0)
     truth.loc[30, ["sex", "height", "weight", "span"]] = "m", 181.3, 79.4, 181.0
     truth.loc[40, ["sex", "height", "weight", "span"]] = "f", 163.0, 62.2, 163.4

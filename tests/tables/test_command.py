@@ -20,7 +20,7 @@ def folder(tmp_path, monkeypatch, people):
 def test_only_the_cells_that_change_are_written_anew_and_a_model_does_the_same(
     folder, capsys, people
 ):
-    assert main("clean people.csv -o out --save-model m".split()) == 0
+    assert main(["clean", "people.csv", "-o", "out", "--save-model", "m"]) == 0
     assert "Filled 2 of 2 gaps, replaced 2 values (1 exactly)" in capsys.readouterr().out
     old, new = (
         (folder / name).read_bytes().split(b"\r\n") for name in ("people.csv", "out/cleaned.csv")
@@ -40,14 +40,15 @@ def test_only_the_cells_that_change_are_written_anew_and_a_model_does_the_same(
         "suspects.csv",
     ]
 
-    assert main("apply m people.csv -o again --format parquet -q".split()) == 0
+    assert main(["apply", "m", "people.csv", "-o", "again", "--format", "parquet", "-q"]) == 0
     assert pd.read_parquet("again/cleaned.parquet").height.equals(cleaned.height)
-    assert main("clean people.csv -o out".split()) == 1
+    assert main(["clean", "people.csv", "-o", "out"]) == 1
     assert "already exists" in capsys.readouterr().err
 
 
 def test_the_owners_flags(folder):
-    flags = "--no-repair --valid span=1:,height=:250 --trusted height:3 --kinds shoe=category --groups shirt --time id"
+    flags = "--no-repair --valid span=1:,height=:250 --trusted height:3"
+    flags += " --kinds shoe=category --groups shirt --time id"
     assert main(f"clean people.csv -o out -q --format csv {flags}".split()) == 0
     assert pd.read_csv("out/changes.csv")[["row", "column"]].values.tolist() == [[7, "span"]]
     assert pd.read_csv("out/columns.csv", index_col=0).kind.shoe == "category"
@@ -58,7 +59,7 @@ def test_a_gap_in_one_column_only(tmp_path, monkeypatch, capsys):
     pd.DataFrame({"births": [0, 1, 2, 0] * 6, "skin": [0, *range(300, 530, 10)]}).to_csv(
         "a.csv", index=False
     )
-    assert main("decompose a.csv -o out --na-values skin=0".split()) == 0
+    assert main(["decompose", "a.csv", "-o", "out", "--na-values", "skin=0"]) == 0
     assert "schatten clean suits them better" in capsys.readouterr().out
     cleaned = pd.read_csv("out/cleaned.csv")
     assert cleaned.skin[0] > 300 and cleaned.births[0] == 0
@@ -69,7 +70,7 @@ def test_a_table_of_words_alone(tmp_path, monkeypatch):
     (tmp_path / "a.csv").write_text(
         "town,land\n" + '"Lyon","FR"\n"Bonn","DE"\n"Graz","AT"\n' * 8 + '"Bonn",\n'
     )
-    assert main("clean a.csv -o out -q".split()) == 0
+    assert main(["clean", "a.csv", "-o", "out", "-q"]) == 0
     assert (tmp_path / "out/cleaned.csv").read_text().endswith('"Bonn","DE"\n')
 
 

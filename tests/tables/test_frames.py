@@ -112,7 +112,7 @@ def test_what_is_no_table_to_model_is_refused():
         ValueError, match=r"nothing to model.*'name' \(identifier\), 'k' \(constant\)"
     ):
         schatten.clean(pd.DataFrame({"name": list("abcdef"), "k": 1}))
-    with pytest.raises(ValueError, match="called 'a'. Rename"):
+    with pytest.raises(ValueError, match=r"called 'a'. Rename"):
         schatten.clean(pd.DataFrame(np.eye(2), columns=["a", "a"]))
     with pytest.raises(TypeError, match="pandas or Polars"):
         schatten.clean(np.eye(3))
@@ -122,7 +122,7 @@ def test_a_column_of_mixed_types_is_named_and_left(people):
     table = people(30).astype({"span": object})
     table.loc[3, "span"], table.loc[4, "span"] = "n/a", None
     with pytest.warns(
-        UserWarning, match="'span' holds numbers and words, such as 'n/a'.*to_numeric"
+        UserWarning, match=r"'span' holds numbers and words, such as 'n/a'.*to_numeric"
     ):
         result = schatten.clean(table, repair=False)
     assert result.cleaned.equals(table) and "n/a" in result.columns.note.span

@@ -21,7 +21,8 @@ def command(
         Path,
         typer.Argument(
             metavar="FILE",
-            help="CSV, fixed-width text, JSON, a workbook, ARFF, Stata or Parquet; or - for standard input.",
+            help="CSV, fixed-width text, JSON, a workbook, ARFF, Stata or Parquet; "
+            "or - for standard input.",
         ),
     ],
     output: options.Folder,

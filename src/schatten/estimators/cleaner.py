@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -55,7 +56,9 @@ class TableCleaner(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _adopt(self, cleaner: Cleaner) -> Self:
         self._cleaner, names = cleaner, cleaner.sample.layout.names
         self.n_features_in_ = len(names)
-        vars(self).pop("feature_names_in_", None)
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        self.feature_names_in_: NDArray
         if all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
         return self

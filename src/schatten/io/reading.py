@@ -93,7 +93,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
         if kind not in _TABLES:
             if named := [word for word in options.na_values if "=" in word]:
                 raise ValueError(
-                    f"--na-values {named[0]} names a column, and {path} has no names. Give just the number."
+                    f"--na-values {named[0]} names a column, and {path} has no names. "
+                    "Give just the number."
                 )
             dataset = read_array(path, formats.stored_format(path), options)
             return without_sentinels(dataset, options)

@@ -1,6 +1,6 @@
 """`clean`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from schatten.tables.cleaner import Cleaner
@@ -13,10 +13,10 @@ def clean(
     frame: Any,
     repair: bool = True,
     *,
-    kinds: Mapping[Hashable, str] | None = None,
+    kinds: Mapping[Any, str] | None = None,
     groups: Any = None,
     time: Any = None,
-    valid: Mapping[Hashable, Any] | None = None,
+    valid: Mapping[Any, Any] | None = None,
     trusted: Any = None,
 ) -> Cleaning:
     """Fill the gaps of a whole table, repair its mistakes, and list what is only odd.

@@ -48,13 +48,9 @@ def _notes(record: Record, model: TableModel, j: int) -> list[str]:
         if skip.column == j:
             levels = table.levels[skip.condition]
             shown = " or ".join(str(levels[int(x)]) if levels else f"{x:g}" for x in skip.values)
-            notes.append(
-                f"Left empty where {table.layout.names[skip.condition]} is {shown}, as it always is there."
-            )
+            notes.append(f"Left empty where {table.layout.names[skip.condition]} is {shown}.")
     if j in model.selective:
-        notes.append(
-            "Left empty: it is recorded only for a minority of rows, unlike the rest. Declare its kind to fill it."
-        )
+        notes.append("Left empty: only unusual rows have a value. Declare its kind to fill it.")
     for code in model.codes:
         if code.column == j and code.standing == "common":
             notes.append(

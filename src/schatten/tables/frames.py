@@ -53,7 +53,10 @@ def _mixed_note(name: Hashable, levels: pd.Index, counts: NDArray) -> str | None
     ):
         return None  # codes, such as postcodes
     what = f"numbers and words, such as {words[0]!r}" if len(words) else "numbers as text"
-    text = "Column {name!r} holds {what}, and is left as it is. {convert_cure}, or call it a category in {kinds}."
+    text = (
+        "Column {name!r} holds {what}, and is left as it is. "
+        "{convert_cure}, or call it a category in {kinds}."
+    )
     return Message(text, name=name, what=what)
 
 

@@ -14,7 +14,7 @@ from schatten.tables.judging.judge import Judge, Verdict, believed, first_judge,
 from schatten.tables.layout import Layout, Sheet
 from schatten.tables.predicting.predictor import Forecast, Predictor, Survey
 from schatten.tables.predicting.row import Design, RowModel, fit_core
-from schatten.tables.predicting.structure import find_structure
+from schatten.tables.predicting.structure import Structure, find_structure
 
 _ROUNDS, _ROUNDS_WHEN_LEARNT = 4, 3
 
@@ -144,7 +144,7 @@ def _learnt_survey(
         )
     places = np.searchsorted(layout.numbers, layout.measured)
     formulas = find_formulas(kept, layout.measured, scales, rows.covariance[np.ix_(places, places)])
-    predictor = Predictor(layout, rows, None, formulas)
+    predictor = Predictor(layout, rows, Structure({}, {}), formulas)
     survey = _survey(predictor, values, hidden, scales)
     misses = (survey.matrix - survey.line) / survey.doubt
     predictor.structure = find_structure(

@@ -205,7 +205,8 @@ class Cleaning:
         """A pandas frame that says what each column was taken for, and what was done to it.
 
         It has the `kind`, the `scale` ("linear" or "log"), the `formula` of a derived column, the
-        `context` that predicts it, counts of `gaps`, `filled`, `outliers` and `suspects`, and a `note`.
+        `context` that predicts it, counts of `gaps`, `filled`, `outliers` and `suspects`, and a
+        `note`.
         """
         return describe_columns(self._record)
 
@@ -214,4 +215,4 @@ class Cleaning:
         filled = np.count_nonzero(~np.isnan(edits.values) & (reason[edits[:2]] == 0))
         replaced, odd = outcome.is_replaced(reason).sum(), (reason >= outcome.BORNE_OUT).sum()
         size = f"{len(reason)} x {len(self._frame.names)}"
-        return f"<Cleaning: {size}, {filled:,} filled, {replaced:,} replaced, {odd:,} suspect{'s' * int(odd != 1)}>"
+        return f"<Cleaning: {size}, {filled:,} filled, {replaced:,} replaced, {odd:,} listed>"

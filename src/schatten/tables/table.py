@@ -20,10 +20,10 @@ from schatten.tables.layout import MEASURED, Layout
 class Wishes(NamedTuple):
     """The owner's options, as `clean` takes them."""
 
-    kinds: Mapping[Hashable, str] | None = None
+    kinds: Mapping[Any, str] | None = None
     groups: Any = None
     time: Any = None
-    valid: Mapping[Hashable, Any] | None = None
+    valid: Mapping[Any, Any] | None = None
     trusted: Any = None
 
 
@@ -105,7 +105,7 @@ def _declared_kind(field: Field, kind: Any) -> Any:
         text = "gives {kind!r} for {name!r}. Choose from: {every}."
         raise _refusal("kinds", text, every=", ".join(KINDS), **facts)
     if kind in MEASURED and field.storage != "numbers":
-        text = "calls {name!r} {kind!r}, but it does not hold numbers. Convert it, or call it 'category'."
+        text = "calls {name!r} {kind!r}, but it does not hold numbers. Call it 'category'."
         raise _refusal("kinds", text, **facts)
     if kind == "date" and field.storage not in ("dates", "numbers"):
         raise _refusal(
@@ -149,7 +149,10 @@ def _valid(fields: Sequence[Field], rules: Mapping[int, Any]) -> tuple[NDArray, 
                 words = {str(each) for each in rule}
                 allowed[j] = np.flatnonzero([str(level) in words for level in field.levels])
             else:
-                text = "gives {rule!r} for {name!r}, which holds {held}. It takes a range for numbers, or a set of numbers or words."
+                text = (
+                    "gives {rule!r} for {name!r}, which holds {held}. "
+                    "It takes a range for numbers, or a set of numbers or words."
+                )
                 raise _refusal("valid", text, held=field.storage, **facts)
             inside = np.isin(field.values, allowed[j])
         if not inside.any() and not np.isnan(field.values).all():
@@ -229,7 +232,7 @@ def read_table(frame: Frame, wishes: Wishes) -> Table:
     names = frame.names
     if not names or not len(frame.index):
         raise ValueError(
-            f"The table has {len(frame.index)} rows and {len(names)} columns: there is nothing to clean."
+            f"There is nothing to clean in {len(frame.index)} rows of {len(names)} columns."
         )
     declared, rules = (
         _by_column(wishes.kinds, names, "kinds"),
@@ -269,7 +272,8 @@ def read_like(frame: Frame, like: Table, trusted: Any) -> tuple[Table, list[int]
     layout, shown = like.layout, [str(name) for name in frame.names]
     if absent := [name for name in layout.names if str(name) not in shown]:
         raise ValueError(
-            f"The table lacks the model's column {absent[0]!r}. Rename or add it; an empty column is filled in."
+            f"The table lacks the model's column {absent[0]!r}. "
+            "Rename or add it; an empty column is filled in."
         )
     places, columns, levels = [shown.index(str(name)) for name in layout.names], [], []
     for j, place in enumerate(places):
@@ -288,7 +292,8 @@ def read_like(frame: Frame, like: Table, trusted: Any) -> tuple[Table, list[int]
             values = recoded[np.nan_to_num(values, nan=-1).astype(int)]
         elif held != field.storage and layout.kinds[j] != "text" and not np.isnan(values).all():
             raise ValueError(
-                f"Column {layout.names[j]!r} holds {field.storage}, and held {held} when the model was fitted. Convert it."
+                f"Column {layout.names[j]!r} holds {field.storage}, "
+                f"and held {held} when the model was fitted. Convert it."
             )
         columns.append(values)
         levels.append(known)

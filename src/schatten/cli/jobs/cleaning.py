@@ -139,7 +139,8 @@ class CleaningJob:
         exact = int(np.sum(found[0].repair == "exact"))
         say(
             f"Filled {counts['filled']:,} of {counted(counts['gaps'], 'gap')}, replaced "
-            f"{counted(counts['outliers'], 'value')} ({exact:,} exactly), and left {counted(counts['suspects'], 'suspect')}.",
+            f"{counted(counts['outliers'], 'value')} ({exact:,} exactly), "
+            f"and left {counted(counts['suspects'], 'suspect')}.",
             self.quiet,
         )
 

@@ -63,7 +63,7 @@ class Job:
 
     @property
     def has_unlike_columns(self) -> bool:
-        """Whether it is a table of different variables, by the sizes and the variety of its values."""
+        """Whether they are different variables, by the sizes and the variety of their values."""
         values = self.data.values
         if self.period or self.data.keys or not self.data.has_header or self.data.below is not None:
             return False

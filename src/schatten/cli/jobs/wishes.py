@@ -29,7 +29,8 @@ def parse_valid(name: str, rule: str, in_numbers: bool) -> Any:
         low, high = (float(end) if end.strip() else None for end in rule.split(":"))
     except ValueError:
         raise ValueError(
-            f"--valid gives {rule!r} for {name!r}. Write a range as 0:100 or 1:, or values as 1|2|3."
+            f"--valid gives {rule!r} for {name!r}. "
+            "Write a range as 0:100 or 1:, or values as 1|2|3."
         ) from None
     return low, high
 

@@ -34,7 +34,7 @@ class Skip(NamedTuple):
 
 
 def _conditions(values: NDArray, layout: Layout) -> Iterator[tuple[int, NDArray, NDArray]]:
-    """Columns that sort the rows into a few kinds, with their levels and each row's place in them."""
+    """Columns that sort the rows into a few kinds, with their levels and each row's code."""
     for j in layout.of_kind("binary", "category", "scale", "count", "amount"):
         x = values[:, j]
         if layout.kinds[j] in ("count", "amount"):
@@ -48,7 +48,8 @@ def find_skips(values: NDArray, layout: Layout) -> list[Skip]:
     gaps = np.isnan(values)
     if not len(columns := np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0))):
         return []
-    gaps, best = gaps[:, columns].astype(np.float32), {}
+    gaps = gaps[:, columns].astype(np.float32)
+    best: dict[np.intp, tuple[float, Skip]] = {}
     for condition, levels, codes in _conditions(values, layout):
         members = (codes == np.arange(codes.max() + 1)[:, None]).astype(np.float32)
         empty, sizes = members @ gaps, members.sum(axis=1, keepdims=True)

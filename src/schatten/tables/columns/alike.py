@@ -15,7 +15,7 @@ from schatten.tables.judging.evidence import wild
 
 _FEWEST_COLUMNS, MANY_COLUMNS, _SAMPLE_ROWS = 16, 48, 300
 # The most between the columns at their 10th and 90th percentiles, among few and among many.
-_LIKE_SIZES = 4.0, 20.0
+_LIKE_SIZES = 8.0, 20.0
 _SMOOTH = 0.07  # how far a row's rank moves from a typical column to the next, as in a spectrum
 _FEWEST_VALUES = 10
 

@@ -202,6 +202,7 @@ def _search(
     # As many parts as the gaps leave enough whole rows for.
     whole = np.logical_and.accumulate(~np.isnan(table[:, [j, *ranked]]), axis=1).sum(axis=0)
     ranked = ranked[: max(np.count_nonzero(whole >= 4 * np.arange(1, len(whole) + 1)) - 1, 1)]
+    trials: list[tuple[list[int], bool | list[bool]]]
     trials = [([j, *ranked], False), ([j, *ranked[positive[ranked]][:4]], True)]
     trials += [([j, closest], [True, False]), ([j, closest], [False, True])]
     trials += [([j, *ranked[:3]], False)] * (len(ranked) > 5)

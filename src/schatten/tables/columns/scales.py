@@ -51,7 +51,7 @@ class Scale:
         ordered = np.sort(values[~np.isnan(values)])
         ordered = ordered if len(ordered) else np.zeros(1)
         distinct, counts = np.unique(ordered, return_counts=True)
-        closed = np.count_nonzero(counts == 1) <= _UNSEEN * len(ordered)
+        closed = bool(np.count_nonzero(counts == 1) <= _UNSEEN * len(ordered))
         offset = _log_offset(ordered) if may_log and len(distinct) > FEW_VALUES else None
         knee = 0.0
         if offset is not None:

@@ -23,6 +23,7 @@ _APART = np.abs(_GRID - _GRID[:, None]).astype(np.float32)
 _FREEDOMS, _STRETCHES = (1.5, 2.5, 4.0, 8.0, 20.0), 1.3 ** np.arange(-6.0, 2.0)
 _STRAYS = np.array([0.0005, 0.003, 0.02, 0.1, 0.4])
 _DISCOUNTS = np.array([0.03, 0.3, 1.5, 6, 25, 100])
+_FADING = 3.0  # the power by which real surprises get rarer with their size
 _PLACES = 40  # of a last digit, on either side of the column's own
 
 
@@ -91,7 +92,7 @@ def _smoothed(u: NDArray, weights: NDArray, fold: NDArray) -> NDArray:
     kernels = np.exp(-np.minimum(_APART[used] / widths, 60)) / (2 * widths)
     others = np.maximum(total - counts, 0)[:, used]
     # One value in a column may be a real surprise.
-    surprise = 0.5 * np.exp(-1.5 * np.maximum(np.abs(_GRID) - 1.5, 0)) / 4.3
+    surprise = 0.5 * np.exp(-_FADING * np.maximum(np.abs(_GRID) - 1.5, 0)) / (3 + 2 / _FADING)
     return np.log((others @ kernels + surprise) / (others.sum(axis=1, keepdims=True) + 0.5))
 
 
@@ -139,7 +140,7 @@ class Roundness(NamedTuple):
         again = np.where(endings > 0, (counts - 1) / counts.sum(), 0)
         return cls(share * tables[0], (1 - share) * tables[1], origin, endings, again)
 
-    def widths(self, values: NDArray, step: float) -> NDArray:
+    def widths(self, values: NDArray, step: NDArray) -> NDArray:
         """A value's probability over its density: the stretch of the line that it stands for."""
         first = digits.first_place(values)
         count = digits.count_digits(values, first)
@@ -226,7 +227,9 @@ class Belief:
             values
         )
         fresh = _look_up(self.smooth, cells.fold, u) / np.hypot(1, z) * width
-        fresh *= np.where(values < 0, self.negative, 1) * np.exp(-1.5 * (np.abs(u) - _END).clip(0))
+        fresh *= np.where(values < 0, self.negative, 1) * np.exp(
+            -_FADING * (np.abs(u) - _END).clip(0)
+        )
         again = (self.times_seen(values) - cells.own * (values == cells.values)).clip(0)
         anywhere = again * again / (again + self.discount) / max(self.counts.sum(), 1)
         anywhere += self.novelty * fresh + 1e-200

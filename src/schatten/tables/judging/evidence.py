@@ -76,7 +76,7 @@ class Inquiry:
     fold: NDArray
     own: NDArray
 
-    def cells(self, rows: NDArray, j: int) -> Cells:
+    def cells(self, rows: NDArray | slice, j: int) -> Cells:
         mean, spread = (each[rows, j].astype(float) for each in self.forecast[:2])
         return Cells(self.values[rows, j], mean, spread, self.fold[rows], self.own[rows, j])
 
@@ -144,11 +144,11 @@ class Inquiry:
         columns, listed = np.nonzero(chosen.T)
         found = Findings(listed, columns, Explanation.empty(len(listed)))
         for j in np.unique(columns):
-            at = slice(*np.searchsorted(columns, [j, j + 1]))
+            span = slice(*np.searchsorted(columns, [j, j + 1]))
             for whole, part in zip(
-                found.ways, weigh(self.beliefs[j], self.cells(listed[at], j))[0], strict=True
+                found.ways, weigh(self.beliefs[j], self.cells(listed[span], j))[0], strict=True
             ):
-                whole[at] = part
+                whole[span] = part
         alone, order = found.ways.total @ rates, np.argsort(ratio)
         for own, other in (a[order], b[order]), (b[order], a[order]):
             at, partner = (self.places(found, rows[order], each) for each in (own, other))

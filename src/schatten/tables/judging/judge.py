@@ -90,7 +90,7 @@ def first_judge(
 def _leading(odds: NDArray, survey: Survey) -> NDArray:
     """Where no cell beside it, in its row or in time, is likelier to be wrong."""
     leads = odds >= odds.max(axis=1, keepdims=True)
-    for j in np.flatnonzero((odds > 1).any(axis=0)):
+    for j in np.flatnonzero((odds > 1).any(axis=0)).tolist():
         for ordering in survey.predictor.structure.orderings[j][:1]:
             first, second = survey.timeline(ordering).pairs()
             leads[first[odds[second, j] > odds[first, j]], j] = False

@@ -12,7 +12,7 @@ _AGREE = 0.3  # how far apart two odd values may lie, over how far from their pr
 def borne_out(inquiry: Inquiry, survey: Survey, hidden: NDArray) -> NDArray:
     """Among the hidden cells, which cannot speak for each other through their predictions."""
     found, structure = np.zeros(hidden.shape, bool, "F"), survey.predictor.structure
-    for j in np.flatnonzero(hidden.sum(axis=0) > 1):
+    for j in np.flatnonzero(hidden.sum(axis=0) > 1).tolist():
         x, scale = inquiry.values[:, j], survey.sheet.scales[j]
         # Zeros, and values that cannot be, come in crowds because one fault makes them all.
         odd = hidden[:, j] & ((x > 0) | ((x < 0) & (scale.values[0] < 0)))

@@ -70,11 +70,12 @@ def from_neighbours(sides: Sequence[Neighbours], z: NDArray, line: NDArray) -> G
         reach.append(np.abs(held[k] - held[k + 2]) * has)
     trend = (pulls[0] * trends[0] + pulls[1] * trends[1]) / near
     both = (pulls[0] > 0) & (pulls[1] > 0)
-    shifts = [(each - line) * there for each in (inner, outer, trend)]
+    shifts = [(each - line) * there for each in (inner, outer)]
+    bends = [(trend - inner) * both, (trend - inner) * ~both]
     jump = np.where(both, np.abs(held[0] - held[1]), reach[0] + reach[1])
     fading = np.minimum(near, 1)
     hints = jump, reach[0] + reach[1], 1 / (1 + 2 * near), there & ~both
-    return _guesses([each * fading for each in lines(missed)], shifts, there, *hints)
+    return _guesses([*(each * fading for each in lines(missed)), *bends], shifts, there, *hints)
 
 
 def from_nearest(

@@ -174,7 +174,7 @@ class Survey:
         rows = np.flatnonzero(asked)
         near = self._nearest(j, rows, line[:, None], 2.0)
         guesses = blend.joined(
-            [context.at(rows), blend.from_nearest(*near, z, line, line[rows])], len(rows)
+            [context.at(rows), blend.from_nearest(near[0], near[1], z, line, line[rows])], len(rows)
         )
         doubt = self.doubt[rows, k]
         if j not in learnt:

@@ -54,8 +54,8 @@ def row_scores(table: Table, sample: Table) -> NDArray:
 
     def measures(points: NDArray) -> NDArray:
         # In the second view a long tail counts for less, and a column that seldom moves for more.
-        tamed = (np.arcsinh(each / units) for each in (points, known))
-        far = *_distances(points, known, [_CLUSTER]), *_distances(*tamed, [_FEW, _BULK])
+        tamed = _distances(np.arcsinh(points / units), np.arcsinh(known / units), [_FEW, _BULK])
+        far = *_distances(points, known, [_CLUSTER]), *tamed
         return np.array([-forest.score_samples(points), *far])
 
     usual = measures(own)
