@@ -113,3 +113,8 @@ def test_a_table_larger_than_its_sample_keeps_each_entity_together(monkeypatch, 
     result = schatten.clean(table)
     assert result.cleaned[1].equals(truth[1])
     assert rms((result.cleaned[0] - truth[0])[::50]) < 4
+
+
+def test_a_missing_tick_means_no(people):
+    table = people(40).assign(paid=[None, "x"] * 20)
+    assert schatten.clean(table, repair=False).cleaned.equals(table)

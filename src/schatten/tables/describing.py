@@ -50,7 +50,9 @@ def _notes(record: Record, model: TableModel, j: int) -> list[str]:
             shown = " or ".join(str(levels[int(x)]) if levels else f"{x:g}" for x in skip.values)
             notes.append(f"Left empty where {table.layout.names[skip.condition]} is {shown}.")
     if j in model.selective:
-        notes.append("Left empty: only unusual rows have a value. Declare its kind to fill it.")
+        notes.append(
+            "Left empty: a blank seems to mean something here. Declare its kind to fill it."
+        )
     for code in model.codes:
         if code.column == j and code.standing == "common":
             notes.append(

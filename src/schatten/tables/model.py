@@ -11,7 +11,7 @@ from schatten.tables.columns.absences import Code, Skip, find_codes, find_skips
 from schatten.tables.columns.formulas import Formula, find_formulas, solve_gaps
 from schatten.tables.columns.scales import Scale, quantiles
 from schatten.tables.judging.judge import Judge, Verdict, believed, first_judge, judge_cells
-from schatten.tables.layout import Layout, Sheet
+from schatten.tables.layout import MEASURED, Layout, Sheet
 from schatten.tables.predicting.predictor import Forecast, Predictor, Survey
 from schatten.tables.predicting.row import Design, RowModel, fit_core
 from schatten.tables.predicting.structure import Structure, find_structure
@@ -44,20 +44,14 @@ class TableModel:
         cls, reading: Reading, codes: Sequence[Code], skips: Sequence[Skip], judge: Judge | None
     ) -> "TableModel":
         survey, (mean, spread) = reading.survey, reading.forecast[:2]
-        layout, misses, selective = survey.layout, {}, []
-        for j in layout.judged:
-            z = survey.sheet.z[:, j]
-            if (kept := z == z).any():
-                misses[int(j)] = ((z - mean[:, j]) / spread[:, j])[kept]
-            gaps = ~kept
-            for _, condition, levels in (skip for skip in skips if skip.column == j):
-                gaps &= ~np.isin(survey.sheet.values[:, condition], levels)
-            if (
-                0 < kept.sum() < gaps.sum()
-                and j not in layout.declared
-                and abs(mean[gaps, j].mean()) > 1
-            ):
-                selective.append(int(j))
+        layout, z = survey.layout, survey.sheet.z
+        misses = {
+            int(j): ((z[:, j] - mean[:, j]) / spread[:, j])[z[:, j] == z[:, j]]
+            for j in layout.judged
+        }
+        misses = {j: own for j, own in misses.items() if len(own)}
+        free = np.setdiff1d(layout.of_kind(*MEASURED, "binary", "category"), layout.declared)
+        selective = [int(j) for j in free if _is_selective(reading, skips, j)]
         return cls(
             layout, survey.sheet.scales, codes, skips, survey.predictor, judge, misses, selective
         )
@@ -81,6 +75,20 @@ class TableModel:
                 break
             hidden = following
         return Reading(survey, forecast, verdict, hidden)
+
+
+def _is_selective(reading: Reading, skips: Sequence[Skip], j: int) -> bool:
+    """Whether a column's blanks mean something: no tick, no remark, or no gust."""
+    sheet, layout = reading.survey.sheet, reading.survey.layout
+    gaps = np.isnan(sheet.values[:, j])
+    filled = np.count_nonzero(~gaps)
+    for _, condition, levels in (skip for skip in skips if skip.column == j):
+        gaps &= ~np.isin(sheet.values[:, condition], levels)
+    if len(sheet.scales[j].values) == 1:
+        return bool(2 * gaps.sum() > filled)
+    if layout.in_numbers[j] and j in layout.numbers:
+        return bool(gaps.sum() > filled and abs(reading.forecast.mean[gaps, j].mean()) > 1)
+    return bool(gaps.sum() > 5 * filled)
 
 
 def marked_codes(values: NDArray, codes: Sequence[Code], *standings: str) -> NDArray:

@@ -65,7 +65,8 @@ class Job:
     def has_unlike_columns(self) -> bool:
         """Whether they are different variables, by the sizes and the variety of their values."""
         values = self.data.values
-        if self.period or self.data.keys or not self.data.has_header or self.data.below is not None:
+        plain = isinstance(values, np.ndarray) and self.data.below is None and not self.period
+        if not (plain and self.data.has_header):
             return False
         seen = [x[~np.isnan(x)] for x in values[:: len(values) // 500 + 1, :200].T]
         if not (sizes := [np.abs(x).mean() for x in seen if x.any()]):

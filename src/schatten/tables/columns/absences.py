@@ -13,7 +13,7 @@ from schatten.tables.layout import Layout, level_codes
 _MOST_LEVELS = 12  # of a column that may say which rows were asked
 _BY_CHANCE = 14.0  # minus the log of the chance that so many gaps meet in one level
 _APART = 0.25  # the gap from zero to the least values, over that from them to the median
-_RARE = 0.01  # zeros that are no commoner are judged one by one
+_RARE = 0.015  # zeros that are no commoner are judged one by one
 _USUAL_CODES = 0.0, -1.0, -9.0, -99.0, 99.0, 999.0, 9999.0
 
 
@@ -116,6 +116,6 @@ def find_codes(values: NDArray, layout: Layout) -> list[Code]:
     for j, value in apart:
         marked, count = values[:, j] == value, np.count_nonzero(~np.isnan(values[:, j]))
         if marked.sum() < count / 2 and not (value == 0 and _is_told(marked, others)):
-            common = marked.sum() > max(_RARE * count, 3)
+            common = marked.sum() > max(_RARE * count, 1)
             codes.append(Code(j, value, "common" if common else "rare"))
     return codes
