@@ -5,7 +5,8 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import timedelta
 from numbers import Real
 from typing import Any, Literal
 
@@ -19,18 +20,25 @@ from schatten.labels import is_instance
 from schatten.limits.checks import check_bounds
 from schatten.matching import aligned_vector
 from schatten.sentinels import warn_of_sentinels
-from schatten.series.bridging import bridge_together
-from schatten.series.events import event_table
+from schatten.series.alone.clocks import with_local_clock
+from schatten.series.alone.habits import LEAST_ROWS
+from schatten.series.events import event_records, event_table, places_of
+from schatten.series.examining import Examination
 from schatten.series.folding import Cycle
 from schatten.series.result import SeriesDecomposition
-from schatten.series.single import LEAST_ROWS, SeriesFit, fit_series
+from schatten.series.robust import runs
 from schatten.series.timeline import Timeline, clocks_of, timeline_of
 
 Period = Literal["auto"] | float | Sequence[float] | None
 
 
 def decompose_series(
-    y: Any, period: Period = "auto", *, times: Any = None, bounds: tuple[Any, Any] | None = None
+    y: Any,
+    period: Period = "auto",
+    *,
+    times: Any = None,
+    bounds: tuple[Any, Any] | None = None,
+    max_gap: float | str | timedelta | None = None,
 ) -> SeriesDecomposition:
     """Find the cycles, the outliers and the events of time series, and fill their gaps.
 
@@ -55,7 +63,7 @@ def decompose_series(
     SeriesDecomposition
     """
     times = None if times is None else _checked_times(times, y)
-    return fit_all(y, period, times, bounds, robust=True)
+    return fit_all(y, period, times, bounds, robust=True, max_gap=max_gap)
 
 
 def _checked_times(times: Any, y: Any) -> pd.Index:
@@ -147,47 +155,46 @@ def _given_cycles(period: Any, timeline: Timeline) -> list[Cycle]:
     return [named.get(each) or Cycle.every(each, timeline.steps) for each in sorted({*lengths})]
 
 
-def _fit_each(values: NDArray, timeline: Timeline, period: Any, robust: bool) -> list[SeriesFit]:
-    search = isinstance(period, str) and period == "auto"
-    cycles, fits = [] if search else _given_cycles(period, timeline), []
-    for y in values.T:
-        fits.append(fit := fit_series(y, timeline, cycles, search, robust))
-        # A period that one series shows is worth trying on the next.
-        known = {cycle.length for cycle in (*cycles, *timeline.calendars[0])}
-        cycles = [*cycles, *(cycle for cycle in fit.cycles if cycle.length not in known)]
-    return fits
-
-
 def _main_period(cycles: Sequence[Cycle]) -> float:
     return max(cycle.length for cycle in cycles if cycle.length % cycles[0].length == 0)
 
 
-def _within_kind(estimate: NDArray, valid: NDArray) -> NDArray:
-    """A series that keeps to one sign is expected to."""
-    valid = valid[~np.isnan(valid)]
-    return np.clip(estimate, 0 if (valid >= 0).all() else None, 0 if (valid <= 0).all() else np.inf)
-
-
-def _expectations(fits: list[SeriesFit], values: NDArray, steps: NDArray) -> NDArray:
-    """The expected values, and the two sides of the band."""
-    kept = [np.where(fit.outliers, np.nan, fit.residual / fit.relative_noise) for fit in fits]
-    bridged = bridge_together(np.column_stack(kept), steps)
-    found = np.empty((3, *values.shape))
-    for k, fit in enumerate(fits):
-        replaced = np.isnan(kept[k])
-        expected = fit.restore(
-            fit.baseline + np.where(replaced, bridged[:, k] * fit.relative_noise, 0)
+def _longest_gap(max_gap: Any, step: Any) -> float:
+    """In steps."""
+    if max_gap is None:
+        return math.inf
+    steps = max_gap
+    if isinstance(max_gap, str | timedelta | np.timedelta64):
+        if not isinstance(step, pd.Timedelta):
+            raise ValueError(
+                f"max_gap is {max_gap!r}, but the rows have no times. Pass a number of steps."
+            )
+        with suppress(ValueError):
+            steps = pd.Timedelta(max_gap) / step if not str(max_gap).isdecimal() else None
+    if isinstance(steps, bool) or not (isinstance(steps, Real) and float(steps) >= 0):
+        raise ValueError(
+            f'max_gap must be a number of steps, a duration such as "6h", or None, not {max_gap!r}.'
         )
-        found[..., k] = _within_kind(np.array([expected, fit.low, fit.high]), values[~replaced, k])
+    return float(steps)
+
+
+def _in_long_gaps(unknown: NDArray, steps: NDArray, longest: float) -> NDArray:
+    """A gap runs from one reading to the next, so steps that have no row count."""
+    starts, stops = runs(unknown)
+    bounded = np.concatenate([steps[:1] - 1, steps, steps[-1:] + 1])
+    found = unknown.copy()
+    found[unknown] = np.repeat(bounded[stops + 1] - bounded[starts] - 1 > longest, stops - starts)
     return found
 
 
-def fit_all(y: Any, period: Period, times: Any, bounds: Any, robust: bool) -> SeriesDecomposition:
+def fit_all(
+    y: Any, period: Period, times: Any, bounds: Any, robust: bool, max_gap: Any = None
+) -> SeriesDecomposition:
     """`decompose_series`, which without `robust` trusts every value."""
     with _speaking_of_y():
         data, index, like = _unpacked(y)
-        least, most = check_bounds((None, None) if bounds is None else bounds, data)
-    observed = np.array(data.source.read(0, data.shape[0]), data.dtype)
+        limits = check_bounds((None, None) if bounds is None else bounds, data)
+    observed = np.array(data.source.read(0, data.shape[0]), data.dtype, order="F")
     names = data.labels.columns if data.labels else None
     _check_values(observed, names)
     index = index if times is None else pd.Index(times)
@@ -195,32 +202,48 @@ def fit_all(y: Any, period: Period, times: Any, bounds: Any, robust: bool) -> Se
     if len(index) != len(observed):
         raise ValueError(f"times has {len(index):,} entries, but y has {len(observed):,} rows.")
     timeline = timeline_of(index)
-    values = observed[timeline.order].astype(float)
-    fits = _fit_each(values, timeline, period, robust)
+    longest = _longest_gap(max_gap, timeline.step)
+    order = slice(None) if (np.diff(timeline.order) > 0).all() else timeline.order
+    values = np.ascontiguousarray(observed.T[:, order], float)
+    timeline = with_local_clock(timeline, values)
+    search = isinstance(period, str) and period == "auto"
+    cycles = None if search else _given_cycles(period, timeline)
+    examination = Examination(values, timeline, cycles, robust)
 
-    expected, low, high = np.clip(_expectations(fits, values, timeline.steps), least, most)
-    scores = np.column_stack([fit.scores for fit in fits])
-    outliers = np.column_stack([fit.outliers for fit in fits])
-    # A value that fits, but for being just out of bounds, need only move to the bound.
-    cleaned = np.clip(np.where(outliers | np.isnan(values), expected, values), least, most)
-    outliers |= (values < least) | (values > most)
-    shifts = [fit.shifts if robust else {} for fit in fits]
-    events = event_table(scores, outliers, shifts, timeline.steps, index[timeline.order], names)
+    parts = [np.empty_like(observed) for _ in range(5)]
+    outliers, records, places = np.empty_like(observed, bool), [], places_of(timeline.steps)
+    for k, found in examination.findings():
+        own, (least, most) = values[k], limits[:, k]
+        unknown = found.outliers | np.isnan(own)
+        # A value that fits, but for being just out of bounds, need only move to the bound.
+        cleaned = np.where(unknown, found.expected, own)
+        if longest < math.inf:
+            cleaned[_in_long_gaps(unknown & ~found.mended, timeline.steps, longest)] = np.nan
+        numbers = found.expected, cleaned, found.low, found.high
+        if bounds is not None:
+            numbers = np.clip(numbers, least, most)
+            beyond = ((own < least) | (own > most)) & ~found.outliers
+            found.departure = np.where(beyond, own - numbers[1], found.departure)
+            found.outliers = found.outliers | beyond
+        for part, column in zip(
+            (*parts, outliers), (*numbers, found.scores, found.outliers), strict=True
+        ):
+            part[order, k] = column
+        records += event_records(found, k, places)
 
-    back = np.argsort(timeline.order)
-    numbers = (like(p[back].astype(observed.dtype)) for p in (expected, cleaned, scores, low, high))
-    expected, cleaned, scores, low, high = numbers
-    mains = Counter(_main_period(fit.cycles) for fit in fits if fit.cycles)
+    expected, cleaned, low, high, scores = map(like, parts)
+    learnt = [habits.cycles for habits in examination.habits if habits.cycles]
+    mains = Counter(map(_main_period, learnt))
     return SeriesDecomposition(
         observed=like(observed),
         expected=expected,
         cleaned=cleaned,
         scores=scores,
-        outliers=like(outliers[back]),
+        outliers=like(outliers),
         band=(low, high),
-        events=events,
+        events=event_table(records, index[timeline.order], names),
         times=index,
         step=timeline.step,
-        periods=tuple(sorted({cycle.length for fit in fits for cycle in fit.cycles})),
+        periods=tuple(sorted({cycle.length for cycles in learnt for cycle in cycles})),
         period=mains.most_common(1)[0][0] if mains else None,
     )

@@ -1,16 +1,15 @@
-"""The residual in a gap, as the rows beside it and the other series predict it."""
+"""The residual in a gap, as the rows beside it predict it."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solveh_banded
 
-from schatten.series.robust import TINY
+from schatten.series.robust import LONG
 
 _MOST_LAGS = 12
 _LONGEST_SKIP = 32  # steps without a row are cut to this, which bounds the grid
 _LEAST_PAIRS = 8
-_PEERS = 64  # series that are regressed on each other at once; the cost is their square
-_RIDGE = 4.0  # times the series a row, which is the error of their correlation matrix
+_EXCERPT = 512  # steps
 
 
 def _error_filter(grid: NDArray) -> NDArray:
@@ -34,6 +33,19 @@ def _error_filter(grid: NDArray) -> NDArray:
     return best
 
 
+def _excerpts(grid: NDArray) -> NDArray:
+    """Of a long grid, stretches from all over it with gaps between them."""
+    if (every := len(grid) // LONG) < 2:
+        return grid
+    some = grid[: len(grid) // _EXCERPT * _EXCERPT].reshape(-1, _EXCERPT)
+    some = some[~np.isnan(some).all(axis=1)][::every]
+    return (
+        np.pad(some, ((0, 0), (0, _MOST_LAGS)), constant_values=np.nan).ravel()
+        if len(some)
+        else grid
+    )
+
+
 def bridge(residual: NDArray, steps: NDArray) -> NDArray:
     """`residual` with each NaN replaced by its expectation, which fades to 0 in a long gap."""
     known = ~np.isnan(residual)
@@ -43,7 +55,7 @@ def bridge(residual: NDArray, steps: NDArray) -> NDArray:
     size = int(places[-1]) + _MOST_LAGS + 1
     counts = np.bincount(places[known], minlength=size)
     grid = np.bincount(places[known], residual[known], size) / np.maximum(counts, 1)
-    taps = _error_filter(np.where(counts > 0, grid, np.nan))
+    taps = _error_filter(_excerpts(np.where(counts > 0, grid, np.nan)))
     # The precision matrix is banded, and so is its part for the gaps.
     order, gaps = len(taps) - 1, np.flatnonzero(counts == 0)
     precision = np.correlate(taps, taps, "full")
@@ -54,22 +66,3 @@ def bridge(residual: NDArray, steps: NDArray) -> NDArray:
         bands[0] *= 1 + 1e-9
         grid[gaps] = solveh_banded(bands, -np.convolve(grid, precision, "same")[gaps], lower=True)
     return np.where(known, residual, grid[places])
-
-
-def _from_peers(filled: NDArray) -> NDArray:
-    """Each column as a ridge regression on the others predicts it."""
-    scale = np.sqrt(np.mean(filled**2, axis=0)) + TINY
-    (m, n), z = filled.shape, filled / scale
-    precision = np.linalg.inv(z.T @ z / m + _RIDGE * n / m * np.eye(n))
-    return filled - z @ precision / np.diag(precision) * scale
-
-
-def bridge_together(residuals: NDArray, steps: NDArray) -> NDArray:
-    """`bridge` for a column for each series: the others first, and then what they leave."""
-    filled = np.column_stack([bridge(column, steps) for column in residuals.T])
-    n, gaps = residuals.shape[1], np.isnan(residuals)
-    for group in np.array_split(np.arange(n), -(-n // _PEERS)) if n > 1 else ():
-        for k, shared in zip(group, _from_peers(filled[:, group]).T, strict=True):
-            if gaps[:, k].any():
-                filled[:, k] = shared + bridge(residuals[:, k] - shared, steps)
-    return filled

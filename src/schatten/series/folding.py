@@ -10,10 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from schatten.series.robust import TINY, spans_up_to
+from schatten.series.robust import LONG, TINY, spans_up_to, spread
 
 _LEAST_PHASES = 192  # for a period of no whole length, whose rows fall between the steps
 _CELLS_A_ROW = 16  # past this, a fold of scarce rows gets coarser phases
+_AMPLE = 12  # cycles: past this, their exact number does not matter
+_FIRST_CLIP, _CLIP = 30.0, 4.0  # standard deviations: with the pattern still in, and without
 _SCANT = 0.2  # in rows: a phase with less weight in the other cycles borrows from those beside it
 
 
@@ -43,6 +45,8 @@ class Cycle:
 
     def repeats(self, seen: NDArray) -> float:
         """In how many cycles the phase of a typical row is observed."""
+        if len(seen) > LONG and (count := self.height * seen.mean()) > _AMPLE:
+            return float(count)
         filled = np.count_nonzero(self.fold(seen), axis=0)
         by_phase = np.median(filled[self.phase[seen]])
         if self.length % 1 == 0 and by_phase > 1:
@@ -54,10 +58,13 @@ class Cycle:
         """Each row's place in the flattened fold, which leaves out cycles that have no row."""
         return np.unique(self.number, return_inverse=True)[1] * self.width + self.phase
 
+    @cached_property
+    def height(self) -> int:
+        return int(self.cells.max()) // self.width + 1
+
     def fold(self, values: NDArray) -> NDArray:
         """The sum in each cell."""
-        height = int(self.cells.max()) // self.width + 1
-        return np.bincount(self.cells, values, height * self.width).reshape(height, self.width)
+        return np.bincount(self.cells, values, self.height * self.width).reshape(-1, self.width)
 
 
 def median_pattern(x: NDArray, cycle: Cycle) -> NDArray:
@@ -68,6 +75,22 @@ def median_pattern(x: NDArray, cycle: Cycle) -> NDArray:
     beside = median_filter(found["median"].to_numpy(), 5, mode="wrap")
     profile = np.where(found["count"] < 3, beside, found["median"])
     return np.interp(cycle.phase, found.index, profile, period=cycle.width)
+
+
+def steady_pattern(x: NDArray, cycle: Cycle) -> NDArray:
+    """What is surely the same in every cycle. Far quicker than `pattern`, and needs more cycles."""
+    seen = ~np.isnan(x)
+    x, phase = x[seen], cycle.phase[seen]
+    counts, means = np.maximum(np.bincount(phase, minlength=cycle.width), 1), np.zeros(cycle.width)
+    noise, left = spread(x), x
+    for reach in _FIRST_CLIP, _CLIP:
+        means += (
+            np.bincount(phase, np.clip(left, -reach * noise, reach * noise), cycle.width) / counts
+        )
+        noise = spread(left := x - means[phase])
+    doubt = noise**2 / counts
+    share = max(1 - doubt.mean() / (np.mean(means**2) + TINY**2), 0)
+    return np.where(means**2 > _CLIP**2 * doubt, means, share * means)[cycle.phase]
 
 
 def _blurred(matrix: NDArray, span: int, axis: int) -> NDArray:

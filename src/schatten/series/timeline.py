@@ -33,6 +33,15 @@ class Timeline:
     step: Any = 1  # its length: a `Timedelta` if there are timestamps
     # The calendar's cycles, shortest first. If clocks change: by the clock, and then by the sun.
     calendars: list[list[Cycle]] = field(default_factory=lambda: [[]])
+    wall: Any = (
+        None  # the time on the wall at each place, if there are dates and no hour is skipped
+    )
+
+    def calendar_ahead(self, seconds: NDArray) -> list[Cycle]:
+        """The cycles of a clock that is ahead by so much at each place."""
+        step = self.step.total_seconds()
+        steps = self.steps + np.rint((seconds - seconds.min()) / step).astype(int)
+        return _calendar(self.wall + pd.to_timedelta(seconds, "s"), steps, step, False)
 
 
 def _parsed(text: pd.Index) -> tuple[Any, Any] | None:
@@ -127,7 +136,9 @@ def _dated(universal: Any, wall: Any) -> Timeline:
         counts = counts[:1]
     steps = np.maximum.accumulate(counts[-1] if skipping is None else skipping)
     calendars = [_calendar(wall, count, step, skips) for count in counts]
-    return Timeline(order, steps - steps[0], pd.Timedelta(step, "s"), calendars)
+    return Timeline(
+        order, steps - steps[0], pd.Timedelta(step, "s"), calendars, None if skips else wall
+    )
 
 
 def timeline_of(index: pd.Index) -> Timeline:

@@ -62,7 +62,7 @@ class SeriesJob:
         elif given or job.period or data.keys or data.values.shape[1] > 1 or not data.labels:
             return None
         from schatten.io.times import find_times
-        from schatten.series.single import LEAST_ROWS
+        from schatten.series.alone.habits import LEAST_ROWS
 
         times = find_times(data)
         if asked:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import stdtr
 
-from schatten.series.baseline import window_over
+from schatten.series.alone.baseline import window_over
 from schatten.series.folding import Cycle, median_pattern, pattern
-from schatten.series.level import find_shifts, median_level, smooth_level, window_for
+from schatten.series.alone.level import find_shifts, median_level, smooth_level, window_for
 from schatten.series.robust import TINY, running_median, spread, weights_of
 from schatten.series.timeline import Timeline
 
@@ -131,7 +131,9 @@ def spectral_periods(rest: NDArray, steps: NDArray) -> list[float]:
 class _Search:
     """Takes cycles one by one, each from what the earlier ones leave."""
 
-    def __init__(self, x: NDArray, steps: NDArray) -> None:
+    def __init__(self, x: NDArray, steps: NDArray, among: int) -> None:
+        # Of many series, one would show a line by chance.
+        self.searched = _SEARCHED._replace(chance=_SEARCHED.chance / among)
         self.x, self.steps, self.seen = x, steps, ~np.isnan(x)
         self.found: list[Cycle] = []
         self._rests: dict[int, NDArray] = {}
@@ -155,7 +157,7 @@ class _Search:
         best = None
         for rows in np.array_split(np.flatnonzero(self.seen), _PARTS):
             part = replace(cycle, number=cycle.number[rows], phase=cycle.phase[rows])
-            if (trial := _try(rest[rows], part)).passes(_SEARCHED):
+            if (trial := _try(rest[rows], part)).passes(self.searched):
                 found[rows], best = trial.pattern, trial
         return best and best._replace(cycle=cycle, pattern=found)
 
@@ -166,10 +168,10 @@ class _Search:
 
     def near(self, length: float) -> Trial | None:
         """A whole number of steps, unless the fraction predicts clearly better."""
-        whole = self.trial(Cycle.every(round(length), self.steps), _SEARCHED)
+        whole = self.trial(Cycle.every(round(length), self.steps), self.searched)
         if abs(length - round(length)) * self.steps[-1] / length < _SLIP:
             return whole
-        exact = self.trial(Cycle.every(length, self.steps), _SEARCHED)
+        exact = self.trial(Cycle.every(length, self.steps), self.searched)
         if whole and exact:
             return exact if 1 - exact.gain < _CLEARLY * (1 - whole.gain) else whole
         return whole or exact
@@ -192,13 +194,15 @@ class _Search:
         for trial in trials:
             # A harmonic that explains little by itself is no cycle of its own.
             if trial.gain > best / 2 and self.is_new(trial.cycle):
-                self.take(self.trial(trial.cycle, _SEARCHED))
+                self.take(self.trial(trial.cycle, self.searched))
         return len(self.found) > before
 
 
-def find_cycles(x: NDArray, timeline: Timeline, known: Sequence[Cycle] = ()) -> list[Cycle]:
-    """The calendar's cycles and the `known` ones are tried first, and then the spectrum's."""
-    search = _Search(x, timeline.steps)
+def find_cycles(
+    x: NDArray, timeline: Timeline, known: Sequence[Cycle] = (), among: int = 1
+) -> list[Cycle]:
+    """Of one series `among` several. The calendar's and the `known` come before the spectrum's."""
+    search = _Search(x, timeline.steps, among)
     for versions in (*zip(*timeline.calendars, strict=True), *zip(known)):
         trials = [trial for cycle in versions if (trial := search.trial(cycle, _KNOWN))]
         best = max(trials, key=lambda trial: trial.gain, default=None)

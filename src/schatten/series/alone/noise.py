@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtrit
 
 from schatten.series.folding import Cycle
-from schatten.series.robust import TINY, running_median, spread
+from schatten.series.robust import TINY, running_median, sampled, spread
 
 _GROUP = 24  # the fewest rows from which to take a spread
 _LOG_VARIANCE = 2.0  # of such a spread, times its rows; half is for their correlation
@@ -21,6 +21,7 @@ _BEYOND = 1.25  # a tail is measured up to this multiple of its cut-off
 _LEAST_REPEATS = 6  # with fewer cycles, one anomaly is a large part of its phase
 _RARE = 0.03  # of the rows
 _OFFSET, _ZERO_OFFSET = 0.02, 0.5  # of the median value, added before a transform
+_LEAST_RAISED = 1e-9  # of that offset: a value under zero still has a log
 _WITHIN_ONE_AND_TWO = 0.6827, 0.9545  # standard deviations: the shares of normal values
 _FEW = 8
 LEAST_CUTOFF = 4.0
@@ -34,7 +35,10 @@ class Power(NamedTuple):
     offset: float = 0.0
 
     def apply(self, y: NDArray) -> NDArray:
-        return (y + self.offset) ** self.exponent if self.exponent else np.log(y + self.offset)
+        if self.exponent == 1:
+            return y
+        raised = np.maximum(y + self.offset, _LEAST_RAISED * self.offset)
+        return raised**self.exponent if self.exponent else np.log(raised)
 
     def undo(self, x: NDArray) -> NDArray:
         if self.exponent == 1:
@@ -82,7 +86,7 @@ def is_usual(moved: NDArray) -> bool:
 
 def resolution_of(y: NDArray) -> float:
     """The step to which values are rounded, if they repeat enough to show one."""
-    values = np.unique(y)
+    values = np.unique(y := y[sampled(len(y))])
     repeated = 2 < len(values) < len(y) / 2
     step = float(np.quantile(np.diff(values), 0.25, method="lower")) if repeated else 0.0
     # A constant with a few spikes has few values too, but far apart.
@@ -97,14 +101,15 @@ def _log_factors(residual: NDArray, groups: NDArray, count: int, floor: float) -
 
 
 def _by_phase(residual: NDArray, phase: NDArray, odd: NDArray, width: int, floor: float) -> NDArray:
-    """Trusted as far as the odd cycles agree with the even ones."""
+    """For each phase. Trusted as far as the odd cycles agree with the even ones."""
     count = max(min(len(residual) // _GROUP, width), 1)
     groups = phase * count // width
     whole, first, second = (
         _log_factors(residual[rows], groups[rows], count, floor) for rows in (..., odd, ~odd)
     )
     agreement = np.mean((first - first.mean()) * second)
-    return np.exp(np.clip(agreement / (whole.var() + TINY), 0, 1) * whole)[groups]
+    factors = np.exp(np.clip(agreement / (whole.var() + TINY), 0, 1) * whole)
+    return factors[np.arange(width) * count // width]
 
 
 def _independent(residual: NDArray) -> int:
@@ -118,7 +123,7 @@ def _independent(residual: NDArray) -> int:
 
 
 def _over_time(residual: NDArray, window: int, floor: float) -> NDArray:
-    """Only where a stretch differs notably, and by more than chance."""
+    """For each row. Only where a stretch differs notably, and by more than chance."""
     count = max(len(residual) // max(window // 4, _GROUP), 1)
     groups = np.arange(len(residual)) * count // len(residual)
     logs = _log_factors(residual, groups, count, floor)
@@ -128,15 +133,20 @@ def _over_time(residual: NDArray, window: int, floor: float) -> NDArray:
 
 
 def relative_noise(
-    residual: NDArray, seen: NDArray, cycles: Sequence[Cycle], window: int, floor: float
+    residual: NDArray, cycles: Sequence[Cycle], window: int, floor: float
 ) -> NDArray:
-    """For the observed rows, the noise over the usual: by phase of each cycle, and over time."""
+    """At every row, the noise over the usual: by phase of each cycle, and over time."""
+    seen = np.flatnonzero(~np.isnan(residual))
+    rows = seen[every := sampled(len(seen))]
     factor = np.ones(len(residual))
     for cycle in cycles:
-        if cycle.repeats(seen) >= _LEAST_REPEATS:
-            odd = np.unique(cycle.number[seen], return_inverse=True)[1] % 2 == 1
-            factor *= _by_phase(residual / factor, cycle.phase[seen], odd, cycle.width, floor)
-    return np.maximum(factor * _over_time(residual / factor, window, floor), _QUIETEST)
+        if cycle.repeats(~np.isnan(residual)) >= _LEAST_REPEATS:
+            odd = np.unique(cycle.number[rows], return_inverse=True)[1] % 2 == 1
+            facts = residual[rows] / factor[rows], cycle.phase[rows], odd, cycle.width
+            factor *= _by_phase(*facts, floor)[cycle.phase]
+    lately = _over_time(residual[rows] / factor[rows], window // every.step, floor)
+    factor *= np.repeat(lately, np.diff(rows[1:], prepend=0, append=len(residual)))
+    return np.maximum(factor, _QUIETEST)
 
 
 class Limits(NamedTuple):
@@ -173,12 +183,14 @@ def _reach(side: NDArray, tie: float, cutoff: float, core: float) -> float:
 
 def limits_of(residual: NDArray, floor: float) -> Limits:
     """They allow for a long tail, and for the doubt in a spread from few independent values."""
+    every = sampled(len(residual))
+    worth, residual = _independent(residual), residual[every]
     sizes = np.abs(residual)
     moved = sizes > max(floor / 2, TINY)
     # Where most values tie, as dry days do, the noise is that of the rest, unless they are rare.
     mostly_tied = moved.mean() < 0.5 and is_usual(moved)
     counted = sizes[moved] if mostly_tied else sizes
-    independent = _excursions(moved) if mostly_tied else _independent(residual)
+    independent = _excursions(moved) if mostly_tied else worth
     core = spread(counted)
     cutoff = max(float(-ndtri(_FALSE_ALARMS / (2 * independent))), LEAST_CUTOFF)
     noise = max(core, floor)

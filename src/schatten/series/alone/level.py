@@ -7,7 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.model.kinds import MAD_Z
-from schatten.series.robust import NEIGHBOURS, lesser, medians_beside, running_median, spread
+from schatten.series.robust import (
+    NEIGHBOURS,
+    lesser,
+    medians_beside,
+    running_median,
+    sampled,
+    spread,
+)
 
 _KNOTS = 16  # in a window
 _SHIFT = 5.0  # standard deviations, of the difference between one stretch and the next
@@ -23,7 +30,8 @@ def window_for(count: int) -> int:
 def _slope(x: NDArray, steps: NDArray, lag: int) -> float:
     lag = max(min(lag, len(x) // 2), 1)
     rise, run = x[lag:] - x[:-lag], steps[lag:] - steps[:-lag]
-    return float(np.median(rise / np.maximum(run, 1))) if len(rise) else 0.0
+    some = sampled(len(rise))
+    return float(np.median(rise[some] / np.maximum(run[some], 1))) if len(rise) else 0.0
 
 
 def sloping_median(x: NDArray, steps: NDArray, window: int) -> NDArray:

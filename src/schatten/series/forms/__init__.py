@@ -1,0 +1,1 @@
+"""Readings that are not plain measurements: angles, running totals, and values at rest."""

@@ -1,0 +1,118 @@
+"""Each value beside what has been learnt: is it wrong, or did something happen?"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.series.alone.habits import Habits
+from schatten.series.alone.noise import is_usual
+from schatten.series.alone.resolution import Resolution
+from schatten.series.alone.verdict import Verdict
+from schatten.series.events import Event, Findings, places_of, stretches
+from schatten.series.learning import Knowledge
+from schatten.series.siblings.holes import patched_baselines
+from schatten.series.siblings.opinion import Opinion
+
+_OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary
+
+
+def _is_switch(y: NDArray) -> bool:
+    """Whether there are just two values, neither of them rare."""
+    y = y[~np.isnan(y)]
+    two = len(y) and ((y == y.min()) | (y == y.max())).all()
+    return bool(two and is_usual(y != np.median(y)))
+
+
+def _within_kind(estimate: NDArray, valid: NDArray) -> NDArray:
+    """A series that keeps to one sign is expected to."""
+    low, high = np.fmin.reduce(valid), np.fmax.reduce(valid)
+    return (
+        np.maximum(estimate, 0) if low >= 0 else np.minimum(estimate, 0) if high <= 0 else estimate
+    )
+
+
+def _shifts(habits: Habits) -> Iterator[Event]:
+    for row, score in habits.shifts.items():
+        scale, near = habits.scale, [row - 1, row]
+        level = scale.undo(scale.apply(habits.expected[near]) - habits.seasonal[near])
+        yield Event(row, row + 1, "shift", float(level[1] - level[0]), score)
+
+
+class Court:
+    """Judges series whose lasting faults have been taken off."""
+
+    def __init__(
+        self, values: Sequence[NDArray], known: Knowledge, grain: Resolution, judged: Sequence[bool]
+    ) -> None:
+        self.values, self.known, self.grain, self.judged = values, known, grain, judged
+        self.steps, self.places = grain.steps, places_of(grain.timeline.steps)
+        pairs = zip(known.habits, values, strict=True)
+        self.verdicts: dict[int, Verdict] = dict(
+            enumerate(h.judge(y, self.steps) for h, y in pairs)
+        )
+        self.n_off = np.zeros(len(self.steps), int)  # the series that are far out at each row
+        self.n_seen = np.zeros(len(self.steps), int)
+        for verdict in self.verdicts.values():
+            self.n_off += np.abs(verdict.scores) > _OFF
+            self.n_seen += ~np.isnan(verdict.scores)
+
+    def _most_others_depart(self, rows: NDArray, scores: NDArray) -> bool:
+        others = (self.n_off[rows] - (np.abs(scores[rows]) > _OFF)).sum()
+        return bool(others and 2 * others >= (self.n_seen[rows] - 1).sum() * 0.9)
+
+    def _outliers(
+        self, k: int, verdict: Verdict, opinion: Opinion | None
+    ) -> tuple[NDArray, list[Event]]:
+        """The values to replace, and the real events."""
+        y, habits, rest = self.values[k], self.known.habits[k], self.known.rests[k]
+        scores, outliers, real = verdict.scores, verdict.outliers, []
+        if not self.judged[k] or _is_switch(y):
+            return np.zeros(len(y), bool), []
+        if rest:
+            outliers = rest.impossible(y, outliers, habits.cycles)[0]
+        odd = glitches = np.zeros(len(y), bool)
+        if opinion and not rest:
+            against, odd, glitches = opinion.glitches(y, self.steps, self.places)
+        for rows in stretches(outliers, scores, self.places) if len(self.values) > 1 else ():
+            seen = opinion.bears_out(y, habits.expected, rows, odd) if opinion else None
+            if seen or ((seen is None or len(rows) > 1) and self._most_others_depart(rows, scores)):
+                outliers[rows] = False
+                real.append(Event(int(rows[0]), int(rows[-1]) + 1, "shared"))
+                if not seen:
+                    glitches[rows] = False
+        if (more := glitches & ~outliers).any():
+            scores[more] = against[more]
+        return outliers | glitches, real
+
+    def _findings(self, k: int, opinion: Opinion | None) -> Findings:
+        y, habits, verdict = self.values[k], self.known.habits[k], self.verdicts.pop(k)
+        outliers, events = self._outliers(
+            k, verdict, opinion if opinion and opinion.counts else None
+        )
+        kept = np.where(outliers, np.nan, y)
+        expected = habits.filled(kept, self.grain.timeline.steps)
+        if opinion:
+            expected = opinion.filled(kept, expected, self.grain.timeline.steps)
+        band = habits.expected - verdict.below, habits.expected + verdict.above
+        expected, low, high = (_within_kind(part, kept) for part in (expected, *band))
+        events += _shifts(habits) if self.judged[k] else ()
+        unmended = np.zeros(len(y), bool)
+        return Findings(
+            expected, verdict.scores, outliers, low, high, y - expected, events, unmended
+        )
+
+    def findings(self) -> Iterator[tuple[int, Findings]]:
+        """Of each series once, group by group."""
+        for relations in self.known.relations:
+            values = [self.values[k] for k in relations.members]
+            habits = [self.known.habits[k] for k in relations.members]
+            predicted, doubt = relations.testify(
+                values, patched_baselines(relations, values, habits)
+            )
+            for j, k in enumerate(relations.members.tolist()):
+                testimony = predicted[j], doubt[j]
+                opinion = Opinion.of(relations, j, testimony, values[j], habits[j], self.grain)
+                yield k, self._findings(k, opinion)
+        for k in list(self.verdicts):
+            yield k, self._findings(k, None)

@@ -1,0 +1,1 @@
+"""Series beside each other: how they are related, and which one is at fault."""

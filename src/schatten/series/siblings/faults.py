@@ -1,0 +1,247 @@
+"""Which sensor is to blame where siblings disagree for long."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.series.alone.habits import Habits
+from schatten.series.events import Event
+from schatten.series.folding import steady_pattern
+from schatten.series.forms.frozen import LASTING
+from schatten.series.forms.resting import Rest
+from schatten.series.robust import block_medians, running_median, sampled, spread
+from schatten.series.siblings.holes import patched_baselines
+from schatten.series.siblings.relations import Relations
+from schatten.series.siblings.shapes import Shape, find_shapes, jump_at, without
+from schatten.series.siblings.stillness import idle_stretches, still_stretches
+
+_CLOSE, _TWINS = 0.6, 0.9  # shares of the variance that siblings predict
+_ROUNDS, _REPEATS = 4, 6
+_HOLDS = 0.6  # of a fault's size, that must remain under another explanation
+_ECHO = 0.25  # of it, that a fault of a sibling may account for
+_STEADY = 2.0  # times the usual noise, that a fault may leave once it is taken off
+_GROSS = 4.0  # or else the fault is so many times what it leaves
+_BETTER, _WEAKEST_GAIN = 0.8, 0.3
+_PARTS = 10
+
+
+class Fault(NamedTuple):
+    series: int
+    event: Event
+    error: NDArray | None = None  # at each of its rows, if the readings can be mended
+    sure: bool = True  # or it may as well be a sibling's, and the readings stay
+
+
+class _Suspect:
+    """One member, at the rows where siblings vouch for it."""
+
+    def __init__(self, hearing: "_Hearing", j: int) -> None:
+        self.hearing, self.j = hearing, j
+        y, predicted, habits = hearing.values[j], hearing.predicted[j], hearing.habits[j]
+        residual = np.where(hearing.heard[j], y - predicted, np.nan)
+        if rest := hearing.rests[j]:
+            residual[np.minimum(y, predicted) <= rest.level] = np.nan
+        self.rows = rows = np.flatnonzero(seen := residual == residual)
+        self.y, self.predicted = y[rows], predicted[rows]
+        self.residual, self.noise, self.floor = residual[rows], np.inf, 0.0
+        if len(rows) < _PARTS * LASTING:
+            return
+        quick = np.full(len(y), np.nan)
+        quick[rows] = self.residual - running_median(self.residual, habits.window // 4)
+        for cycle in habits.cycles:
+            if cycle.repeats(~np.isnan(y)) >= _REPEATS and cycle.length * _REPEATS <= len(seen):
+                quick -= (pattern := steady_pattern(quick, cycle))
+                self.residual -= pattern[rows]
+        self.floor = habits.floor / float(np.median(habits.scale.gain(self.y[sampled(len(rows))])))
+        self.noise = max(spread(quick[rows]), self.floor)
+        self.residual -= self._sound_level()
+
+    def _sound_level(self) -> float:
+        """The residual's level while the sensor is sound, which may be under half of the time."""
+        r, some = self.residual, sampled(len(self.residual))
+        tenth, usual = len(r) // _PARTS, float(np.median(r[some]))
+        first, last = float(np.median(r[:tenth])), float(np.median(r[-tenth:]))
+        if max(abs(first - usual), abs(last - usual)) < 2 * self.noise:
+            return usual
+        # Like sensors read alike, so the level nearest to that is the sound one.
+        if abs((total := self.hearing.relations.weights[self.j].sum()) - 1) < 0.3:
+            apart = np.median((self.y - self.predicted / total - r)[some])
+            best = min(first, last, key=lambda level: abs(level + apart))
+            if (
+                min(abs(best + apart), abs(usual + apart))
+                < max(abs(first - usual), abs(last - usual)) / 3
+            ):
+                return best if abs(best + apart) < abs(usual + apart) - self.noise else usual
+        # Otherwise it began sound, unless it soon settled elsewhere.
+        early = np.median(r[tenth : 3 * tenth])
+        return first if abs(early - first) < abs(early - usual) else usual
+
+    def event(self, start: int, stop: int, kind: str, size: float | None = None) -> Event:
+        return Event(int(self.rows[start]), int(self.rows[stop - 1]) + 1, kind, size)
+
+    def _follows_level(self, shape: Shape, shapes: list[Shape]) -> bool:
+        """Whether the sound rows depart likewise at such readings, as in another season."""
+        sound = np.ones(len(self.rows), bool)
+        for other in shapes:
+            sound[other.rows] = False
+        if (count := int(sound.sum())) < _PARTS * LASTING:
+            return False
+        size = max(min((shape.stop - shape.start) // 4, count // 30), 2)
+        levels, misses = (block_medians(x[sound], size) for x in (self.predicted, self.residual))
+        levels, late = levels - (middle := levels.mean()), self._at_full(shape)
+        slope = levels @ misses / max(levels @ levels, 1e-300)
+        return slope * (np.median(self.predicted[late]) - middle) / shape.size > 1 - _HOLDS
+
+    @staticmethod
+    def _at_full(shape: Shape) -> slice:
+        return slice(shape.start + 3 * (shape.full - shape.start) // 4, shape.stop)
+
+    def _is_own(self, shape: Shape) -> bool | None:
+        """Whether it is still at odds with the others without its chief witness. None if there
+        are no others, and nothing else tells the two apart."""
+        hearing, j = self.hearing, self.j
+        weights, share = hearing.relations.without(j, hearing.relations.chief_witness(j))
+        late, count = self._at_full(shape), len(self.rows)
+        inside = self.rows[late][sampled(late.stop - late.start)]
+        outside = np.delete(self.rows, shape.rows)
+        outside = outside if len(outside) > count // _PARTS else self.rows[: count // _PARTS]
+        outside = outside[sampled(len(outside))]
+        if share >= _CLOSE / 2:
+            now, usual = (hearing.completed(rows) for rows in (inside, outside))
+            moved = np.median(now[j] - weights @ now) - np.median(usual[j] - weights @ usual)
+            noise = spread(usual[j] - weights @ usual - np.median(usual[j] - weights @ usual))
+            if abs(shape.size) > noise:
+                return bool(moved / shape.size > _HOLDS * 0.8)
+        # A sensor that jumps does so in its own record.
+        edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
+        own = self.y - hearing.habits[j].expected[self.rows] + _level(hearing.habits[j])[self.rows]
+        jumps = [s * jump_at(own, row, 2) / shape.size for row, s in edges if 0 < row < count]
+        doubt = spread(own[2:] - own[:-2]) / abs(shape.size) / max(len(jumps), 1) ** 0.5
+        if jumps and abs(np.mean(jumps) - 0.5) > 2 * doubt**2:  # the log odds are over 2
+            return bool(np.mean(jumps) > 0.5)
+        return None if hearing.relations.shares[j] >= _TWINS else False
+
+    def _fault(self, shape: Shape, sure: bool) -> Fault | None:
+        """An offset or a gain is taken off. Where more is wrong, the readings are of no use."""
+        event = self.event(shape.start, shape.stop, shape.kind, shape.size)
+        share = shape.profile(np.arange(shape.start, shape.stop)) / shape.size
+        r, predicted = self.residual[shape.rows], self.predicted[shape.rows]
+        terms = np.column_stack([share, share * (predicted - (middle := predicted.mean()))])
+        left = spread(rest := r - share * shape.size)
+        near = np.abs(rest) <= _GROSS * left
+        size, gain = np.linalg.lstsq(terms[near], r[near])[0]
+        if (lower := spread(r - terms @ [size, gain])) < _BETTER * left:
+            left = lower
+        else:
+            size, gain = shape.size, 0.0
+        if left > _STEADY * self.noise or 1 + gain < _WEAKEST_GAIN:
+            return Fault(self.j, event, None, sure) if abs(size) > _GROSS * left else None
+        share = np.interp(np.arange(event.start, event.stop), self.rows[shape.rows], share)
+        y = self.hearing.values[self.j][event.rows]
+        return Fault(self.j, event, share * (size + gain * (y - middle)) / (1 + share * gain), sure)
+
+    def faults(self) -> Iterator[Fault]:
+        y = self.y - self.hearing.habits[self.j].expected[self.rows]
+        if not self.noise**2 < (1 - _CLOSE) * spread(y) ** 2:
+            return
+        if still := still_stretches(self.y, self.predicted, self.noise):
+            yield from (Fault(self.j, self.event(*stretch)) for stretch in still)
+            return
+        shapes = find_shapes(self.residual, self.floor / 2)
+        self.noise = max(self.noise, spread(without(self.residual, shapes)))
+        for shape in shapes:
+            if self._follows_level(shape, shapes) or (own := self._is_own(shape)) is False:
+                continue
+            if fault := self._fault(shape, sure=bool(own)):
+                yield fault
+
+
+def _level(habits: Habits) -> NDArray:
+    return habits.scale.undo(habits.scale.apply(habits.expected) - habits.seasonal)
+
+
+class _Hearing:
+    """A group's values, mended as faults are found, and what each member's siblings predict."""
+
+    def __init__(
+        self,
+        relations: Relations,
+        values: Sequence[NDArray],
+        habits: Sequence[Habits],
+        rests: Sequence[Rest | None],
+    ) -> None:
+        # With no cell dropped a prediction is linear, so a sibling's fault shows in it exactly.
+        self.relations = replace(relations, model=replace(relations.model, errors=None))
+        self.values, self.habits, self.rests = list(values), habits, rests
+        baselines = patched_baselines(relations, values, habits)
+        self.predicted, doubt = self.relations.testify(values, baselines)
+        self.heard = [relations.say(j, own) > 0.5 for j, own in enumerate(doubt)]
+
+    def completed(self, rows: NDArray) -> NDArray:
+        known = np.array([y[rows] for y in self.values])
+        return np.where(np.isnan(known), self.predicted[:, rows], known)
+
+    def take_off(self, fault: Fault) -> None:
+        j, rows = fault.series, fault.event.rows
+        error = (
+            self.values[j][rows] - self.predicted[j, rows] if fault.error is None else fault.error
+        )
+        self.predicted[:, rows] -= np.outer(self.relations.weights[:, j], np.nan_to_num(error))
+        self.values[j] = self.values[j].copy()
+        self.values[j][rows] -= error
+        self.heard[j][rows] = False
+
+    def is_echo(self, fault: Fault, of: Fault) -> bool:
+        """Whether the one may be the other, as it shows in a sibling's prediction."""
+        a, b = fault.event, of.event
+        if a.stop <= b.start or b.stop <= a.start or a.size is None or not (of.sure or fault.sure):
+            return False
+        weight = abs(self.relations.weights[fault.series, of.series])
+        return b.size is None or weight * abs(b.size) > _ECHO * abs(a.size)
+
+    def weight_of(self, fault: Fault) -> float:
+        size = np.inf if fault.event.size is None else abs(fault.event.size)
+        return (
+            size * self.relations.precision[fault.series, fault.series] ** 0.5 if fault.sure else 0
+        )
+
+
+def find_faults(
+    relations: Relations,
+    values: Sequence[NDArray],
+    habits: Sequence[Habits],
+    rests: Sequence[Rest | None],
+    answerable: Sequence[bool],
+) -> list[Fault]:
+    """The clearest faults are taken off first, so that a sibling's echo of them fades."""
+    suspects = [
+        j for j, share in enumerate(relations.shares) if answerable[j] and share > _CLOSE / 2
+    ]
+    if not suspects:
+        return []
+    hearing, found = _Hearing(relations, values, habits, rests), list[Fault]()
+    for j in suspects:
+        if (rest := rests[j]) and relations.shares[j] > _CLOSE / 2:
+            heard = np.where(hearing.heard[j], hearing.predicted[j], np.nan)
+            found += [Fault(j, event) for event in idle_stretches(values[j], heard, rest)]
+    for fault in found:
+        hearing.take_off(fault)
+    suspects = [j for j in suspects if not (rest := rests[j]) or rest.regular]
+    again = suspects
+    for _ in range(_ROUNDS):
+        faults, taken = [f for j in again for f in _Suspect(hearing, j).faults()], list[Fault]()
+        for fault in sorted(faults, key=hearing.weight_of, reverse=True):
+            if not any(hearing.is_echo(fault, other) for other in taken):
+                taken.append(fault)
+        for fault in taken:
+            if fault.sure:
+                hearing.take_off(fault)
+            else:
+                hearing.heard[fault.series][fault.event.rows] = False
+        found += taken
+        moved = np.abs(relations.weights[:, [fault.series for fault in taken]]).sum(axis=1)
+        again = [j for j in suspects if moved[j] > _ECHO or j in {f.series for f in faults}]
+    return [fault._replace(series=int(relations.members[fault.series])) for fault in found]

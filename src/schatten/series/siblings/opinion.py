@@ -1,0 +1,93 @@
+"""What its siblings make of one series: which of its outliers they see too, and its gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.series.alone.habits import Habits, learn_habits
+from schatten.series.alone.resolution import Resolution
+from schatten.series.events import stretches
+from schatten.series.robust import spread
+from schatten.series.siblings.relations import Relations
+
+_SIBLING = 0.4  # the share of the variance that the others must predict, to judge
+_BRIEF = 9  # a window in which only single rows and threes are weighed
+_MOSTLY, _PARTLY = 0.5, 0.8  # of a departure, that the siblings leave
+_OWN = 0.6  # of the disagreement, that the series' own jump must account for
+
+
+class Opinion(NamedTuple):
+    """The arrays have a value for every row."""
+
+    predicted: NDArray
+    say: NDArray  # from 0 where the siblings are missing, to 1
+    widening: NDArray  # of the error, where some are
+    habits: Habits  # of what they leave
+    share: float
+
+    @classmethod
+    def of(
+        cls,
+        relations: Relations,
+        j: int,
+        testimony: tuple[NDArray, NDArray],
+        y: NDArray,
+        own: Habits,
+        grain: Resolution,
+    ) -> "Opinion":
+        predicted, doubt = testimony
+        say = relations.say(j, doubt)
+        left = learn_habits(
+            np.where(say > 0.5, y - predicted, np.nan), grain, own.cycles, signed=True
+        )
+        predicted = predicted + left.expected
+        share = 1 - (spread(y - predicted) / spread(y - own.expected)) ** 2 if left.window else 0
+        share = min(share, float(relations.shares[j]))
+        return cls(predicted, say * bool(left.window), np.sqrt(np.maximum(doubt, 1)), left, share)
+
+    @property
+    def counts(self) -> bool:
+        return self.share >= _SIBLING
+
+    def left_of(self, y: NDArray) -> NDArray:
+        """As `habits` knows it, and as if no sibling were missing."""
+        left = (y - self.predicted) / self.widening + self.habits.expected
+        return np.where(self.say > 0.5, left, np.nan)
+
+    def bears_out(self, y: NDArray, expected: NDArray, rows: NDArray, odd: NDArray) -> bool | None:
+        """Whether the siblings depart as these rows do. None if they are missing."""
+        if len(heard := rows[self.say[rows] > 0.5]) * 2 < len(rows):
+            return None
+        left = np.median((y[heard] - self.predicted[heard]) / (y[heard] - expected[heard] + 1e-300))
+        return bool(left <= _MOSTLY or (left <= _PARTLY and odd[heard].mean() < 0.5))
+
+    def glitches(
+        self, y: NDArray, steps: NDArray, places: NDArray
+    ) -> tuple[NDArray, NDArray, NDArray]:
+        """Scores, the rows that disagree with the siblings, and of those the ones at fault: where
+        the series' own record jumps away and back. What builds up and fades is local weather."""
+        verdict = self.habits.judge(self.left_of(y), steps, _BRIEF)
+        wrong, seen = np.zeros(len(y), bool), np.flatnonzero(~np.isnan(verdict.scores))
+        for rows in stretches(verdict.outliers, verdict.scores, places):
+            before, after = np.searchsorted(seen, rows[[0, -1]]) + np.array([-1, 1])
+            pairs = [(rows[0], before), (rows[-1], after)]
+            inner, outer = np.array(
+                [(a, seen[b]) for a, b in pairs if 0 <= b < len(seen)] or [(0, 0)]
+            ).T
+            size = np.median(y[rows] - self.predicted[rows])
+            theirs = self.predicted[inner] - self.predicted[outer]
+            own = y[inner] - y[outer]
+            sudden = ((own - theirs) / size > _OWN).all()
+            # If it is the prediction that jumps, a sibling is at fault.
+            wrong[rows] = sudden and np.mean(own) / size > _OWN
+        return verdict.scores, verdict.outliers, wrong
+
+    def filled(self, y: NDArray, alone: NDArray, steps: NDArray) -> NDArray:
+        """`alone`, moved in the gaps of y towards what the siblings predict."""
+        if self.share <= 0 or not len(gaps := np.flatnonzero(np.isnan(y))):
+            return alone
+        bridged = (self.habits.filled(self.left_of(y), steps) - self.habits.expected)[gaps]
+        found, say = alone.copy(), self.say[gaps]
+        found[gaps] += say * (self.predicted[gaps] + bridged - alone[gaps])
+        return found

@@ -1,0 +1,133 @@
+"""How series move together: the core's model of what their cycles and levels leave."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.cluster import hierarchy
+
+from schatten.api import fit_data
+from schatten.inputs import check_data
+from schatten.model.judging import ShortPredictions
+from schatten.model.model import Model
+from schatten.result import details_of
+from schatten.series.robust import spread
+
+_ROWS, _FEWEST_ROWS = 2**12, 24  # that a model is fitted to
+_RELATED, _CHANCE = 0.3, 4.0  # a correlation; and times its standard error
+_LARGEST = 128  # series in a group. A row costs their square
+_CLIP = 3.0
+_ENTRIES = 2**17  # that are predicted at a time
+_FURTHEST = 1e6  # standard deviations
+
+
+class Testimony(NamedTuple):
+    """What the others say of each value, in the data's units. A row for each series."""
+
+    predicted: NDArray
+    doubt: NDArray  # its variance, over that with none of the others missing
+
+
+@dataclass(frozen=True)
+class Relations:
+    """Of one group of series."""
+
+    members: NDArray
+    units: NDArray
+    model: Model
+
+    @cached_property
+    def precision(self) -> NDArray:
+        latent = self.model.latent
+        scale = latent.noise * self.units
+        return latent.precision[:, : len(scale)] / np.outer(scale, scale)
+
+    @cached_property
+    def variances(self) -> NDArray:
+        latent = self.model.latent
+        return (latent.noise * self.units) ** 2 * (1 + (latent.loadings**2).sum(axis=0))
+
+    @cached_property
+    def shares(self) -> NDArray:
+        """Of each member's variance, that the others predict."""
+        return 1 - 1 / (self.precision.diagonal() * self.variances)
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """Row j predicts member j from the others."""
+        return np.eye(len(self.units)) - self.precision / self.precision.diagonal()[:, None]
+
+    def say(self, j: int, doubt: NDArray) -> NDArray:
+        """How much of what they could tell of member j the others do tell, from 0 to 1."""
+        share = min(max(float(self.shares[j]), 1e-6), 1 - 1e-6)
+        return np.clip((1 - (1 - share) * doubt) / share, 0, 1)
+
+    def chief_witness(self, j: int) -> int:
+        """The member that says most of member j."""
+        return int(np.abs(self.weights[j] / np.sqrt(self.precision.diagonal())).argmax())
+
+    def without(self, j: int, k: int) -> tuple[NDArray, float]:
+        """The weights and the share of member j, if member k has no say."""
+        precision = self.precision
+        row = precision[j] - precision[k] * precision[j, k] / precision[k, k]
+        weights = -row / row[j]
+        weights[[j, k]] = 0
+        return weights, float(1 - 1 / (row[j] * self.variances[j]))
+
+    def testify(self, values: Sequence[NDArray], baselines: Sequence[NDArray]) -> Testimony:
+        """Each member from the others' baselines, and from what those leave at the same time."""
+        latent, shape = self.model.latent, (len(self.units), len(values[0]))
+        found, least = Testimony(np.empty(shape), np.empty(shape, np.float32)), 1 - latent.leverage
+        for top in range(0, shape[1], height := max(_ENTRIES // shape[0], 1)):
+            rows = slice(top, top + height)
+            usual = np.array([each[rows] for each in baselines])
+            left = (np.array([each[rows] for each in values]) - usual).T / self.units
+            left = np.clip(left, -_FURTHEST, _FURTHEST)
+            predictions = ShortPredictions(self.model, left)
+            assert (cells := predictions.posterior.cells)
+            own = np.where(cells.left_out, predictions.fitted, left - latent.noise * cells.miss)
+            found.predicted[:, rows] = (own * self.units).T + self.weights @ usual
+            found.doubt[:, rows] = (cells.variance * least).T
+        return found
+
+
+def _groups(sample: NDArray) -> list[NDArray]:
+    """Series that are linked by correlations, cut where they are weakest if they are many."""
+    seen, clipped = (sample == sample).astype(float), np.nan_to_num(np.clip(sample, -_CLIP, _CLIP))
+    squares, counts = (clipped**2).T @ seen, seen.T @ seen
+    alike = np.abs(clipped.T @ clipped) / np.maximum(np.sqrt(squares * squares.T), 1e-30)
+    alike[(alike**2 * counts < _CHANCE**2) | (counts < _FEWEST_ROWS)] = 0
+    apart = np.maximum(1 - alike, 0)[np.triu_indices(len(alike), 1)]
+    tree = hierarchy.linkage(apart, "single")
+    labels, order = hierarchy.fcluster(tree, 1 - _RELATED, "distance"), hierarchy.leaves_list(tree)
+    linked = [order[labels[order] == label] for label in np.unique(labels)]
+    parts = (np.array_split(group, -(-len(group) // _LARGEST)) for group in linked)
+    return [np.sort(group) for each in parts for group in each if len(group) > 1]
+
+
+def sample_rows(count: int) -> NDArray:
+    return np.sort(np.random.default_rng(0).permutation(count)[:_ROWS])
+
+
+def learn_relations(sample: NDArray) -> list[Relations]:
+    """From some rows of residuals, with a column for each series."""
+    if sample.shape[1] < 2:
+        return []
+    units = np.array([spread(column, least=0) or np.inf for column in sample.T])
+    sample, found = np.clip(sample / units, -_FURTHEST, _FURTHEST), []
+    for members in _groups(sample):
+        some = sample[:, members]
+        some = np.ascontiguousarray(some[~np.isnan(some).all(axis=1)])
+        with warnings.catch_warnings(action="ignore"):  # they would speak of a matrix unseen
+            options = {"outliers": "rare", "n_jobs": 1}
+            fit = fit_data(check_data(some, None), robust=True, ordered=False, **options)
+        model = details_of(fit).rule.model
+        if model and model.latent.rank:
+            # Exact inference, whatever the fit used: gaps must widen the doubt as they should.
+            model = replace(model, latent=replace(model.latent, inference="precision"))
+            found.append(Relations(members, units[members], model))
+    return found
