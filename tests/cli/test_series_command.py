@@ -55,7 +55,7 @@ def test_a_tables_options_keep_it_a_table(run, no_report, load):
     assert "--rank does not go" in run("decompose in.csv -o out --period auto --rank 1", 1).err
     assert "neither auto" in run("decompose in.csv -o out --period day", 2).err
     assert "--period auto" in run("decompose in.csv -o out --save-model model").err
-    load.sample(frac=1, random_state=0).to_csv("births.csv")
+    load.sample(frac=0.3, random_state=0).to_csv("births.csv")
     assert "One column" in run("decompose births.csv -o other").err
 
 
@@ -67,3 +67,48 @@ def test_only_our_own_lists_are_cleared_away(run, no_report, load):
     Path("out/events.csv").write_text("mine")
     run("decompose in.csv -o out --period 24 --force")
     assert Path("out/events.csv").read_text() == "mine"
+
+
+def stamped(load, form="%Y-%m-%d %H:%M%z"):
+    return pd.DataFrame({"time": load.index.strftime(form), "load": load.to_numpy()})
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M %Z", "%d.%m.%Y %H:%M %Z"])
+def test_shuffled_rows_and_names_of_zones_are_a_series(run, no_report, load, form):
+    stamped(load, form).sample(frac=1, random_state=0).to_csv("in.csv", index=False)
+    assert "1 event, 6 outliers" in run("decompose in.csv -o out").out
+    assert pd.read_csv("out/events.csv").start.tolist() == [HOURS[100].strftime(form)]
+
+
+def test_rows_with_no_time_are_named_and_left_alone(run, load):
+    table = stamped(load)
+    table.loc[[0, 20, 40], "time"] = "", "2024-03-2O 20:00+0100", "2042-03-21 16:00+0100"
+    table.loc[20, "load"] = 99
+    table.to_csv("in.csv", index=False)
+    printed = run("decompose in.csv -o out")
+    assert "1 event, 6 outliers" in printed.out
+    assert all(
+        words in " ".join(printed.err.split()) for words in ("rows 1 (", "21 ('2024", "41 (")
+    )
+    assert pd.read_csv("out/cleaned.csv").load[20] == 99
+    assert pd.read_csv("out/events.csv").start.tolist() == [table.time[100]]
+
+
+def test_times_that_cannot_be_ordered_are_refused(run, load):
+    table = stamped(load)
+    table.loc[1::3, "time"] = "n.d."
+    table.to_csv("in.csv", index=False)
+    assert "row 2 of" in run("decompose in.csv -o out --period auto", 1).err
+
+
+def test_intervals_hold_the_hidden_values(run, no_report):
+    rng = np.random.default_rng(0)
+    truth = pd.Series(TRUTH + np.convolve(rng.normal(size=489), np.ones(10), "valid") / 5, HOURS)
+    hidden = (rng.random(480) < 0.2) | (np.arange(480) % 160 > 145)
+    truth.mask(hidden).rename("load").to_csv("in.csv")
+    run("complete in.csv -o out.csv --period auto --intervals --level 0.8")
+    low, high = (pd.read_csv(f"out_{end}.csv").load.to_numpy() for end in ("low", "high"))
+    assert 0.68 < ((low <= truth) & (truth <= high))[hidden].mean() < 0.92
+    assert (high - low)[153] > 1.5 * np.median((high - low)[hidden])
+    run("decompose in.csv -o out --period auto --intervals")
+    assert (pd.read_csv("out/interval_low.csv").load < pd.read_csv("out/low_rank.csv").load).all()

@@ -86,10 +86,10 @@ def command(
             )
         settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
         settings |= {"penalty": penalty, "solver": solver, "scheduler": scheduler}
-        series = SeriesJob.of(job, intervals, **settings)
+        series = SeriesJob.of(job, **settings)
         job.prepare(path.parent, kind, count, copies=len(paths))
         if series:
-            done = series.write_filled(path, kind)
+            done = series.write_filled(paths, kind, level if intervals else None)
         else:
             fit = fitted(job, schatten.complete, n_jobs=jobs, **settings)
             fit = with_intervals(fit, level) if intervals else fit

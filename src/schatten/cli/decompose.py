@@ -61,10 +61,10 @@ def command(
         settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
         settings |= {"penalty": penalty, "solver": solver, "outliers": outliers}
         settings |= {"scheduler": scheduler}
-        series = SeriesJob.of(job, intervals, save_model=save_model, **settings)
+        series = SeriesJob.of(job, save_model=save_model, **settings)
         job.prepare_folder(folder, kind, intervals)
         if series:
-            series.write_folder(folder, kind)
+            series.write_folder(folder, kind, level if intervals else None)
         else:
             fit = fitted(job, schatten.decompose, n_jobs=jobs, **settings)
             if model:

@@ -111,7 +111,7 @@ def write_events(
 
     def cells(name: str) -> Any:
         own = events[name]
-        if name == "score":
+        if name in ("score", "size"):
             return own.to_numpy()[:, None]
         if name == "series":
             return _column_keys(dataset).take(fit.observed.columns.get_indexer(own))

@@ -228,19 +228,29 @@ def write_decomposition(
 
 
 def write_series(
-    folder: Path, kind: str, dataset: Dataset, fit: "SeriesDecomposition", advance: Advance
+    folder: Path,
+    kind: str,
+    dataset: Dataset,
+    fit: "SeriesDecomposition",
+    ends: dict[str, NDArray],
+    advance: Advance,
 ) -> int:
     """As `write_decomposition`, with the expected values as low_rank."""
-    tiles, paths = WholeTiles(fit), _paths(folder, kind)
+    tiles, paths = WholeTiles(fit, ends), _paths(folder, kind, intervals=bool(ends))
     with _outlier_list(folder, kind, dataset, tiles.dtype) as ranking:
         _rank_outliers(_write_matrices(paths, kind, dataset, tiles, advance), ranking)
     return ranking.count
 
 
 def write_filled_series(
-    path: Path, kind: str, dataset: Dataset, fit: "SeriesDecomposition", advance: Advance
+    paths: dict[str, Path],
+    kind: str,
+    dataset: Dataset,
+    fit: "SeriesDecomposition",
+    ends: dict[str, NDArray],
+    advance: Advance,
 ) -> None:
-    for _ in _write_matrices({"cleaned": path}, kind, dataset, WholeTiles(fit), advance):
+    for _ in _write_matrices(paths, kind, dataset, WholeTiles(fit, ends), advance):
         pass
 
 

@@ -70,10 +70,10 @@ class Tiles:
 class WholeTiles:
     """The same of time series, whose parts are in memory already."""
 
-    def __init__(self, fit: "SeriesDecomposition") -> None:
+    def __init__(self, fit: "SeriesDecomposition", ends: dict[str, NDArray]) -> None:
         parts = {"data": fit.observed, "low_rank": fit.expected, "cleaned": fit.cleaned}
         parts |= {"outliers": fit.outliers, "score": fit.scores}
-        self._parts = {name: part.to_numpy() for name, part in parts.items()}
+        self._parts = {name: part.to_numpy() for name, part in parts.items()} | ends
         (self._height, n), self.dtype = fit.observed.shape, self._parts["data"].dtype
         self.chunks = min(max(_ENTRIES // n, 1), self._height), n
 

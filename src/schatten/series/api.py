@@ -42,8 +42,9 @@ def decompose_series(
 ) -> SeriesDecomposition:
     """Find the cycles, the outliers and the events of time series, and fill their gaps.
 
-    Each series is its level, plus a pattern for each cycle, plus noise that may be smooth. A
-    cycle's pattern comes from the other cycles only; `docs/series.md` has the method.
+    Each series is its level, plus a pattern for each cycle, plus noise that may be smooth. Series
+    that move together judge each other: what they all see is real, and is kept, while one that
+    sticks, dies, jumps or drifts is mended from the rest. `docs/series.md` has the method.
 
     Parameters
     ----------
@@ -57,6 +58,8 @@ def decompose_series(
         The time of each row, in place of an index. Leave a column of times out of y.
     bounds : (low, high), optional
         What the values cannot pass, as for `decompose`. A value outside them is an outlier.
+    max_gap : number of steps, or a duration such as "6h", optional
+        `cleaned` leaves longer gaps open. Readings that are replaced count as part of a gap.
 
     Returns
     -------
@@ -64,6 +67,12 @@ def decompose_series(
     """
     times = None if times is None else _checked_times(times, y)
     return fit_all(y, period, times, bounds, robust=True, max_gap=max_gap)
+
+
+def _may_be_in_order(text: pd.Index) -> bool:
+    """Words that sort as they stand, or dates in some form."""
+    dates = pd.to_datetime(text[:: len(text) // 20 + 1], format="mixed", errors="coerce", utc=True)
+    return bool(text.is_monotonic_increasing or dates.notna().all())
 
 
 def _checked_times(times: Any, y: Any) -> pd.Index:
@@ -78,7 +87,17 @@ def _checked_times(times: Any, y: Any) -> pd.Index:
     if is_instance(times, "xarray", "DataArray") and times.name in times.indexes:
         own = None  # a coordinate is labelled by its own values
     index = pd.Index(aligned_vector(times, own, "times", "row", "y"))
-    if index.inferred_type == "string" and clocks_of(index) is None:
+    is_text = index.inferred_type == "string"
+    if (is_text or index.inferred_type in ("mixed", "mixed-integer")) and not (
+        isinstance(index, pd.MultiIndex)
+        or clocks_of(index)
+        or (is_text and _may_be_in_order(index))
+    ):
+        raise ValueError(
+            f"times cannot be put in order: it starts with {index[:3].tolist()}. Convert it with "
+            "pandas.to_datetime, or leave it out if the rows are in order."
+        )
+    if is_text and clocks_of(index) is None:
         warnings.warn(
             "times holds text that is not ISO 8601, so the rows are taken as evenly spaced and in "
             "order. Convert it with pandas.to_datetime.",
@@ -131,7 +150,7 @@ def _check_values(values: NDArray, names: Any) -> None:
     if (short := counts < LEAST_ROWS).all():
         raise ValueError(
             f"A series needs {LEAST_ROWS} values or more, and the longest has {counts.max()}. "
-            "Time must run down the rows."
+            "Pass a longer record, or its transpose if time runs along the rows."
         )
     if short.any():
         text = "There are under {least} values in {where}: too few to find outliers there."
@@ -201,7 +220,7 @@ def fit_all(
     index = pd.RangeIndex(len(observed)) if index is None else index
     if len(index) != len(observed):
         raise ValueError(f"times has {len(index):,} entries, but y has {len(observed):,} rows.")
-    timeline = timeline_of(index)
+    timeline = timeline_of(index, given=times is not None)
     longest = _longest_gap(max_gap, timeline.step)
     order = slice(None) if (np.diff(timeline.order) > 0).all() else timeline.order
     values = np.ascontiguousarray(observed.T[:, order], float)
@@ -246,4 +265,5 @@ def fit_all(
         step=timeline.step,
         periods=tuple(sorted({cycle.length for cycles in learnt for cycle in cycles})),
         period=mains.most_common(1)[0][0] if mains else None,
+        _times_given=times is not None,
     )

@@ -70,7 +70,7 @@ class Court:
         if not self.judged[k] or _is_switch(y):
             return np.zeros(len(y), bool), []
         if rest:
-            outliers = rest.impossible(y, outliers, habits.cycles)[0]
+            outliers = rest.impossible(y, outliers, habits.cycles)
         odd = glitches = np.zeros(len(y), bool)
         if opinion and not rest:
             against, odd, glitches = opinion.glitches(y, self.steps, self.places)

@@ -22,22 +22,25 @@ class SeriesDecomposition:
         The input, as floats with NaN for its gaps.
     expected
         The level plus the cycles. At gaps and outliers it also draws on the rows beside them, and
-        on the other series.
+        on the other series. In an offset or a drift, it is the reading less that error.
     cleaned
         `observed` with its gaps and outliers replaced by `expected`, and all else as it was.
+        NaN in gaps longer than `max_gap`.
     scores
         The signed departure in standard deviations: the largest of the row alone, against its
         neighbours, and pooled with them. Past 4 these add up, so a departure that lasts scores
         higher than a spike of the same height. NaN in the gaps.
     outliers
-        True for each row of a spike or a run.
+        True for each value that is taken to be wrong.
     band : (low, high)
         Where a single value is ordinary. A run, or a spike in smooth noise, may lie inside it.
     events : DataFrame
         Worst first: `start` and `end` (the labels of its first and last rows), `series`, `score`
-        (at its `peak`, never negative), `direction` ("up" or "down"), `kind`, and the number of
-        outliers in it, `rows`. A "spike" is one row, and a "run" several. A "shift" is a lasting
-        change of level, whose values are no outliers.
+        (at its `peak`, never negative), `direction` ("up" or "down"), `kind`, the number of
+        outliers in it, `rows`, and its signed `size` in the series' units. A "spike" is one row,
+        and a "run" several. "stuck", "dead", "offset" and "drift" are faults that last. A "shared"
+        event is seen by other series too, and a "shift" is a lasting change of level. Those two
+        are real. Wherever `rows` is 0, the values are kept.
     times : Index
         The label of each row: its time, or else its position.
     step : Timedelta or number
@@ -59,6 +62,7 @@ class SeriesDecomposition:
     step: Any
     periods: tuple[float, ...]
     period: float | None
+    _times_given: bool = False  # so that numbers are times, in any order
 
     def plot(self) -> "Figure":
         """Each series with its band, fills and events. Of many, the six with the worst events."""

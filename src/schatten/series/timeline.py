@@ -22,6 +22,22 @@ _JITTER = 0.2  # of a step; February is short by 0.08
 _REGULAR = 0.9  # the share of the intervals that must be whole steps
 _NEARLY_ROUND = 0.03  # a month of 31 days is long by 0.02
 _OFFSET = r"(?<=\d)\s?(?:Z|UTC|[+-]\d\d:?\d\d)$"
+_ZONE_NAME = r"(?<=[\dMm]) \(?(?![AP]M)([A-Z]{2,5})\)?$"
+# Hours ahead of UTC. Where a name has two meanings, only its distance from its partner matters.
+_ZONES = {"UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}
+_ZONES |= {"MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "AST": -4, "ADT": -3}
+_ZONES |= {
+    "AEST": 10,
+    "AEDT": 11,
+    "NZST": 12,
+    "NZDT": 13,
+    "IST": 1,
+    "IDT": 2,
+    "ACST": 9,
+    "ACDT": 10,
+}
+_MOSTLY = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,13 +60,26 @@ class Timeline:
         return _calendar(self.wall + pd.to_timedelta(seconds, "s"), steps, step, False)
 
 
+def split_zones(text: pd.Index) -> tuple[pd.Index, pd.Index | None]:
+    """Times without the names of zones, such as CEST; and how far each is ahead, if any has one."""
+    if not text[:: len(text) // 50 + 1].str.extract(_ZONE_NAME, expand=False).notna().any():
+        return text, None
+    hours = pd.Series(text.str.extract(_ZONE_NAME, expand=False)).map(_ZONES).astype(float)
+    ahead = pd.Index(pd.to_timedelta(hours.ffill().bfill().fillna(0), "h"))
+    return text.str.replace(_ZONE_NAME, "", regex=True), ahead
+
+
 def _parsed(text: pd.Index) -> tuple[Any, Any] | None:
-    """ISO 8601, whose offsets may differ from row to row."""
-    try:
-        wall = pd.to_datetime(text.str.replace(_OFFSET, "", regex=True), format="ISO8601")
-        return pd.to_datetime(text, format="ISO8601", utc=True).tz_localize(None), wall
-    except ValueError:
+    """ISO 8601, whose offsets may differ from row to row. NaT for the few that are not."""
+    text, ahead = split_zones(text)
+    options: dict[str, Any] = {"format": "ISO8601", "errors": "coerce", "utc": True}
+    if pd.to_datetime(text[:: len(text) // 50 + 1], **options).notna().mean() <= _MOSTLY:
         return None
+    wall = pd.to_datetime(text.str.replace(_OFFSET, "", regex=True), **options).tz_localize(None)
+    universal = pd.to_datetime(text, **options).tz_localize(None)
+    if universal.hasnans and not text[universal.notna()].str.contains(r"\d[-:]\d").all():
+        return None  # codes, some of which look like years
+    return universal if ahead is None else wall - ahead, wall
 
 
 def clocks_of(index: pd.Index) -> tuple[Any, Any] | None:
@@ -119,12 +148,21 @@ def _calendar(wall: Any, steps: NDArray, step: float, skips: bool) -> list[Cycle
     return [*cycles, months, Cycle(year, years, of_year, 365)]
 
 
-def _dated(universal: Any, wall: Any) -> Timeline:
-    if universal.hasnans:
+def _check_times(times: Any, index: pd.Index) -> None:
+    if len(unread := np.flatnonzero(times.isna())):
+        more = f", nor have {len(unread) - 1:,} more" * (len(unread) > 1)
         raise ValueError(
-            f"Row {universal.isna().argmax()} (counted from 0) has no time. "
+            f"Row {unread[0]} (counted from 0) has no time, but {index[unread[0]]!r}{more}. "
             "Give it one, or drop it."
         )
+    if times.min() == times.max():
+        raise ValueError(
+            f"Every row has the time {index[0]}, so they cannot be put in order. Give each its "
+            "own, or pass the values alone if they are in order."
+        )
+
+
+def _dated(universal: Any, wall: Any) -> Timeline:
     order = np.argsort(universal.to_numpy(), kind="stable")
     universal, wall = universal[order], wall[order]
     true, shown = (((t - t[0]) / pd.Timedelta(1, "s")).to_numpy() for t in (universal, wall))
@@ -141,15 +179,18 @@ def _dated(universal: Any, wall: Any) -> Timeline:
     )
 
 
-def timeline_of(index: pd.Index) -> Timeline:
-    """Numbers count as times if they are in order. Other labels leave the rows as they come."""
+def timeline_of(index: pd.Index, given: bool = False) -> Timeline:
+    """Numbers are times if they are in order, or `given` as such. Other labels order nothing."""
     if clocks := clocks_of(index):
+        _check_times(clocks[0], index)
         return _dated(*clocks)
-    rows = np.arange(len(index))
+    order = np.arange(len(index))
     ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-    if index.dtype.kind not in "iuf" or not ordered or index[0] == index[-1]:
-        return Timeline(rows, rows)
-    order = rows if index.is_monotonic_increasing else rows[::-1]
+    if index.dtype.kind not in "iuf" or not (given or (ordered and index[0] != index[-1])):
+        return Timeline(order, order)
+    _check_times(index, index)
+    if not index.is_monotonic_increasing:
+        order = order[::-1] if ordered else np.argsort(index.to_numpy(), kind="stable")
     times = np.asarray(index[order] - index.min(), float)
     steps = _in_steps(times, step := _find_step(times, dated=False))
     return Timeline(order, steps - steps[0], int(step) if step % 1 == 0 else step)

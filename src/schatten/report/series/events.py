@@ -36,6 +36,8 @@ class Event(NamedTuple):
     end: int
     score: float  # with its sign
     kind: str
+    size: float
+    replaced: bool
 
 
 def lasting(steps: float, step: Any, digits: int = 3) -> str:
@@ -64,13 +66,35 @@ def located(events: pd.DataFrame, view: View) -> list[Event]:
         peak, starts, ends = int(peaks[i]), places(times, event.start), places(times, event.end)
         start, end = int(starts[starts <= peak].max()), int(ends[ends >= peak].min())
         score = event.score if event.direction == "up" else -event.score
-        found.append(Event(int(series[k]), start, peak, end, score, event.kind))
+        facts = getattr(event, "size", np.nan), event.rows > 0  # the first release had no sizes
+        found.append(Event(int(series[k]), start, peak, end, score, event.kind, *facts))
     return found
+
+
+def _named_hint(event: Event, view: View) -> str | None:
+    """For the kinds that say by themselves what happened."""
+    held = view.values[event.peak, event.series]
+    if event.kind == "shared":
+        return "Other series depart at the same time, so this is taken to be real. The values are kept."
+    if event.kind == "dead" and np.isnan(held):
+        return "The series has no readings here, while others go on."
+    hints = {
+        "stuck": f"The reading stays at {number(held, 6)}, where it should have moved.",
+        "dead": f"The reading has fallen to {number(held, 6)}, and stays there.",
+        "offset": f"The series reads {event.size:+.3g} from what its siblings imply.",
+        "drift": f"The series moves away from its siblings, in the end by {event.size:+.3g}.",
+    }
+    done = (
+        "The values are replaced." if event.replaced else "The values are kept: they may be right."
+    )
+    return f"{hints[event.kind]} {done}" if event.kind in hints else None
 
 
 def _pattern(event: Event, view: View) -> tuple[str, str]:
     """A word for an event's shape and company, and what that suggests."""
-    k, start, peak, end, score, kind = event
+    k, start, peak, end, score, kind, *_ = event
+    if hint := _named_hint(event, view):
+        return kind, hint
     values = view.values[start : end + 1, k]
     if np.count_nonzero(values == values[peak - start]) >= max(_STUCK, 0.9 * len(values)):
         return "stuck", (
@@ -89,8 +113,8 @@ def _pattern(event: Event, view: View) -> tuple[str, str]:
     alone = " The other series are as expected." * bool(n_others)
     if kind == "shift":
         return "shift", (
-            "The level changes here and stays changed, as after a new setting or a recalibration. "
-            f"The values are kept.{alone}"
+            f"The level changes by {event.size:+.3g} and stays changed, as after a new setting or a "
+            f"recalibration. The values are kept.{alone}"
         )
     if kind == "spike":
         return "spike", f"One value is off, as after a glitch or a very brief event.{alone}"
@@ -112,7 +136,7 @@ def _stretch(event: Event, reach: int, count: int) -> slice:
 
 
 def entry(name: str, event: Event, view: View) -> Entry:
-    (k, start, peak, end, score, kind), (m, n) = event, view.values.shape
+    (k, start, peak, end, score, kind, *_), (m, n) = event, view.values.shape
     cycles = int(min(_WIDER * view.cycle, _MOST_REACH)) if view.cycle < np.inf else 0
     reach = max(_LEAST_REACH, end - start)
     close, wide = _stretch(event, reach, m), _stretch(event, max(_WIDER * reach, cycles), m)

@@ -11,7 +11,7 @@ from schatten.report.series.events import located
 from schatten.report.series.view import View
 from schatten.series import SeriesDecomposition
 
-_BAND, _VALUES = "#c6dff0", "#3d4651"
+_BAND, _VALUES, _KEPT = "#c6dff0", "#3d4651", "#f6e3b4"
 _RANKED = 1000  # of the worst events, which choose the series to draw
 _BAND_POINTS = 4000  # more than the figure has pixels, and few enough to fill quickly
 
@@ -27,7 +27,7 @@ def _positions(view: View) -> NDArray:
 
 def _draw_panel(axes: Axes, view: View, k: int, x: NDArray) -> None:
     values, expected, flags = view.values[:, k], view.expected[:, k], view.flags[:, k]
-    breaks, gaps = np.flatnonzero(view.pauses), np.isnan(values)
+    breaks, gaps = np.flatnonzero(view.pauses), np.isnan(values) & ~view.left_open[:, k]
     along = np.insert(x, breaks, x[breaks])
     for label, y, colour in ("expected", expected, BLUE), ("observed", values, _VALUES):
         axes.plot(along, np.insert(y, breaks, np.nan), color=colour, linewidth=0.7, label=label)
@@ -55,6 +55,10 @@ def draw_series(fit: SeriesDecomposition) -> Figure:
         for event in events:
             if event.series == k and event.kind == "shift":
                 axes.axvline(x[event.start], color=RED, linestyle="--", linewidth=1, label="shift")
+            elif event.series == k and event.kind != "shift" and not event.replaced:
+                axes.axvspan(
+                    x[event.start], x[event.end], color=_KEPT, zorder=0, label="kept event"
+                )
         if len(view.keys) > 1 or isinstance(view.keys[0], str):
             axes.set_title(view.series(k), loc="left", fontweight="bold", parse_math=False)
     if view.clock is not None:
@@ -63,5 +67,5 @@ def draw_series(fit: SeriesDecomposition) -> Figure:
     elif x is view.steps:
         panels[-1].set_xlabel("step")
     marks = {m.get_label(): m for axes in panels for m in axes.get_legend_handles_labels()[0]}
-    figure.legend(handles=[*marks.values()], loc="outside upper right", ncols=6, frameon=False)
+    figure.legend(handles=[*marks.values()], loc="outside upper right", ncols=7, frameon=False)
     return figure

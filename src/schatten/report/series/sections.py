@@ -17,6 +17,7 @@ from schatten.series import SeriesDecomposition
 
 _LISTED, _POINTS = 50, 900
 _WELL, _PARTLY = 0.8, 0.3  # shares of the variance
+_NOUNS = {"stuck": "stuck spell", "dead": "dead spell", "shared": "shared event"}
 _MANY_FLAGS, _FEW_CYCLES = 0.05, 4
 
 
@@ -51,7 +52,9 @@ def _verdict(fit: SeriesDecomposition, view: View, shares: NDArray) -> page.Verd
 
 
 def _cautions(fit: SeriesDecomposition, view: View) -> Iterator[str]:
-    flagged, observed = int(view.flags.sum()), int(np.isfinite(view.values).sum())
+    # A lasting fault may rightly hold many.
+    flagged = int(fit.events["rows"][fit.events["kind"].isin(["spike", "run"])].sum())
+    observed = int(np.isfinite(view.values).sum())
     if flagged > _MANY_FLAGS * observed:
         yield (
             f"{percent(flagged, observed)} of the values are flagged. Unless the data is that "
@@ -73,17 +76,19 @@ def _findings(fit: SeriesDecomposition, view: View, listed: Sequence[Event]) -> 
     else:
         yield "There is no cycle, so expected values follow the level alone."
     if listed:
-        kinds = [counted(count, kind) for kind, count in fit.events["kind"].value_counts().items()]
+        counts = fit.events["kind"].value_counts()
+        kinds = [counted(count, _NOUNS.get(kind, kind)) for kind, count in counts.items()]
         share = percent(view.flags.sum(), np.isfinite(view.values).sum())
         where = f", in {view.series(listed[0].series)}" * (view.values.shape[1] > 1)
         yield (
-            f"The events are {joined(kinds)}, and hold {share} of the values. The worst starts at "
+            f"The events are {joined(kinds)}, and {share} of the values are replaced. The worst starts at "
             f"{view.name(listed[0].start)}{where}."
         )
     else:
         yield "No value or run of values is unusually far from expected, so there are no events."
     if gaps := int(np.isnan(view.values).sum()):
-        yield f"Expected values fill the {counted(gaps, 'gap')}."
+        left = int((view.left_open & np.isnan(view.values)).sum())
+        yield f"Expected values fill the {counted(gaps, 'gap')}{f', but for {left:,}' * bool(left)}."
     taken = np.count_nonzero(np.diff(view.steps)) + 1
     if absent := int(view.steps[-1]) + 1 - taken:
         yield f"There is no row for {counted(absent, 'step')}. None was added."

@@ -49,12 +49,13 @@ class View:
     """Each part has a column for each series."""
 
     def __init__(self, fit: SeriesDecomposition, row_names: Any, column_names: Any) -> None:
-        timeline = timeline_of(fit.times)
+        timeline = timeline_of(fit.times, fit._times_given)
         self.order, self.steps, self.times = timeline.order, timeline.steps, fit.times
         parts = fit.observed, fit.expected, fit.scores, *fit.band, fit.outliers
         *numbers, flags = (self._matrix(part) for part in parts)
         self.values, self.expected, self.scores, self.low, self.high = numbers
         self.flags, (m, n) = flags == 1, flags.shape
+        self.left_open = np.isnan(self._matrix(fit.cleaned))
         self.keys = pd.Index(self._keys(fit.observed, n))  # as `fit.events` has them
         self.step, self.dated = fit.step, isinstance(fit.step, pd.Timedelta)
         self.cycle = min(fit.periods, default=np.inf)  # the shortest

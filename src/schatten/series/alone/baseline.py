@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.series.folding import Cycle, median_pattern, pattern
 from schatten.series.alone.level import find_shifts, median_level, smooth_level, window_for
+from schatten.series.folding import Cycle, median_pattern, pattern
 from schatten.series.robust import weights_of
 
 _ROUNDS = 3  # of backfitting; the parts are nearly orthogonal

@@ -10,8 +10,8 @@ from scipy import fft
 from scipy.special import stdtr
 
 from schatten.series.alone.baseline import window_over
-from schatten.series.folding import Cycle, median_pattern, pattern
 from schatten.series.alone.level import find_shifts, median_level, smooth_level, window_for
+from schatten.series.folding import Cycle, median_pattern, pattern
 from schatten.series.robust import TINY, running_median, spread, weights_of
 from schatten.series.timeline import Timeline
 

@@ -11,7 +11,7 @@ from schatten.series.forms.resting import Rest
 from schatten.series.robust import runs, sampled
 
 LASTING = 8  # readings. A briefer fall to zero is a run
-_FEWEST = 5  # equal readings
+_FEWEST, _BRIEF = 5, 12  # equal readings
 _FEW_RUNS, _SUSPECTS = 12, 3
 _FALSE_ALARMS = 0.01  # for a series
 _JUMP = 3.0  # times a large change between readings
@@ -54,8 +54,15 @@ def find_frozen(y: NDArray, rest: Rest | None) -> Iterator[Event]:
     values, lengths = repeats.values, repeats.lengths
     if len(lengths) < _FEW_RUNS or lengths.max() < _FEWEST or len(np.unique(values[:999])) < 3:
         return
-    moving = np.abs(values) > rest.level if rest else np.ones(len(values), bool)
+    moving = ~rest.holds(values) if rest else np.ones(len(values), bool)
+    if not moving.any():
+        return
     limit = max(longest_by_chance(lengths[moving]), _FEWEST)
+    if limit < _BRIEF:  # where the odd run of three or four occurs, one of six will too
+        limit = max(
+            limit,
+            min(3 * np.sort(lengths[lengths < limit])[-_SUSPECTS:].min(initial=_BRIEF), _BRIEF),
+        )
     large = float(np.quantile(np.abs(np.diff(values))[sampled(len(values))], 0.75))
     least, most = values.min(), values.max()
     for run in np.flatnonzero(moving & (lengths >= limit)):

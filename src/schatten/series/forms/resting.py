@@ -1,4 +1,4 @@
-"""Series that rest at zero, as rain and solar power do. Their bursts and dim days are valid."""
+"""Series that rest at one end, as rain, solar power and visibility do. Their bursts are valid."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,17 +19,26 @@ _LEAST_MARGIN = 1.5
 
 
 class Rest(NamedTuple):
-    level: float  # what is nearer to zero is at rest
-    regular: bool  # whether the rests are of one length, as nights are
+    origin: float
+    side: int  # on which the other values lie
+    level: float  # what is nearer to the origin is at rest
+    regular: bool = False  # whether the rests are of one length, as nights are
 
-    def impossible(
-        self, y: NDArray, flagged: NDArray, cycles: Sequence[Cycle]
-    ) -> tuple[NDArray, float]:
-        """Of the flagged values, those that no weather explains; and the most that is valid."""
+    def height(self, y: NDArray) -> NDArray:
+        return self.side * (y - self.origin)
+
+    def holds(self, y: NDArray) -> NDArray:
+        return self.height(y) <= self.level
+
+    def impossible(self, y: NDArray, flagged: NDArray, cycles: Sequence[Cycle]) -> NDArray:
+        """Of the flagged values, those that no weather explains."""
+        y = self.height(y)
         active = y > self.level
         ordinary = active.copy()
         for start, stop in zip(*runs(flagged), strict=True):
-            ordinary[start:stop] &= stop - start < _LASTING
+            # A wrong stretch must not vouch for itself. Unlike a storm, it is high throughout.
+            own = y[start:stop]
+            ordinary[start:stop] &= stop - start < _LASTING or np.median(own) < own.max() / 4
         sizes = y[ordinary if ordinary.sum() > _LASTING else active]
         high, top = np.quantile(sizes, [0.9, 0.99], method="lower")
         most = top * max((top / high) ** 2, _LEAST_MARGIN)  # the tail goes on as it began
@@ -40,7 +49,7 @@ class Rest(NamedTuple):
             others = np.maximum(np.bincount(cycle.phase, active, cycle.width) - 1, 0)
             near = uniform_filter1d(others / np.maximum(counts, 1), 3, mode="wrap")
             wrong |= (near < _DARK)[cycle.phase] & (y > _BRIGHT * high)
-        return flagged & wrong, float(most)
+        return flagged & wrong
 
 
 def _most_telling(active: NDArray, cycles: Sequence[Cycle]) -> Cycle:
@@ -54,20 +63,30 @@ def _most_telling(active: NDArray, cycles: Sequence[Cycle]) -> Cycle:
     return cycles[int(np.argmax(shares >= shares.max() / 2))]
 
 
-def rest_of(y: NDArray) -> Rest | None:
-    """From values with no gaps."""
-    some = y[sampled(len(y))]
-    if not len(positive := some[some > 0]):
+def _rest_at(y: NDArray, origin: float, side: int, near: float) -> Rest | None:
+    some = side * (y[sampled(len(y))] - origin)
+    if not len(active := some[some > 0]):
         return None
-    level = _NEAR * float(np.quantile(positive, 0.95))
-    if (
-        np.mean(np.abs(some) <= level) < _OFTEN
-        or np.mean(some < -2 * _BRIGHT / _NEAR * level) > _DARK
-    ):
+    rest = Rest(origin, side, near * (high := float(np.quantile(active, 0.95))))
+    if np.mean(np.abs(some) <= rest.level) < _OFTEN or np.mean(some < -_BRIGHT * high) > _DARK:
         return None
-    starts, stops = runs(y <= level)
-    if len(starts) < _FEW or np.count_nonzero(y > level) < _LASTING:
+    starts, stops = runs(resting := rest.holds(y))
+    if len(starts) < _FEW or np.count_nonzero(~resting) < _LASTING:
         return None
     lengths = np.repeat(stops - starts, stops - starts)  # of the rest that each row is in
     short, long = np.quantile(lengths, [0.2, 0.7])
-    return Rest(level, bool(long <= _REGULAR * short))
+    return rest._replace(regular=bool(long <= _REGULAR * short and short >= _FEW))
+
+
+def rest_of(y: NDArray) -> Rest | None:
+    """At about zero, or exactly at an end of the range. From values with no gaps."""
+    if rest := _rest_at(y, 0.0, 1, _NEAR) or _rest_at(y, 0.0, -1, _NEAR):
+        return rest
+    some = y[sampled(len(y))]
+    low, high = np.quantile(some, [_DARK, 1 - _DARK], method="nearest")
+    # Coarse rounding also heaps values on an end, but no more than on the value beside it.
+    values, counts = np.unique(some, return_counts=True)
+    for end, side in (low, 1), (high, -1):
+        if counts[values == end] > 2 * counts[values != end].max(initial=0) and (high > low):
+            return _rest_at(y, float(end), side, 0.0)
+    return None

@@ -43,7 +43,7 @@ class _Suspect:
         y, predicted, habits = hearing.values[j], hearing.predicted[j], hearing.habits[j]
         residual = np.where(hearing.heard[j], y - predicted, np.nan)
         if rest := hearing.rests[j]:
-            residual[np.minimum(y, predicted) <= rest.level] = np.nan
+            residual[rest.holds(y) | rest.holds(predicted)] = np.nan
         self.rows = rows = np.flatnonzero(seen := residual == residual)
         self.y, self.predicted = y[rows], predicted[rows]
         self.residual, self.noise, self.floor = residual[rows], np.inf, 0.0
@@ -155,7 +155,11 @@ class _Suspect:
         for shape in shapes:
             if self._follows_level(shape, shapes) or (own := self._is_own(shape)) is False:
                 continue
-            if fault := self._fault(shape, sure=bool(own)):
+            if own is None and shape.stop - shape.start < _PARTS * LASTING // 2:
+                continue
+            # With no sound stretch to go by, the series may never have kept pace with the others.
+            proven = shape.stop - shape.start < (1 - 1 / _PARTS) * len(self.rows)
+            if fault := self._fault(shape, sure=bool(own) and proven):
                 yield fault
 
 
@@ -224,12 +228,13 @@ def find_faults(
         return []
     hearing, found = _Hearing(relations, values, habits, rests), list[Fault]()
     for j in suspects:
-        if (rest := rests[j]) and relations.shares[j] > _CLOSE / 2:
+        if rest := rests[j]:
             heard = np.where(hearing.heard[j], hearing.predicted[j], np.nan)
             found += [Fault(j, event) for event in idle_stretches(values[j], heard, rest)]
     for fault in found:
         hearing.take_off(fault)
     suspects = [j for j in suspects if not (rest := rests[j]) or rest.regular]
+    suspects = [j for j in suspects if relations.has_twin(j)]
     again = suspects
     for _ in range(_ROUNDS):
         faults, taken = [f for j in again for f in _Suspect(hearing, j).faults()], list[Fault]()

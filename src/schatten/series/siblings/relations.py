@@ -19,6 +19,7 @@ from schatten.series.robust import spread
 
 _ROWS, _FEWEST_ROWS = 2**12, 24  # that a model is fitted to
 _RELATED, _CHANCE = 0.3, 4.0  # a correlation; and times its standard error
+_TWIN = 0.7
 _LARGEST = 128  # series in a group. A row costs their square
 _CLIP = 3.0
 _ENTRIES = 2**17  # that are predicted at a time
@@ -69,6 +70,15 @@ class Relations:
     def chief_witness(self, j: int) -> int:
         """The member that says most of member j."""
         return int(np.abs(self.weights[j] / np.sqrt(self.precision.diagonal())).argmax())
+
+    def correlation(self, j: int, k: int) -> float:
+        latent = self.model.latent
+        a, b = latent.loadings[:, j].astype(float), latent.loadings[:, k].astype(float)
+        return float(a @ b / np.sqrt((1 + a @ a) * (1 + b @ b)))
+
+    def has_twin(self, j: int) -> bool:
+        """Whether another member measures much the same, in whatever units."""
+        return any(self.correlation(j, k) > _TWIN for k in range(len(self.units)) if k != j)
 
     def without(self, j: int, k: int) -> tuple[NDArray, float]:
         """The weights and the share of member j, if member k has no say."""

@@ -20,7 +20,8 @@ _SURE = {"offset": 5.0, "drift": 7.0}  # standard deviations. An offset has its 
 _FAINTEST = {"offset": 1.5, "drift": 2.5}  # times the noise of a single row
 _BEYOND = 1.4  # times what the sound stretches reach
 _LONGEST_SCALE = 24  # parts of the record
-_SHORTEST_DRIFT = 48  # rows
+_SHORTEST_DRIFT, _BRIEF = 48, 72  # rows
+_HABIT = 4
 
 
 class Shape(NamedTuple):
@@ -115,12 +116,21 @@ def _stands_out(shape: Shape, rest: NDArray, floor: float) -> bool:
     """Beside what the sound stretches of such a length do. `rest` has the faults taken out."""
     length = shape.stop - shape.start
     medians = block_medians(rest, max(min(length // 2, len(rest) // _LONGEST_SCALE), 2))
-    reach = np.quantile(np.sign(shape.size) * (medians - np.median(medians)), 0.99)
+    reach = np.sort(np.abs(medians - np.median(medians)))[-2:][0]
     return abs(shape.size) > max(
         _SURE[shape.kind] * max(_deviation(medians), floor),
         _FAINTEST[shape.kind] * _deviation(rest[sampled(len(rest))]),
         _BEYOND * reach,
     )
+
+
+def _is_habit(shape: Shape, found: list[Shape]) -> bool:
+    """What is brief and comes again and again is the place's: a sea breeze, or a mast's shadow."""
+    length = shape.stop - shape.start
+    alike = [
+        o for o in found if abs(o.size) > abs(shape.size) / 2 and o.stop - o.start > length / 3
+    ]
+    return length < _BRIEF and len(alike) >= _HABIT
 
 
 def without(r: NDArray, shapes: list[Shape]) -> NDArray:
@@ -149,6 +159,7 @@ def find_shapes(r: NDArray, floor: float) -> list[Shape]:
     while found:
         rest = without(r, found)
         sure = [shape for shape in found if _stands_out(shape, rest, floor)]
+        sure = [shape for shape in sure if not _is_habit(shape, found)]
         if len(sure) == len(found):
             break
         found = sure

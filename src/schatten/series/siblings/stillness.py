@@ -57,10 +57,10 @@ def still_stretches(y: NDArray, predicted: NDArray, noise: float) -> list[tuple[
 def idle_stretches(y: NDArray, predicted: NDArray, rest: Rest) -> Iterator[Event]:
     """Rests are measured by how much the siblings do meanwhile: a gauge is dry in the rain."""
     rows = np.flatnonzero(~np.isnan(y + predicted))
-    resting = y[rows] <= rest.level
+    resting = rest.holds(y[rows])
     if resting.all() or not resting.any():
         return
-    busy = predicted[rows] > _ACTIVE * np.median(y[rows][~resting])
+    busy = rest.height(predicted[rows]) > _ACTIVE * np.median(rest.height(y[rows][~resting]))
     counts, (starts, stops) = np.append(0, np.cumsum(busy)), runs(resting)
     missed = counts[stops] - counts[starts]
     for run in np.flatnonzero(missed >= max(longest_by_chance(missed + 1), LASTING)):
@@ -72,7 +72,7 @@ def idle_stretches(y: NDArray, predicted: NDArray, rest: Rest) -> Iterator[Event
 def overlong_rests(y: NDArray, rest: Rest) -> Iterator[Event]:
     """With no sibling to ask: where rests are nights, one that takes in a day."""
     rows = np.flatnonzero(~np.isnan(y))
-    starts, stops = runs(y[rows] <= rest.level)
+    starts, stops = runs(rest.holds(y[rows]))
     turn = np.median(np.diff(rows[starts]))
     lengths = rows[stops - 1] - rows[starts] + 1
     usual = np.quantile(lengths, 0.75)
