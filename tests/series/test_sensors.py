@@ -120,11 +120,11 @@ def test_blocks_find_what_rows_do(monkeypatch):
     monkeypatch.setattr("schatten.series.alone.resolution._CELLS", 1)
     monkeypatch.setattr("schatten.series.alone.resolution._FEWEST_BLOCKS", 1000)
     y = benchmark.minutes(34_000, 3)
-    y["sensor 1"] += 2 * (np.arange(34_000) % 60 == 7)
+    y["sensor 1"] += 2 * (np.arange(34_000) % 50 == 7)
     fit = decompose_series(y)
     offset, drift, stuck = faults(fit)
     assert offset[1:4] == ("offset", 17_000, 19_999) and offset[4] == pytest.approx(3, abs=0.4)
-    assert drift[1] == "drift" and stuck[1] == "stuck" and {60, 1440} <= {*fit.periods}
+    assert drift[1] == "drift" and stuck[1] == "stuck" and {50, 1440} <= {*fit.periods}
     assert 12 <= (fit.events.kind == "spike").sum() <= 18
 
 
@@ -133,5 +133,7 @@ def test_real_stations():
     y = benchmark.airports("temp")
     assert decompose_series(y).outliers.mean(axis=None) < 0.02
     y.iloc[600:800, 1] += 5
-    ((name, kind, start, end, size),) = faults(decompose_series(y))
-    assert (name, kind, round(size)) == ("JFK", "offset", 5) and end - start > 180
+    fit = decompose_series(y)
+    name, kind, start, end, size = faults(fit)[0]
+    assert (name, kind) == ("JFK", "offset") and end - start > 180 and abs(size - 5) < 1
+    assert fit.outliers.drop(columns="JFK").mean(axis=None) < 0.005

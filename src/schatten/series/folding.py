@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from schatten.series.robust import LONG, TINY, spans_up_to, spread
+from schatten.series.robust import LONG, TINY, group_quantiles, spans_up_to, spread
 
 _LEAST_PHASES = 192  # for a period of no whole length, whose rows fall between the steps
 _CELLS_A_ROW = 16  # past this, a fold of scarce rows gets coarser phases
@@ -69,28 +68,23 @@ class Cycle:
 
 def median_pattern(x: NDArray, cycle: Cycle) -> NDArray:
     """The median of each phase: a start that no outlier moves."""
-    groups = pd.Series(x).groupby(cycle.phase)
-    found = groups.agg(["median", "count"]).query("count > 0")
-    # Two values cannot outvote each other, so the phases beside them decide.
-    beside = median_filter(found["median"].to_numpy(), 5, mode="wrap")
-    profile = np.where(found["count"] < 3, beside, found["median"])
-    return np.interp(cycle.phase, found.index, profile, period=cycle.width)
-
-
-def steady_pattern(x: NDArray, cycle: Cycle) -> NDArray:
-    """What is surely the same in every cycle. Far quicker than `pattern`, and needs more cycles."""
     seen = ~np.isnan(x)
-    x, phase = x[seen], cycle.phase[seen]
-    counts, means = np.maximum(np.bincount(phase, minlength=cycle.width), 1), np.zeros(cycle.width)
+    phases, counts, medians = group_quantiles(x[seen], cycle.phase[seen], 0.5)
+    # Two values cannot outvote each other, so the phases beside them decide.
+    profile = np.where(counts < 3, median_filter(medians, 5, mode="wrap"), medians)
+    return np.interp(np.arange(cycle.width), phases, profile, period=cycle.width)[cycle.phase]
+
+
+def steady_pattern(x: NDArray, phase: NDArray, width: int) -> NDArray:
+    """For each phase, what is surely the same in every cycle. It needs many, and is quick."""
+    counts, means = np.maximum(np.bincount(phase, minlength=width), 1), np.zeros(width)
     noise, left = spread(x), x
     for reach in _FIRST_CLIP, _CLIP:
-        means += (
-            np.bincount(phase, np.clip(left, -reach * noise, reach * noise), cycle.width) / counts
-        )
+        means += np.bincount(phase, np.clip(left, -reach * noise, reach * noise), width) / counts
         noise = spread(left := x - means[phase])
     doubt = noise**2 / counts
     share = max(1 - doubt.mean() / (np.mean(means**2) + TINY**2), 0)
-    return np.where(means**2 > _CLIP**2 * doubt, means, share * means)[cycle.phase]
+    return np.where(means**2 > _CLIP**2 * doubt, means, share * means)
 
 
 def _blurred(matrix: NDArray, span: int, axis: int) -> NDArray:

@@ -11,7 +11,7 @@ from schatten.series.alone.resolution import Resolution
 from schatten.series.alone.verdict import Verdict
 from schatten.series.events import Event, Findings, places_of, stretches
 from schatten.series.learning import Knowledge
-from schatten.series.siblings.holes import patched_baselines
+from schatten.series.siblings.levels import patched_baselines
 from schatten.series.siblings.opinion import Opinion
 
 _OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary

@@ -33,12 +33,17 @@ def spread(residual: NDArray, least: float = TINY) -> float:
     some = residual[sampled(len(residual))]
     if not len(sizes := np.abs(some[~np.isnan(some)])):
         sizes = np.abs(residual[~np.isnan(residual)])
-    return max(float(np.quantile(sizes, _WITHIN)) / _DEVIATIONS, least) if len(sizes) else least
+    if not len(sizes):
+        return least
+    sizes.sort()  # far quicker than `np.quantile`
+    place, part = divmod(_WITHIN * (len(sizes) - 1), 1)
+    low, high = sizes[int(place)], sizes[math.ceil(place + part)]
+    return max(float(low + part * (high - low)) / _DEVIATIONS, least)
 
 
 def weights_of(residual: NDArray) -> NDArray:
     """Near 1 for noise, near 0 for an outlier, and 0 for a gap."""
-    return np.nan_to_num(1 / (1 + (residual / (_HALF_WEIGHT * spread(residual))) ** 4))
+    return np.fmax(1 / (1 + np.square(np.square(residual / (_HALF_WEIGHT * spread(residual))))), 0)
 
 
 def lesser(a: NDArray, b: NDArray) -> NDArray:
@@ -88,3 +93,14 @@ def heaviest_stretch(weights: NDArray) -> tuple[int, int]:
     sums = np.concatenate([[0], np.cumsum(weights)])
     stop = int((sums - np.minimum.accumulate(sums)).argmax())
     return int(sums[: stop + 1].argmin()), stop
+
+
+def group_quantiles(x: NDArray, groups: NDArray, share: float) -> tuple[NDArray, NDArray, NDArray]:
+    """The groups that have values, their counts, and a quantile of each."""
+    order = np.argsort(x)
+    narrow = groups.astype(np.min_scalar_type(groups.max()))  # which sorts in linear time
+    x, counts = x[order[np.argsort(narrow[order], kind="stable")]], np.bincount(groups)
+    counts = counts[present := np.flatnonzero(counts)]
+    starts, (whole, part) = np.cumsum(counts) - counts, np.divmod(share * (counts - 1), 1)
+    low = starts + whole.astype(int)
+    return present, counts, x[low] + part * (x[low + (part > 0)] - x[low])

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtrit
 
 from schatten.series.folding import Cycle
-from schatten.series.robust import TINY, running_median, sampled, spread
+from schatten.series.robust import TINY, group_quantiles, running_median, sampled, spread
 
 _GROUP = 24  # the fewest rows from which to take a spread
 _LOG_VARIANCE = 2.0  # of such a spread, times its rows; half is for their correlation
@@ -54,8 +53,11 @@ class Power(NamedTuple):
         return (self.exponent or 1) * (np.maximum(y, 0) + self.offset) ** (self.exponent - 1)
 
 
-def _group_spreads(residual: NDArray, groups: NDArray) -> pd.Series:
-    return pd.Series(np.abs(residual)).groupby(groups).quantile(0.8)
+def _group_spreads(residual: NDArray, groups: NDArray, count: int) -> NDArray:
+    present, _, quantiles = group_quantiles(np.abs(residual), groups, 0.8)
+    spreads = np.full(count, np.nan)
+    spreads[present] = quantiles
+    return spreads
 
 
 def find_power(y: NDArray, expected: NDArray, resolution: float) -> Power:
@@ -67,8 +69,8 @@ def find_power(y: NDArray, expected: NDArray, resolution: float) -> Power:
     share = _ZERO_OFFSET if is_usual(y == 0) else _OFFSET
     offset = max(resolution / 2, share * float(np.median(y[y > 0])))
     groups = np.argsort(np.argsort(expected)) * count // len(y)
-    levels = np.log(pd.Series(expected).groupby(groups).median().clip(lower=0) + offset)
-    noises = np.log(_group_spreads(y - expected, groups) + resolution / 4 + TINY)
+    levels = np.log(np.maximum(group_quantiles(expected, groups, 0.5)[2], 0) + offset)
+    noises = np.log(_group_spreads(y - expected, groups, count) + resolution / 4 + TINY)
     if np.ptp(levels) < np.log(1.5):
         return Power()
     slope = np.polyfit(levels, noises, 1)[0]
@@ -95,8 +97,10 @@ def resolution_of(y: NDArray) -> float:
 
 def _log_factors(residual: NDArray, groups: NDArray, count: int, floor: float) -> NDArray:
     """Each group's noise over the usual."""
+    if not len(residual):
+        return np.zeros(count)
     usual = np.quantile(np.abs(residual), 0.8) + floor
-    spreads = _group_spreads(residual, groups).reindex(range(count)).to_numpy()
+    spreads = _group_spreads(residual, groups, count)
     return np.nan_to_num(np.log(np.maximum((spreads + floor) / usual, _QUIETEST)))
 
 

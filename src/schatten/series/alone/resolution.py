@@ -11,7 +11,7 @@ from schatten.series.alone.baseline import Baseline, fit_baseline
 from schatten.series.alone.level import window_for
 from schatten.series.alone.periods import find_cycles
 from schatten.series.folding import Cycle, steady_pattern
-from schatten.series.robust import row_medians
+from schatten.series.robust import row_medians, running_median
 from schatten.series.timeline import Timeline
 
 _CELLS, _FEWEST_BLOCKS = 2**19, 2**13  # up to so many values are fitted row by row
@@ -35,6 +35,12 @@ class Resolution:
     ) -> tuple[Sequence[Cycle], Baseline]:
         cycles = find_cycles(x, self.timeline, given, among) if among else given
         return cycles, fit_baseline(x, self.steps, cycles)
+
+
+def _detail(rest: NDArray, cycle: Cycle) -> NDArray:
+    """What is too quick for the blocks."""
+    seen = ~np.isnan(rest)
+    return steady_pattern(rest[seen], cycle.phase[seen], cycle.width)[cycle.phase]
 
 
 class Blocks(Resolution):
@@ -77,17 +83,18 @@ class Blocks(Resolution):
 
     def _quick_cycles(self, rest: NDArray, given: Sequence[Cycle], among: int) -> list[Cycle]:
         """An excerpt says whether there are any. Only an unknown one takes a search of all rows."""
-        rows = np.flatnonzero(~np.isnan(rest))[:_EXCERPT]
         known = [cycle for cycle in (*self.timeline.calendars[0], *given) if self._is_quick(cycle)]
-        parts = [replace(c, number=c.number[rows], phase=c.phase[rows]) for c in known]
-        excerpt = Timeline(rows, self.timeline.steps[rows])
-        found = {
-            c.length for c in find_cycles(rest[rows], excerpt, parts, among) if self._is_quick(c)
-        }
-        if found <= {cycle.length for cycle in known}:
-            return [cycle for cycle in known if cycle.length in found]
-        whole = Timeline(self.timeline.order, self.timeline.steps)
-        return [cycle for cycle in find_cycles(rest, whole, known, among) if self._is_quick(cycle)]
+
+        def search(rows: NDArray) -> set[float]:
+            parts = [replace(c, number=c.number[rows], phase=c.phase[rows]) for c in known]
+            quick = rest[rows] - running_median(rest[rows], _IN_CYCLE * self._size)
+            found = find_cycles(quick, Timeline(rows, self.timeline.steps[rows]), parts, among)
+            return {cycle.length for cycle in found if self._is_quick(cycle)}
+
+        lengths = search((seen := np.flatnonzero(~np.isnan(rest)))[:_EXCERPT])
+        named = {cycle.length: cycle for cycle in known}
+        lengths = lengths if lengths <= {*named} else search(seen)
+        return [named.get(n) or Cycle.every(n, self.timeline.steps) for n in sorted(lengths)]
 
     def fit(
         self, x: NDArray, given: Sequence[Cycle], among: int
@@ -108,11 +115,11 @@ class Blocks(Resolution):
         cycles = [self._refined(cycle) for cycle in slow]
         for cycle in cycles:
             if cycle.repeats(seen) >= _REPEATS:
-                seasonal += steady_pattern(x - level - seasonal, cycle)
+                seasonal += _detail(x - level - seasonal, cycle)
         quick = [cycle for cycle in given if self._is_quick(cycle)]
         quick = self._quick_cycles(x - level - seasonal, given, among) if among else quick
         for cycle in quick:
-            seasonal += steady_pattern(x - level - seasonal, cycle)
+            seasonal += _detail(x - level - seasonal, cycle)
         shifts = dict(zip(rows, base.shifts.values(), strict=True))
         return [*quick, *cycles], Baseline(level, seasonal, shifts, window_for(int(seen.sum())))
 

@@ -35,14 +35,21 @@ class Rest(NamedTuple):
         y = self.height(y)
         active = y > self.level
         ordinary = active.copy()
-        for start, stop in zip(*runs(flagged), strict=True):
-            # A wrong stretch must not vouch for itself. Unlike a storm, it is high throughout.
-            own = y[start:stop]
-            ordinary[start:stop] &= stop - start < _LASTING or np.median(own) < own.max() / 4
+        # A wrong stretch must not vouch for itself. Unlike a storm, it is high throughout.
+        plateaus = [
+            slice(start, stop)
+            for start, stop in zip(*runs(flagged), strict=True)
+            if stop - start >= _LASTING and 2 * np.quantile(y[start:stop], 0.1) > y[start:stop].max()
+        ]
+        for rows in plateaus:
+            ordinary[rows] = False
         sizes = y[ordinary if ordinary.sum() > _LASTING else active]
-        high, top = np.quantile(sizes, [0.9, 0.99], method="lower")
-        most = top * max((top / high) ** 2, _LEAST_MARGIN)  # the tail goes on as it began
+        high, top = np.quantile(sizes[sampled(len(sizes))], [0.9, 0.99], method="lower")
+        # The tail goes on as it began, to where one record in seven would have a value.
+        most = top * max((top / high) ** max(np.log10(7 * len(sizes) / 100), 1), _LEAST_MARGIN)
         wrong = (y > most) | (y < -_BRIGHT * high)
+        for rows in plateaus:
+            wrong[rows] |= np.median(y[rows]) > 2 * top
         if self.regular and cycles:
             cycle = cycles[0] if len(cycles) == 1 else _most_telling(active, cycles)
             counts = np.bincount(cycle.phase, y == y, cycle.width)

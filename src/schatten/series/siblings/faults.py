@@ -13,9 +13,9 @@ from schatten.series.folding import steady_pattern
 from schatten.series.forms.frozen import LASTING
 from schatten.series.forms.resting import Rest
 from schatten.series.robust import block_medians, running_median, sampled, spread
-from schatten.series.siblings.holes import patched_baselines
+from schatten.series.siblings.levels import calibrated, patched_baselines
 from schatten.series.siblings.relations import Relations
-from schatten.series.siblings.shapes import Shape, find_shapes, jump_at, without
+from schatten.series.siblings.shapes import BRIEF, Shape, find_shapes, jump_at, without
 from schatten.series.siblings.stillness import idle_stretches, still_stretches
 
 _CLOSE, _TWINS = 0.6, 0.9  # shares of the variance that siblings predict
@@ -26,6 +26,7 @@ _STEADY = 2.0  # times the usual noise, that a fault may leave once it is taken 
 _GROSS = 4.0  # or else the fault is so many times what it leaves
 _BETTER, _WEAKEST_GAIN = 0.8, 0.3
 _PARTS = 10
+_AMPLE = 150  # size times rows, in standard deviations. Local weather can do less
 
 
 class Fault(NamedTuple):
@@ -36,27 +37,28 @@ class Fault(NamedTuple):
 
 
 class _Suspect:
-    """One member, at the rows where siblings vouch for it."""
+    """One member, at the rows where siblings vouch for it, or at a sample of them."""
 
     def __init__(self, hearing: "_Hearing", j: int) -> None:
         self.hearing, self.j = hearing, j
         y, predicted, habits = hearing.values[j], hearing.predicted[j], hearing.habits[j]
-        residual = np.where(hearing.heard[j], y - predicted, np.nan)
+        heard = np.where(hearing.heard[j], y, np.nan)
         if rest := hearing.rests[j]:
-            residual[rest.holds(y) | rest.holds(predicted)] = np.nan
-        self.rows = rows = np.flatnonzero(seen := residual == residual)
-        self.y, self.predicted = y[rows], predicted[rows]
-        self.residual, self.noise, self.floor = residual[rows], np.inf, 0.0
+            heard[rest.holds(y) | rest.holds(predicted)] = np.nan
+        predicted = calibrated(heard, predicted, habits)
+        self.whole, rows = heard - predicted, np.flatnonzero(heard == heard)
+        self.rows = rows = rows[every := sampled(len(rows))]
+        self.y, self.predicted, self.stride = y[rows], predicted[rows], every.step
+        self.residual, self.noise, self.floor = self.whole[rows], np.inf, 0.0
         if len(rows) < _PARTS * LASTING:
             return
-        quick = np.full(len(y), np.nan)
-        quick[rows] = self.residual - running_median(self.residual, habits.window // 4)
+        quick = self.residual - running_median(self.residual, habits.window // (4 * self.stride))
         for cycle in habits.cycles:
-            if cycle.repeats(~np.isnan(y)) >= _REPEATS and cycle.length * _REPEATS <= len(seen):
-                quick -= (pattern := steady_pattern(quick, cycle))
-                self.residual -= pattern[rows]
+            if cycle.length * _REPEATS <= len(y) and cycle.repeats(y == y) >= _REPEATS:
+                pattern = steady_pattern(quick, phase := cycle.phase[rows], cycle.width)[phase]
+                quick, self.residual = quick - pattern, self.residual - pattern
         self.floor = habits.floor / float(np.median(habits.scale.gain(self.y[sampled(len(rows))])))
-        self.noise = max(spread(quick[rows]), self.floor)
+        self.noise = max(spread(quick), self.floor)
         self.residual -= self._sound_level()
 
     def _sound_level(self) -> float:
@@ -68,7 +70,7 @@ class _Suspect:
             return usual
         # Like sensors read alike, so the level nearest to that is the sound one.
         if abs((total := self.hearing.relations.weights[self.j].sum()) - 1) < 0.3:
-            apart = np.median((self.y - self.predicted / total - r)[some])
+            apart = np.median((self.y - self.hearing.predicted[self.j, self.rows] / total - r)[some])
             best = min(first, last, key=lambda level: abs(level + apart))
             if (
                 min(abs(best + apart), abs(usual + apart))
@@ -80,7 +82,19 @@ class _Suspect:
         return first if abs(early - first) < abs(early - usual) else usual
 
     def event(self, start: int, stop: int, kind: str, size: float | None = None) -> Event:
-        return Event(int(self.rows[start]), int(self.rows[stop - 1]) + 1, kind, size)
+        first, last = int(self.rows[start]), int(self.rows[stop - 1]) + 1
+        if self.stride > 1:
+            first = first if kind == "drift" else self._edge(start)
+            last = self._edge(stop)
+        return Event(first, last, kind, size)
+
+    def _edge(self, place: int) -> int:
+        """The row at which the residual jumps, near this place in the sample."""
+        if not 2 <= place < len(self.rows) - 2:
+            return 0 if place < 2 else len(self.whole)
+        near = self.whole[(start := self.rows[place - 2]) : self.rows[place + 1] + 1]
+        before, after = (np.nanmedian(side) for side in np.array_split(near[near == near], 3)[::2])
+        return int(start + np.append(0, np.nancumsum(abs(near - before) - abs(near - after))).argmin())
 
     def _follows_level(self, shape: Shape, shapes: list[Shape]) -> bool:
         """Whether the sound rows depart likewise at such readings, as in another season."""
@@ -115,14 +129,18 @@ class _Suspect:
             noise = spread(usual[j] - weights @ usual - np.median(usual[j] - weights @ usual))
             if abs(shape.size) > noise:
                 return bool(moved / shape.size > _HOLDS * 0.8)
-        # A sensor that jumps does so in its own record.
-        edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
-        own = self.y - hearing.habits[j].expected[self.rows] + _level(hearing.habits[j])[self.rows]
-        jumps = [s * jump_at(own, row, 2) / shape.size for row, s in edges if 0 < row < count]
-        doubt = spread(own[2:] - own[:-2]) / abs(shape.size) / max(len(jumps), 1) ** 0.5
-        if jumps and abs(np.mean(jumps) - 0.5) > 2 * doubt**2:  # the log odds are over 2
+        jumps, doubt = self._own_jumps(shape)
+        if jumps and abs(np.mean(jumps) - 0.5) * len(jumps) > 2 * doubt**2:  # log odds over 2
             return bool(np.mean(jumps) > 0.5)
         return None if hearing.relations.shares[j] >= _TWINS else False
+
+    def _own_jumps(self, shape: Shape) -> tuple[list[float], float]:
+        """How much of each edge shows in the series' own record; and the error of that share."""
+        habits = self.hearing.habits[self.j]
+        own = habits.scale.undo(habits.scale.apply(self.y) - habits.seasonal[self.rows])
+        edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
+        jumps = [s * jump_at(own, row, 2) / shape.size for row, s in edges if 0 < row < len(own)]
+        return jumps, spread(own[2:] - own[:-2]) / abs(shape.size)
 
     def _fault(self, shape: Shape, sure: bool) -> Fault | None:
         """An offset or a gain is taken off. Where more is wrong, the readings are of no use."""
@@ -155,16 +173,15 @@ class _Suspect:
         for shape in shapes:
             if self._follows_level(shape, shapes) or (own := self._is_own(shape)) is False:
                 continue
-            if own is None and shape.stop - shape.start < _PARTS * LASTING // 2:
+            # A front may reach one station hours after the others. Then it is they that jump.
+            length = shape.stop - shape.start
+            if length < BRIEF and (own is None or min(self._own_jumps(shape)[0], default=1) < 0.5):
                 continue
             # With no sound stretch to go by, the series may never have kept pace with the others.
-            proven = shape.stop - shape.start < (1 - 1 / _PARTS) * len(self.rows)
+            proven = length < (1 - 1 / _PARTS) * len(self.rows)
+            proven &= abs(shape.size) * length > _AMPLE * self.noise
             if fault := self._fault(shape, sure=bool(own) and proven):
                 yield fault
-
-
-def _level(habits: Habits) -> NDArray:
-    return habits.scale.undo(habits.scale.apply(habits.expected) - habits.seasonal)
 
 
 class _Hearing:

@@ -9,6 +9,7 @@ from schatten.series.alone.habits import Habits, learn_habits
 from schatten.series.alone.resolution import Resolution
 from schatten.series.events import stretches
 from schatten.series.robust import spread
+from schatten.series.siblings.levels import calibrated
 from schatten.series.siblings.relations import Relations
 
 _SIBLING = 0.4  # the share of the variance that the others must predict, to judge
@@ -38,6 +39,7 @@ class Opinion(NamedTuple):
     ) -> "Opinion":
         predicted, doubt = testimony
         say = relations.say(j, doubt)
+        predicted = calibrated(np.where(say > 0.5, y, np.nan), predicted, own)
         left = learn_habits(
             np.where(say > 0.5, y - predicted, np.nan), grain, own.cycles, signed=True
         )

@@ -98,7 +98,8 @@ class Relations:
             left = (np.array([each[rows] for each in values]) - usual).T / self.units
             left = np.clip(left, -_FURTHEST, _FURTHEST)
             predictions = ShortPredictions(self.model, left)
-            assert (cells := predictions.posterior.cells)
+            cells = predictions.posterior.cells
+            assert cells
             own = np.where(cells.left_out, predictions.fitted, left - latent.noise * cells.miss)
             found.predicted[:, rows] = (own * self.units).T + self.weights @ usual
             found.doubt[:, rows] = (cells.variance * least).T

@@ -20,7 +20,7 @@ _SURE = {"offset": 5.0, "drift": 7.0}  # standard deviations. An offset has its 
 _FAINTEST = {"offset": 1.5, "drift": 2.5}  # times the noise of a single row
 _BEYOND = 1.4  # times what the sound stretches reach
 _LONGEST_SCALE = 24  # parts of the record
-_SHORTEST_DRIFT, _BRIEF = 48, 72  # rows
+_SHORTEST_DRIFT, BRIEF = 48, 72  # rows
 _HABIT = 4
 
 
@@ -73,8 +73,8 @@ def _box(r: NDArray, start: int, stop: int) -> Shape:
     return Shape(start, start, stop, float(np.median(r[start:stop])))
 
 
-def _ramp(r: NDArray, box: Shape) -> Shape:
-    """The box, or a ramp that ends where it does, if that fits clearly better."""
+def _readings_of(r: NDArray, box: Shape) -> list[Shape]:
+    """The box, and a ramp that ends where it does: those that fit, the likelier first."""
     left = max(box.start - 2 * (box.stop - box.start), 0)
     size = max((box.stop - left) // _POINTS, 1)
     medians = block_medians(r[left : box.stop], size)
@@ -88,7 +88,9 @@ def _ramp(r: NDArray, box: Shape) -> Shape:
     ramp = Shape(int(starts[i, 0, 0]), int(fulls[k, 0]), box.stop, float(heights[i, k]))
     step = ((medians - box.size * (at >= box.start)) ** 2).sum()
     gradual = ramp.full - ramp.start >= max(_SHORTEST_DRIFT, 3 * size)
-    return ramp if gradual and errors[i, k] < _CLEARLY * step else box
+    if not gradual or errors[i, k] > step:
+        return [box]
+    return [ramp] if errors[i, k] < _CLEARLY * step else [box, ramp]
 
 
 def jump_at(x: NDArray, row: int, reach: int) -> float:
@@ -98,10 +100,11 @@ def jump_at(x: NDArray, row: int, reach: int) -> float:
 
 def _is_abrupt(r: NDArray, shape: Shape, noise: float) -> bool:
     """A fault ends when it is mended, and an offset starts as suddenly. Weather comes and goes."""
-    reach = int(np.clip((6 * noise / shape.size) ** 2, 2, max((shape.stop - shape.start) // 4, 2)))
+    reach = int(np.clip((8 * noise / shape.size) ** 2, 2, max((shape.stop - shape.start) // 4, 2)))
     edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
     inner = [(row, sign) for row, sign in edges if reach <= row <= len(r) - reach]
-    return all(sign * jump_at(r, row, reach) / shape.size >= _ABRUPT for row, sign in inner)
+    shares = [sign * jump_at(r, row, reach) / shape.size for row, sign in inner]
+    return not shares or bool(np.mean(shares) >= _ABRUPT and min(shares) >= _ABRUPT / 2)
 
 
 def _to_the_ends(shape: Shape, count: int) -> Shape:
@@ -130,7 +133,7 @@ def _is_habit(shape: Shape, found: list[Shape]) -> bool:
     alike = [
         o for o in found if abs(o.size) > abs(shape.size) / 2 and o.stop - o.start > length / 3
     ]
-    return length < _BRIEF and len(alike) >= _HABIT
+    return length < BRIEF and len(alike) >= _HABIT
 
 
 def without(r: NDArray, shapes: list[Shape]) -> NDArray:
@@ -151,11 +154,12 @@ def find_shapes(r: NDArray, floor: float) -> list[Shape]:
         if box in tried or not box.size or not LASTING <= box.stop - box.start < len(r):
             continue
         tried.add(box)
-        shape = _ramp(free, box) if box.start else box
-        apart = all(other.stop <= shape.start or shape.stop <= other.start for other in found)
-        if apart and shape.size and _is_abrupt(r, shape, noise):
-            found.append(shape)
-            free[shape.rows] = 0
+        for shape in _readings_of(free, box) if box.start else [box]:
+            apart = all(other.stop <= shape.start or shape.stop <= other.start for other in found)
+            if apart and shape.size and _is_abrupt(r, shape, noise):
+                found.append(shape)
+                free[shape.rows] = 0
+                break
     while found:
         rest = without(r, found)
         sure = [shape for shape in found if _stands_out(shape, rest, floor)]

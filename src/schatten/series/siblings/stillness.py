@@ -45,11 +45,15 @@ def still_stretches(y: NDArray, predicted: NDArray, noise: float) -> list[tuple[
         size *= 4
     found, sound = [], y[~marked]
     for start, stop in zip(*runs(marked), strict=True):
-        low, high = np.quantile(sound[sampled(len(sound))], [0.01, 0.99])
         level, off = np.median(y[start:stop]), np.abs(y[start:stop] - predicted[start:stop])
         fell = np.median(off[:3]) > 2 * _MOVING * noise
+        if (half := (stop - start) // 2) < 0.75 * LASTING or len(sound) < 2 * half:
+            continue
+        if np.count_nonzero(_movement(sound, half) <= _movement(y[start:stop], half).max()) > 1:
+            continue  # it is often as still, as coarse readings are
+        low, high = np.quantile(sound[sampled(len(sound))], [0.01, 0.99])
         # At an end of its range it may be saturated, and be right.
-        if stop - start >= 1.5 * LASTING and (low < level < high or (fell and level < high)):
+        if low < level < high or (fell and level < high):
             found.append((int(start), int(stop), "stuck" if low < level < high else "dead"))
     return found
 

@@ -1,4 +1,4 @@
-"""A series' level inside its long gaps, which only its siblings can tell."""
+"""What the relations, learnt from quick changes, need before they can speak of levels."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from schatten.series.alone.habits import Habits
-from schatten.series.robust import runs
+from schatten.series.robust import runs, sampled, spread
 from schatten.series.siblings.relations import Relations
 
 _LONG = 4  # gaps to a window: across a shorter one, the level is sure
+_FEWEST_CHANGES, _NEAR, _MOST_GAIN = 50, 3.0, 1.5
 
 
 def patched_baselines(
@@ -36,3 +37,23 @@ def patched_baselines(
             present = uniform_filter1d((usual[j] - weights @ usual)[hole], window // 2 + 1)
             baselines[j][start:stop] += np.linspace(ends[0], ends[-1], stop - start) - present
     return baselines
+
+
+def calibrated(y: NDArray, predicted: NDArray, habits: Habits) -> NDArray:
+    """The prediction, scaled so that it moves as far as the series does.
+
+    Baselines that differ by chance leave the relations a little too weak. Changes over whole
+    cycles show by how much, and few of them hold the edge of a fault.
+    """
+    lengths = [cycle.length for cycle in habits.cycles if cycle.length <= habits.window / 2]
+    lag = round((turn := max(lengths, default=1)) * max(habits.window // 4 // turn, 1))
+    some = sampled(len(y))
+    own, theirs = (x[lag:][some] - x[:-lag][some] for x in (y, predicted))
+    own, theirs = own[seen := ~np.isnan(own + theirs)], theirs[seen]
+    if len(own) < _FEWEST_CHANGES:
+        return predicted
+    gain = 1.0
+    for _ in range(2):
+        near = np.abs(miss := own - gain * theirs) <= _NEAR * spread(miss)
+        gain = float(own[near] @ theirs[near] / max(theirs[near] @ theirs[near], 1e-300))
+    return predicted * np.clip(gain, 1 / _MOST_GAIN, _MOST_GAIN)
