@@ -112,3 +112,9 @@ def test_intervals_hold_the_hidden_values(run, no_report):
     assert (high - low)[153] > (high - low)[146]
     run("decompose in.csv -o out --period auto --intervals")
     assert (pd.read_csv("out/interval_low.csv").load < pd.read_csv("out/low_rank.csv").load).all()
+
+
+def test_a_row_of_units_under_one_series(run, no_report, load):
+    header, rows = stamped(load).to_csv(index=False).split("\n", 1)
+    Path("in.csv").write_text(f"{header}\nlocal,kW\n{rows}")
+    assert "1 event, 6 outliers" in run("decompose in.csv -o out").out

@@ -237,7 +237,8 @@ def fit_all(
         # A value that fits, but for being just out of bounds, need only move to the bound.
         cleaned = np.where(unknown, found.expected, own)
         if longest < math.inf:
-            cleaned[_in_long_gaps(unknown & ~found.mended, timeline.steps, longest)] = np.nan
+            invented = unknown if found.mended is None else unknown & ~found.mended
+            cleaned[_in_long_gaps(invented, timeline.steps, longest)] = np.nan
         numbers = found.expected, cleaned, found.low, found.high
         if bounds is not None:
             numbers = np.clip(numbers, least, most)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from schatten.series.alone.noise import LEAST_CUTOFF
+
+_LONGEST_LULL, _STILL_OUT = 12, 3.0  # rows, and standard deviations
 
 
 class Event(NamedTuple):
@@ -36,7 +39,9 @@ class Findings:
     high: NDArray
     departure: NDArray  # of each value from what was expected
     events: list[Event]  # all but the spikes and runs, which the other outliers make up
-    mended: NDArray  # the outliers whose own values, less an offset or a drift, replace them
+    mended: NDArray | None = (
+        None  # the outliers whose own values, less an offset or a drift, replace them
+    )
 
 
 def places_of(steps: NDArray) -> NDArray:
@@ -46,15 +51,19 @@ def places_of(steps: NDArray) -> NDArray:
 
 
 def stretches(marked: NDArray, scores: NDArray, places: NDArray) -> Iterator[NDArray]:
-    """Marked rows on one side are one event, across a pause that is short beside its length."""
+    """Marked rows on one side are one event, across a pause that is short beside its length, or
+    in which the series stays far out."""
     if not len(rows := np.flatnonzero(marked)):
         return
     signs, places = np.sign(scores[rows]), places[rows]
     breaks = np.flatnonzero((np.diff(places) > 1) | (np.diff(signs) != 0)) + 1
     start = 0
-    for first, stop in zip(breaks, [*breaks[1:], len(rows)], strict=False):
+    for first, stop in pairwise([*breaks.tolist(), len(rows)]):
         pause = places[first] - places[first - 1] - 1
-        if signs[first] != signs[first - 1] or pause > max(first - start, stop - first) // 2:
+        joined = pause <= max(first - start, stop - first) // 2
+        if not joined and pause == rows[first] - rows[first - 1] - 1 < _LONGEST_LULL:
+            joined = (signs[first] * scores[rows[first - 1] : rows[first]] > _STILL_OUT).all()
+        if signs[first] != signs[first - 1] or not joined:
             yield rows[start:first]
             start = first
     yield rows[start:]

@@ -83,7 +83,7 @@ class _Sensor:
         noise = np.maximum(
             (found.high - found.low) / (2 * LEAST_CUTOFF), spread(found.departure) / 10
         )
-        found.expected = found.expected.copy()
+        found.expected, found.mended = found.expected.copy(), np.zeros(len(self.y), bool)
         for _, event, error, sure in self.faults:
             rows, y = event.rows, self.y[event.rows]
             if not sure:

@@ -74,7 +74,9 @@ def intervals(fit: SeriesDecomposition, level: float, bounds: Any) -> tuple[NDAr
             depths.append(_depths(gaps | hidden[:, k]))
         circle = circle_of(own) if len(own) else None
         scaled = (circle.nearest(np.array(errors)) if circle else np.array(errors)) / width
-        reach = _reaches(scaled.ravel(), np.ravel(depths), depths[0].max(), level)[depths[0]] * width
+        reach = (
+            _reaches(scaled.ravel(), np.ravel(depths), depths[0].max(), level)[depths[0]] * width
+        )
         least = 0 if (own >= 0).all() and not circle else -np.inf
         ends[:, order, k] = np.maximum(expected[:, k] - reach, least), expected[:, k] + reach
     low, high = (np.clip(ends, *bounds) if bounds else ends).astype(fit.expected.dtypes.iloc[0])

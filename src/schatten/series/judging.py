@@ -97,10 +97,7 @@ class Court:
         band = habits.expected - verdict.below, habits.expected + verdict.above
         expected, low, high = (_within_kind(part, kept) for part in (expected, *band))
         events += _shifts(habits) if self.judged[k] else ()
-        unmended = np.zeros(len(y), bool)
-        return Findings(
-            expected, verdict.scores, outliers, low, high, y - expected, events, unmended
-        )
+        return Findings(expected, verdict.scores, outliers, low, high, y - expected, events)
 
     def findings(self) -> Iterator[tuple[int, Findings]]:
         """Of each series once, group by group."""

@@ -45,7 +45,7 @@ def _relations(
     sample = np.full((len(rows), len(values)), np.nan)
     for k, (y, own, rest) in enumerate(zip(values, habits, rests, strict=True)):
         if own.window:  # and nights say nothing of how two panels agree
-            dark = rest and rest.regular and rest.holds(y[rows])
+            dark = rest.holds(y[rows]) if rest and rest.regular else False
             sample[:, k] = np.where(dark, np.nan, y[rows] - own.expected[rows])
     return learn_relations(sample)
 

@@ -122,6 +122,14 @@ class _Head:
         labelled = any(self.cells[k][j] for j in self.text_columns)
         return len(self.text_columns) > 0 and not (labelled or self.n_numbers[k])
 
+    def is_undated(self, k: int) -> bool:
+        """Whether a row has no digit where the last rows have their dates."""
+        return any(
+            not re.search(r"\d", self.cells[k][j])
+            and all(_DATE.search(row[j]) for row in self.cells[-3:])
+            for j in self.text_columns
+        )
+
     def variety(self, k: int) -> int:
         return len({cell for cell in self.cells[k] if cell and not _BRACKETED.fullmatch(cell)})
 
@@ -138,6 +146,7 @@ class _Head:
             if found and self.variety(k) <= self.variety(found[-1]):
                 apart = self.rows[k].number > self.rows[k - 1].number + 1
                 units = all(_BRACKETED.fullmatch(cell) for cell in self.cells[k] if cell)
+                units = units or self.is_undated(k)
                 if self.n_numbers[k] or not (self.n_numeric > 1 or apart or units):
                     break  # data, with a stray word that must be reported
                 if apart and self.variety(k) == self.variety(found[-1]):

@@ -75,7 +75,7 @@ def _named_hint(event: Event, view: View) -> str | None:
     """For the kinds that say by themselves what happened."""
     held = view.values[event.peak, event.series]
     if event.kind == "shared":
-        return "Other series depart at the same time, so this is taken to be real. The values are kept."
+        return "Other series depart at the same time, so this is taken to be real, and is kept."
     if event.kind == "dead" and np.isnan(held):
         return "The series has no readings here, while others go on."
     hints = {
@@ -113,8 +113,8 @@ def _pattern(event: Event, view: View) -> tuple[str, str]:
     alone = " The other series are as expected." * bool(n_others)
     if kind == "shift":
         return "shift", (
-            f"The level changes by {event.size:+.3g} and stays changed, as after a new setting or a "
-            f"recalibration. The values are kept.{alone}"
+            f"The level changes by {event.size:+.3g} and stays changed, as after a new setting "
+            f"or a recalibration. The values are kept.{alone}"
         )
     if kind == "spike":
         return "spike", f"One value is off, as after a glitch or a very brief event.{alone}"

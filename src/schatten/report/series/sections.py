@@ -81,14 +81,15 @@ def _findings(fit: SeriesDecomposition, view: View, listed: Sequence[Event]) -> 
         share = percent(view.flags.sum(), np.isfinite(view.values).sum())
         where = f", in {view.series(listed[0].series)}" * (view.values.shape[1] > 1)
         yield (
-            f"The events are {joined(kinds)}, and {share} of the values are replaced. The worst starts at "
-            f"{view.name(listed[0].start)}{where}."
+            f"The events are {joined(kinds)}, and {share} of the values are replaced. "
+            f"The worst starts at {view.name(listed[0].start)}{where}."
         )
     else:
         yield "No value or run of values is unusually far from expected, so there are no events."
     if gaps := int(np.isnan(view.values).sum()):
         left = int((view.left_open & np.isnan(view.values)).sum())
-        yield f"Expected values fill the {counted(gaps, 'gap')}{f', but for {left:,}' * bool(left)}."
+        but = f", but for {left:,}" * bool(left)
+        yield f"Expected values fill the {counted(gaps, 'gap')}{but}."
     taken = np.count_nonzero(np.diff(view.steps)) + 1
     if absent := int(view.steps[-1]) + 1 - taken:
         yield f"There is no row for {counted(absent, 'step')}. None was added."

@@ -78,12 +78,14 @@ class Habits:
 
     def filled(self, y: NDArray, steps: NDArray) -> NDArray:
         """`expected`, which in the gaps of y also draws on the rows beside them."""
-        if not self.window or not (gaps := np.isnan(y)).any():
+        if not self.window or not (gaps := np.isnan(y)).any() or gaps.all():
             return self.expected
         baseline = self.scale.apply(self.expected)
         residual = bridge((self.scale.apply(y) - baseline) / self.relative_noise, steps)
+        # What is carried into a gap has the size that it had at the sides.
+        noise = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), self.relative_noise[~gaps])
         found = self.expected.copy()
-        found[gaps] = self.scale.undo(baseline[gaps] + residual[gaps] * self.relative_noise[gaps])
+        found[gaps] = self.scale.undo(baseline[gaps] + residual[gaps] * noise)
         return found
 
 

@@ -58,11 +58,12 @@ def _without_level(x: NDArray, steps: NDArray, window: int) -> NDArray:
     return x - smooth_level(x, weight, steps, window, shifts)
 
 
-def _chance(gains: NDArray) -> float:
-    """Of a mean this far above zero, by Student's t."""
+def _chance(gains: NDArray, copies: int) -> float:
+    """Of a mean this far above zero, by Student's t, if there are so many `copies` of each."""
     if (count := len(gains)) < 3:  # each of two cycles gains what the other does
         return 1.0
-    return float(stdtr(count - 1, -gains.mean() * count**0.5 / (gains.std(ddof=1) + TINY**2)))
+    worth = count / copies
+    return float(stdtr(worth - 1, -gains.mean() * worth**0.5 / (gains.std(ddof=1) + TINY**2)))
 
 
 def _try(rest: NDArray, cycle: Cycle) -> Trial:
@@ -83,7 +84,8 @@ def _try(rest: NDArray, cycle: Cycle) -> Trial:
     # pattern may lie in one part of it, and over stretches, since cycles may be few.
     gains, count = before - after, min(_BLOCKS, len(before))
     groupings = cycle.cells[seen] // cycle.width, np.arange(len(gains)) * count // len(gains)
-    chance = min(_chance(np.bincount(g, gains)[np.bincount(g) > 0]) for g in groupings)
+    copies = 2 if cycle.repeats(seen) < 2.5 else 1
+    chance = min(_chance(np.bincount(g, gains)[np.bincount(g) > 0], copies) for g in groupings)
     return Trial(cycle, found, float(gains.sum() / (before.sum() + TINY)), chance)
 
 

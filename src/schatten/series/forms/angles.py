@@ -50,7 +50,7 @@ class Circle(NamedTuple):
         noise = spread(departure)
         reach = min(4 * noise, self.turn / 2)
         band = expected - reach, expected + reach
-        return Findings(expected, departure / noise, wrong, *band, departure, events, wrong & False)
+        return Findings(expected, departure / noise, wrong, *band, departure, events)
 
 
 def circle_of(y: NDArray) -> Circle | None:

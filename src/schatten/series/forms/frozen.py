@@ -65,7 +65,7 @@ def find_frozen(y: NDArray, rest: Rest | None) -> Iterator[Event]:
         )
     large = float(np.quantile(np.abs(np.diff(values))[sampled(len(values))], 0.75))
     least, most = values.min(), values.max()
-    for run in np.flatnonzero(moving & (lengths >= limit)):
+    for run in np.flatnonzero(moving & (lengths >= limit)).tolist():
         value, (into, out) = values[run], repeats.jumps(run, large)
         alike = np.delete(lengths, run)[np.delete(values == value, run)]
         needed = limit if into or out else limit * min(_GENTLE, max(limit / LASTING, 1))

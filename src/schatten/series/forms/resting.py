@@ -39,7 +39,8 @@ class Rest(NamedTuple):
         plateaus = [
             slice(start, stop)
             for start, stop in zip(*runs(flagged), strict=True)
-            if stop - start >= _LASTING and 2 * np.quantile(y[start:stop], 0.1) > y[start:stop].max()
+            if stop - start >= _LASTING
+            and 2 * np.quantile(y[start:stop], 0.1) > y[start:stop].max()
         ]
         for rows in plateaus:
             ordinary[rows] = False

@@ -47,8 +47,7 @@ class Total:
         noise = max(spread(departure[valid]), float(rises.mean()) / 100)
         low, high = np.quantile(departure[valid], [0, 1])
         band = expected + low, expected + high
-        facts = departure, self.events, np.zeros(len(y), bool)
-        return Findings(expected, departure / noise, self.wrong, *band, *facts)
+        return Findings(expected, departure / noise, self.wrong, *band, departure, self.events)
 
 
 def _contradicted(y: NDArray) -> tuple[NDArray, list[int]]:
@@ -93,7 +92,7 @@ def _stalls(y: NDArray, high: float) -> list[Event]:
     usual = np.maximum(rises, 0).sum() / len(y)
     caught_up = rises > np.maximum(_CAUGHT_UP * high, usual * lengths / 2)
     stalled = np.flatnonzero((lengths >= LASTING) & caught_up & adjacent)
-    return [repeats.event(run, "stuck") for run in stalled]
+    return [repeats.event(run, "stuck") for run in stalled.tolist()]
 
 
 def total_of(y: NDArray, steps: NDArray) -> Total | None:

@@ -70,7 +70,9 @@ class _Suspect:
             return usual
         # Like sensors read alike, so the level nearest to that is the sound one.
         if abs((total := self.hearing.relations.weights[self.j].sum()) - 1) < 0.3:
-            apart = np.median((self.y - self.hearing.predicted[self.j, self.rows] / total - r)[some])
+            apart = np.median(
+                (self.y - self.hearing.predicted[self.j, self.rows] / total - r)[some]
+            )
             best = min(first, last, key=lambda level: abs(level + apart))
             if (
                 min(abs(best + apart), abs(usual + apart))
@@ -94,7 +96,9 @@ class _Suspect:
             return 0 if place < 2 else len(self.whole)
         near = self.whole[(start := self.rows[place - 2]) : self.rows[place + 1] + 1]
         before, after = (np.nanmedian(side) for side in np.array_split(near[near == near], 3)[::2])
-        return int(start + np.append(0, np.nancumsum(abs(near - before) - abs(near - after))).argmin())
+        return int(
+            start + np.append(0, np.nancumsum(abs(near - before) - abs(near - after))).argmin()
+        )
 
     def _follows_level(self, shape: Shape, shapes: list[Shape]) -> bool:
         """Whether the sound rows depart likewise at such readings, as in another season."""

@@ -134,8 +134,7 @@ def learn_relations(sample: NDArray) -> list[Relations]:
         some = sample[:, members]
         some = np.ascontiguousarray(some[~np.isnan(some).all(axis=1)])
         with warnings.catch_warnings(action="ignore"):  # they would speak of a matrix unseen
-            options = {"outliers": "rare", "n_jobs": 1}
-            fit = fit_data(check_data(some, None), robust=True, ordered=False, **options)
+            fit = fit_data(check_data(some, None), robust=True, ordered=False, outliers="rare")
         model = details_of(fit).rule.model
         if model and model.latent.rank:
             # Exact inference, whatever the fit used: gaps must widen the doubt as they should.
