@@ -146,7 +146,7 @@ def _check_values(values: NDArray, names: Any) -> None:
     if (infinite := np.isinf(values).any(axis=0)).any():
         text = "The series hold infinity, in {where}. {infinity_cure}."
         raise ValueError(Message(text, where=columns(infinite)))
-    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    counts = np.array([np.count_nonzero(column == column) for column in values.T])
     if (short := counts < LEAST_ROWS).all():
         raise ValueError(
             f"A series needs {LEAST_ROWS} values or more, and the longest has {counts.max()}. "

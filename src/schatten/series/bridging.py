@@ -35,10 +35,11 @@ def _error_filter(grid: NDArray) -> NDArray:
 
 def _excerpts(grid: NDArray) -> NDArray:
     """Of a long grid, stretches from all over it with gaps between them."""
-    if (every := len(grid) // LONG) < 2:
+    if len(grid) < 2 * LONG:
         return grid
     some = grid[: len(grid) // _EXCERPT * _EXCERPT].reshape(-1, _EXCERPT)
-    some = some[~np.isnan(some).all(axis=1)][::every]
+    rows = np.flatnonzero(~np.isnan(some).all(axis=1))
+    some = some[rows[:: max(2 * len(rows) * _EXCERPT // LONG, 1)]]
     return (
         np.pad(some, ((0, 0), (0, _MOST_LAGS)), constant_values=np.nan).ravel()
         if len(some)
@@ -51,18 +52,25 @@ def bridge(residual: NDArray, steps: NDArray) -> NDArray:
     known = ~np.isnan(residual)
     if known.all() or not known.any():
         return np.nan_to_num(residual)
-    places = np.cumsum(np.minimum(np.diff(steps, prepend=steps[0]), _LONGEST_SKIP)) + _MOST_LAGS
-    size = int(places[-1]) + _MOST_LAGS + 1
-    counts = np.bincount(places[known], minlength=size)
-    grid = np.bincount(places[known], residual[known], size) / np.maximum(counts, 1)
-    taps = _error_filter(_excerpts(np.where(counts > 0, grid, np.nan)))
+    intervals = np.diff(steps, prepend=steps[0] - 1)
+    places: slice | NDArray = slice(_MOST_LAGS, -_MOST_LAGS - 1)
+    if (intervals == 1).all():
+        grid = np.pad(residual, (_MOST_LAGS, _MOST_LAGS + 1), constant_values=np.nan)
+    else:
+        places = np.cumsum(np.minimum(intervals, _LONGEST_SKIP)) + _MOST_LAGS - 1
+        counts = np.bincount(places[known], minlength=(size := places[-1] + _MOST_LAGS + 1))
+        grid = np.bincount(places[known], residual[known], size) / np.where(counts, counts, np.nan)
+    taps, gaps = _error_filter(_excerpts(grid)), np.flatnonzero(np.isnan(grid))
+    grid[gaps] = 0
     # The precision matrix is banded, and so is its part for the gaps.
-    order, gaps = len(taps) - 1, np.flatnonzero(counts == 0)
+    order = len(taps) - 1
     precision = np.correlate(taps, taps, "full")
     by_lag, bands = np.append(precision[order:], 0), np.zeros((order + 1, len(gaps)))
     for k in range(order + 1):
         bands[k, : len(gaps) - k] = by_lag[np.minimum(gaps[k:] - gaps[: len(gaps) - k], order + 1)]
     if order:
         bands[0] *= 1 + 1e-9
-        grid[gaps] = solveh_banded(bands, -np.convolve(grid, precision, "same")[gaps], lower=True)
+        near = (grid.take(gaps + lag, mode="clip") for lag in range(-order, order + 1))
+        pull = sum(weight * values for weight, values in zip(precision, near, strict=True))
+        grid[gaps] = solveh_banded(bands, -pull, lower=True)
     return np.where(known, residual, grid[places])

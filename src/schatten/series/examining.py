@@ -60,7 +60,7 @@ class _Sensor:
         y = np.where(self.lost(robust), np.nan, self.y) if self.faults or self.circle else self.y
         for fault in self.faults:
             if fault.sure and fault.error is not None:
-                y[fault.event.rows] -= fault.error
+                y[fault.event.rows] = fault.mended(y)
         return self.circle.parts(y) if self.circle else [y]
 
     def findings(self, parts: list[Findings], steps: NDArray, robust: bool) -> Findings:
@@ -84,13 +84,15 @@ class _Sensor:
             (found.high - found.low) / (2 * LEAST_CUTOFF), spread(found.departure) / 10
         )
         found.expected, found.mended = found.expected.copy(), np.zeros(len(self.y), bool)
-        for _, event, error, sure in self.faults:
-            rows, y = event.rows, self.y[event.rows]
-            if not sure:
+        for fault in self.faults:
+            rows, y = fault.event.rows, self.y[fault.event.rows]
+            if not fault.sure:
                 continue
-            if error is not None:
+            if fault.error:
                 found.mended[rows] = ~(found.outliers[rows] | np.isnan(y))
-                found.expected[rows] = np.where(found.mended[rows], y - error, found.expected[rows])
+                found.expected[rows] = np.where(
+                    found.mended[rows], fault.mended(self.y), found.expected[rows]
+                )
             found.outliers[rows], found.departure[rows] = ~np.isnan(y), y - found.expected[rows]
             found.scores[rows] = found.departure[rows] / noise[rows]
 

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from schatten.series.robust import LONG, TINY, group_quantiles, spans_up_to, spread
+from schatten.series.robust import LONG, TINY, group_quantiles, spans_up_to, spread, stride_for
 
 _LEAST_PHASES = 192  # for a period of no whole length, whose rows fall between the steps
 _CELLS_A_ROW = 16  # past this, a fold of scarce rows gets coarser phases
+_ENOUGH = 33
 _AMPLE = 12  # cycles: past this, their exact number does not matter
 _FIRST_CLIP, _CLIP = 30.0, 4.0  # standard deviations: with the pattern still in, and without
 _SCANT = 0.2  # in rows: a phase with less weight in the other cycles borrows from those beside it
@@ -44,7 +45,10 @@ class Cycle:
 
     def repeats(self, seen: NDArray) -> float:
         """In how many cycles the phase of a typical row is observed."""
-        if len(seen) > LONG and (count := self.height * seen.mean()) > _AMPLE:
+        if (
+            len(seen) > LONG
+            and (count := self.height * np.count_nonzero(seen) / len(seen)) > _AMPLE
+        ):
             return float(count)
         filled = np.count_nonzero(self.fold(seen), axis=0)
         by_phase = np.median(filled[self.phase[seen]])
@@ -60,6 +64,11 @@ class Cycle:
     @cached_property
     def height(self) -> int:
         return int(self.cells.max()) // self.width + 1
+
+    @cached_property
+    def some_turns(self) -> NDArray:
+        """The rows of enough cycles for a steady pattern."""
+        return np.flatnonzero(self.cells // self.width % stride_for(self.height, _ENOUGH) == 0)
 
     def fold(self, values: NDArray) -> NDArray:
         """The sum in each cell."""

@@ -19,17 +19,18 @@ _OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary
 
 def _is_switch(y: NDArray) -> bool:
     """Whether there are just two values, neither of them rare."""
+    if len(set(y[:99][y[:99] == y[:99]])) > 2:
+        return False
     y = y[~np.isnan(y)]
     two = len(y) and ((y == y.min()) | (y == y.max())).all()
     return bool(two and is_usual(y != np.median(y)))
 
 
-def _within_kind(estimate: NDArray, valid: NDArray) -> NDArray:
+def _within_kind(estimates: list[NDArray], valid: NDArray) -> list[NDArray]:
     """A series that keeps to one sign is expected to."""
-    low, high = np.fmin.reduce(valid), np.fmax.reduce(valid)
-    return (
-        np.maximum(estimate, 0) if low >= 0 else np.minimum(estimate, 0) if high <= 0 else estimate
-    )
+    if np.fmin.reduce(valid) >= 0:
+        return [np.maximum(each, 0) for each in estimates]
+    return [np.minimum(each, 0) for each in estimates] if np.fmax.reduce(valid) <= 0 else estimates
 
 
 def _shifts(habits: Habits) -> Iterator[Event]:
@@ -48,11 +49,9 @@ class Court:
         self.values, self.known, self.grain, self.judged = values, known, grain, judged
         self.steps, self.places = grain.steps, places_of(grain.timeline.steps)
         pairs = zip(known.habits, values, strict=True)
-        self.verdicts: dict[int, Verdict] = dict(
-            enumerate(h.judge(y, self.steps) for h, y in pairs)
-        )
-        self.n_off = np.zeros(len(self.steps), int)  # the series that are far out at each row
-        self.n_seen = np.zeros(len(self.steps), int)
+        self.verdicts: dict[int, Verdict] = dict(enumerate(h.judge(y, grain) for h, y in pairs))
+        self.n_off = np.zeros(len(self.steps), np.int32)  # the series that are far out at each row
+        self.n_seen = np.zeros(len(self.steps), np.int32)
         for verdict in self.verdicts.values():
             self.n_off += np.abs(verdict.scores) > _OFF
             self.n_seen += ~np.isnan(verdict.scores)
@@ -73,7 +72,7 @@ class Court:
             outliers = rest.impossible(y, outliers, habits.cycles)
         odd = glitches = np.zeros(len(y), bool)
         if opinion and not rest:
-            against, odd, glitches = opinion.glitches(y, self.steps, self.places)
+            against, odd, glitches = opinion.glitches(y, self.grain, self.places)
         for rows in stretches(outliers, scores, self.places) if len(self.values) > 1 else ():
             seen = opinion.bears_out(y, habits.expected, rows, odd) if opinion else None
             if seen or ((seen is None or len(rows) > 1) and self._most_others_depart(rows, scores)):
@@ -94,8 +93,8 @@ class Court:
         expected = habits.filled(kept, self.grain.timeline.steps)
         if opinion:
             expected = opinion.filled(kept, expected, self.grain.timeline.steps)
-        band = habits.expected - verdict.below, habits.expected + verdict.above
-        expected, low, high = (_within_kind(part, kept) for part in (expected, *band))
+        band = habits.band(verdict)
+        expected, low, high = _within_kind([expected, *band], kept)
         events += _shifts(habits) if self.judged[k] else ()
         return Findings(expected, verdict.scores, outliers, low, high, y - expected, events)
 

@@ -9,23 +9,36 @@ from scipy.ndimage import median_filter
 _WITHIN, _DEVIATIONS = 0.8, 1.2816  # a normal distribution has this share within so many
 _HALF_WEIGHT = 3.5  # standard deviations
 NEIGHBOURS = 3  # on each side of a row, so that one bad one is outvoted
-LONG, _SAMPLE = 2**15, 2**14  # rows: past the first, statistics come from about the second
+LONG = 2**15  # rows
+_SAMPLE = 2**13  # the fewest rows that stand for a long series
 _IN_WINDOW = 64  # rows that a wide median of a long series looks at
 TINY = 1e-9  # of a series' own spread: less is the rounding of our sums
 
 
+def stride_for(count: int, wanted: int) -> int:
+    """One that shares no factor with the hours of a day or the days of a week."""
+    stride = max(count // wanted, 1)
+    while math.gcd(stride, 2 * 3 * 5 * 7) > 1:
+        stride -= 1
+    return stride
+
+
 def sampled(count: int) -> slice:
     """All of a short series, and of a long one enough rows for a quantile."""
-    stride = count // _SAMPLE if count > LONG else 1
-    while math.gcd(stride, 2 * 3 * 5 * 7) > 1:  # or the sample would keep to one time of day
-        stride += 1
-    return slice(None, None, stride)
+    return slice(None, None, stride_for(count, _SAMPLE))
 
 
 def runs(mask: NDArray) -> tuple[NDArray, NDArray]:
     """The starts and stops of the stretches of True."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+def rows_near(rows: NDArray, lags: tuple[int, ...], count: int) -> NDArray:
+    """Those of `count` rows that lie so far from any of these, in order."""
+    near = np.zeros(count, bool)
+    near[np.clip(np.add.outer(lags, rows), 0, count - 1)] = True
+    return np.flatnonzero(near)
 
 
 def spread(residual: NDArray, least: float = TINY) -> float:

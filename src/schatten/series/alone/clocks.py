@@ -32,12 +32,14 @@ def _misfit(changes: NDArray, hours: NDArray, period: int) -> float:
     return float(np.sum((changes - means[phase]) ** 2)) + TINY
 
 
-def _gain(y: NDArray, hours: NDArray, summer: NDArray, near: NDArray) -> float:
-    """By how much hourly changes repeat better on that clock; 0 unless they clearly do."""
-    seen = ~np.isnan(y)
-    counts = np.bincount(hours[seen], minlength=len(near))
-    means = np.bincount(hours[seen], y[seen], len(near)) / np.where(counts, counts, np.nan)
-    changes = np.diff(means, prepend=np.nan)
+def _hourly_changes(y: NDArray, hours: NDArray) -> NDArray:
+    counts = np.bincount(hours, y == y)
+    means = np.bincount(hours, np.where(y == y, y, 0)) / np.where(counts, counts, np.nan)
+    return np.diff(means, prepend=np.nan)
+
+
+def _gain(changes: NDArray, summer: NDArray, near: NDArray) -> float:
+    """By how much the changes repeat better on that clock; 0 unless they clearly do."""
     if len(at := np.flatnonzero(near & ~np.isnan(changes))) < 7 * 24:
         return 0.0
     limit = max(_CLIP * spread(changes[at]), np.quantile(np.abs(changes[at]), 0.99))
@@ -61,13 +63,13 @@ def with_local_clock(timeline: Timeline, values: NDArray) -> Timeline:
         pd.date_range(first, periods=hours.max() + 1, freq="h"),
         -(-len(values) // _MOST_SERIES),
     )
-    best, most = None, 0.0
+    best, most, changes = None, 0.0, [_hourly_changes(y, hours) for y in values[::some]]
     for zone in _ZONES:
         summer, near = _summer_time(grid, zone), np.zeros(len(grid), bool)
         for change in np.flatnonzero(np.diff(summer)):
             near[max(change - _NEAR, 0) : change + _NEAR] = True
         for shift in (summer, -summer) if near.any() else ():
-            if (gain := sum(_gain(y, hours, shift, near) for y in values[::some])) > most:
+            if (gain := sum(_gain(each, shift, near) for each in changes)) > most:
                 best, most = shift[hours] * _HOUR, gain
     if best is None:
         return timeline

@@ -121,8 +121,9 @@ def _independent(residual: NDArray) -> int:
     signs, size = residual > 0, max(round(len(residual) ** 0.5), 1)
     by_changes = 2 * np.count_nonzero(np.diff(signs))  # independent ones change every other time
     # Jitter on top of slow swings hides them from that count, but not from the means of batches.
-    batches = signs[: len(signs) // size * size].reshape(-1, size).mean(axis=1)
-    by_batches = 2 * len(batches) * signs.var() / (batches.var() + TINY)
+    batches = np.count_nonzero(signs[: len(signs) // size * size].reshape(-1, size), axis=1) / size
+    share = np.count_nonzero(signs) / len(signs)
+    by_batches = 2 * len(batches) * share * (1 - share) / (batches.var() + TINY)
     return int(max(min(by_changes, by_batches, len(signs)), _FEW))
 
 
@@ -140,17 +141,17 @@ def relative_noise(
     residual: NDArray, cycles: Sequence[Cycle], window: int, floor: float
 ) -> NDArray:
     """At every row, the noise over the usual: by phase of each cycle, and over time."""
-    seen = np.flatnonzero(~np.isnan(residual))
-    rows = seen[every := sampled(len(seen))]
+    rows = np.flatnonzero(seen := residual == residual)
+    rows = rows[every := sampled(len(rows))]
     factor = np.ones(len(residual))
     for cycle in cycles:
-        if cycle.repeats(~np.isnan(residual)) >= _LEAST_REPEATS:
+        if cycle.repeats(seen) >= _LEAST_REPEATS:
             odd = np.unique(cycle.number[rows], return_inverse=True)[1] % 2 == 1
             facts = residual[rows] / factor[rows], cycle.phase[rows], odd, cycle.width
             factor *= _by_phase(*facts, floor)[cycle.phase]
     lately = _over_time(residual[rows] / factor[rows], window // every.step, floor)
     factor *= np.repeat(lately, np.diff(rows[1:], prepend=0, append=len(residual)))
-    return np.maximum(factor, _QUIETEST)
+    return np.maximum(factor, _QUIETEST, out=factor)
 
 
 class Limits(NamedTuple):
@@ -185,10 +186,13 @@ def _reach(side: NDArray, tie: float, cutoff: float, core: float) -> float:
     return float(limit)
 
 
-def limits_of(residual: NDArray, floor: float) -> Limits:
-    """They allow for a long tail, and for the doubt in a spread from few independent values."""
+def limits_of(residual: NDArray, floor: float, worth: int = 0) -> Limits:
+    """They allow for a long tail, and for the doubt in a spread from few independent values.
+
+    For a sample, `worth` says how many such values the whole has.
+    """
     every = sampled(len(residual))
-    worth, residual = _independent(residual), residual[every]
+    worth, residual = worth or _independent(residual), residual[every]
     sizes = np.abs(residual)
     moved = sizes > max(floor / 2, TINY)
     # Where most values tie, as dry days do, the noise is that of the rest, unless they are rare.

@@ -9,21 +9,24 @@ from numpy.typing import NDArray
 
 from schatten.series.alone.baseline import Baseline, fit_baseline
 from schatten.series.alone.level import window_for
-from schatten.series.alone.periods import find_cycles
+from schatten.series.alone.periods import find_cycles, spectral_periods
 from schatten.series.folding import Cycle, steady_pattern
 from schatten.series.robust import row_medians, running_median
 from schatten.series.timeline import Timeline
 
-_CELLS, _FEWEST_BLOCKS = 2**19, 2**13  # up to so many values are fitted row by row
+_CELLS, _FEWEST_BLOCKS = 2**19, 2**12  # up to so many values are fitted row by row
 _SIZES = 2, 3, 4, 6, 12, 15, 30, 60, 120, 180, 360, 720  # of a block, in steps
 _FULLEST = 0.25  # with fewer rows for their steps, blocks would be mostly empty
 _IN_CYCLE = 4  # blocks: a shorter cycle is fitted to the rows only
 _EXCERPT = 2**12  # rows in which those are sought
+_SEARCHES = 4
 _REPEATS = 8  # of a cycle, for its detail to be known
 
 
 class Resolution:
     """Row by row."""
+
+    size = 1  # of a block, in steps
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
@@ -37,10 +40,13 @@ class Resolution:
         return cycles, fit_baseline(x, self.steps, cycles)
 
 
-def _detail(rest: NDArray, cycle: Cycle) -> NDArray:
-    """What is too quick for the blocks."""
-    seen = ~np.isnan(rest)
-    return steady_pattern(rest[seen], cycle.phase[seen], cycle.width)[cycle.phase]
+def _move_detail(rest: NDArray, seasonal: NDArray, cycle: Cycle) -> None:
+    """What of a cycle is too quick for the blocks, from the rest into the pattern."""
+    rows = cycle.some_turns
+    if len(rows := rows[~np.isnan(rest[rows])]):
+        detail = steady_pattern(rest[rows], cycle.phase[rows], cycle.width)[cycle.phase]
+        rest -= detail
+        seasonal += detail
 
 
 class Blocks(Resolution):
@@ -50,21 +56,24 @@ class Blocks(Resolution):
         super().__init__(timeline)
         number, place = np.divmod(timeline.steps, size)
         numbers, self._firsts, rank = np.unique(number, return_index=True, return_inverse=True)
-        self._size, self._cells, self._rank = size, rank * size + place, rank
+        self.size, self._cells, self._rank = size, rank * size + place, rank
         self._middles = np.bincount(rank, self.steps) / np.bincount(rank)
+        self._at = self.steps.astype(float)
+        self._whole = bool((self._cells == np.arange(len(rank))).all())  # every step has one row
+        self._searches, self._usual = 0, dict[float, Cycle]()
         self._fine: dict[int, Cycle] = {}  # by the identity of its coarse version
         self._coarse: dict[int, Cycle] = {}  # and the other way round
         calendars = [self._coarsened(calendar) for calendar in timeline.calendars]
         self._blocks = Resolution(Timeline(np.arange(len(numbers)), numbers, 1, calendars))
 
     def _is_quick(self, cycle: Cycle) -> bool:
-        return cycle.length < _IN_CYCLE * self._size
+        return cycle.length < _IN_CYCLE * self.size
 
     def _coarsened(self, cycles: Sequence[Cycle]) -> list[Cycle]:
         slow = [cycle for cycle in cycles if not self._is_quick(cycle)]
         for cycle in slow:
             if id(cycle) not in self._coarse:
-                length = cycle.length / self._size
+                length = cycle.length / self.size
                 width = min(cycle.width, round(length))
                 phase = cycle.phase[self._firsts] * width // cycle.width
                 coarse = Cycle(length, cycle.number[self._firsts], phase, width)
@@ -73,7 +82,7 @@ class Blocks(Resolution):
 
     def _refined(self, cycle: Cycle) -> Cycle:
         known = self._fine.get(id(cycle))
-        return known or Cycle.every(cycle.length * self._size, self.timeline.steps)
+        return known or Cycle.every(cycle.length * self.size, self.timeline.steps)
 
     def _shift_row(self, plain: NDArray, level: NDArray, block: int) -> int:
         """Where, in the blocks on both sides of its start, the level jumps."""
@@ -87,7 +96,7 @@ class Blocks(Resolution):
 
         def search(rows: NDArray) -> set[float]:
             parts = [replace(c, number=c.number[rows], phase=c.phase[rows]) for c in known]
-            quick = rest[rows] - running_median(rest[rows], _IN_CYCLE * self._size)
+            quick = rest[rows] - running_median(rest[rows], _IN_CYCLE * self.size)
             found = find_cycles(quick, Timeline(rows, self.timeline.steps[rows]), parts, among)
             return {cycle.length for cycle in found if self._is_quick(cycle)}
 
@@ -99,29 +108,53 @@ class Blocks(Resolution):
     def fit(
         self, x: NDArray, given: Sequence[Cycle], among: int
     ) -> tuple[Sequence[Cycle], Baseline]:
-        grid, seen = np.full(len(self._firsts) * self._size, np.nan), ~np.isnan(x)
-        grid[self._cells] = x
-        medians = row_medians(grid.reshape(-1, self._size))
-        if np.count_nonzero(medians == medians) < _FEWEST_BLOCKS // 64:
+        """After the first few, a series is searched only if their cycles leave a line in it."""
+        if among and self._searches >= _SEARCHES:
+            cycles, base = self._fit(x, sorted(self._usual.values(), key=lambda c: c.length), 0)
+            if not self._has_line(x - base.level - base.seasonal):
+                return cycles, base
+        cycles, base = self._fit(x, given, among)
+        if among:
+            self._searches += 1
+            self._usual |= {cycle.length: cycle for cycle in cycles}
+        return cycles, base
+
+    def _has_line(self, rest: NDArray) -> bool:
+        parts = (
+            (rest[self._firsts], self._blocks.timeline.steps),
+            (rest[:_EXCERPT], self.steps[:_EXCERPT]),
+        )
+        return any(np.count_nonzero(x == x) > 1 and spectral_periods(x, at) for x, at in parts)
+
+    def _fit(
+        self, x: NDArray, given: Sequence[Cycle], among: int
+    ) -> tuple[Sequence[Cycle], Baseline]:
+        grid, seen = np.full(len(self._firsts) * self.size, np.nan), x == x
+        grid[slice(len(x)) if self._whole else self._cells] = x
+        medians = row_medians(grid.reshape(-1, self.size))
+        if np.count_nonzero(medians == medians) < _FEWEST_BLOCKS // 32:
             return super().fit(x, given, among)
         slow, base = self._blocks.fit(medians, self._coarsened(given), among)
-        seasonal = np.interp(self.steps, self._middles, base.seasonal)
-        plain, level = x - seasonal, np.empty(len(x))
-        rows = [self._shift_row(plain, base.level, block) for block in base.shifts]
+        seasonal = np.interp(self._at, self._middles, base.seasonal)
+        rest, level = x - seasonal, np.empty(len(x))
+        rows = [self._shift_row(rest, base.level, block) for block in base.shifts]
         edges = zip([0, *rows, len(x)], [0, *base.shifts, len(medians)], strict=True)
         for (start, first), (stop, last) in pairwise(edges):
             knots = self._middles[first:last], base.level[first:last]
-            level[start:stop] = np.interp(self.steps[start:stop], *knots)
+            level[start:stop] = np.interp(self._at[start:stop], *knots)
+        rest -= level
         cycles = [self._refined(cycle) for cycle in slow]
         for cycle in cycles:
             if cycle.repeats(seen) >= _REPEATS:
-                seasonal += _detail(x - level - seasonal, cycle)
+                _move_detail(rest, seasonal, cycle)
         quick = [cycle for cycle in given if self._is_quick(cycle)]
-        quick = self._quick_cycles(x - level - seasonal, given, among) if among else quick
+        quick = self._quick_cycles(rest, given, among) if among else quick
         for cycle in quick:
-            seasonal += _detail(x - level - seasonal, cycle)
+            _move_detail(rest, seasonal, cycle)
         shifts = dict(zip(rows, base.shifts.values(), strict=True))
-        return [*quick, *cycles], Baseline(level, seasonal, shifts, window_for(int(seen.sum())))
+        return [*quick, *cycles], Baseline(
+            level, seasonal, shifts, window_for(np.count_nonzero(seen))
+        )
 
 
 def resolution_for(timeline: Timeline, n_series: int) -> Resolution:

@@ -29,15 +29,34 @@ _PARTS = 10
 _AMPLE = 150  # size times rows, in standard deviations. Local weather can do less
 
 
+class Error(NamedTuple):
+    """What a fault adds to the true value: `size`, and `gain` times its distance from `middle`."""
+
+    start: int  # the last sound row
+    full: int
+    size: float
+    gain: float
+    middle: float
+
+    def of(self, y: NDArray, rows: NDArray) -> NDArray:
+        share = np.clip((rows - self.start) / (self.full - self.start), 0, 1)
+        return share * (self.size + self.gain * (y - self.middle)) / (1 + share * self.gain)
+
+
 class Fault(NamedTuple):
     series: int
     event: Event
-    error: NDArray | None = None  # at each of its rows, if the readings can be mended
-    sure: bool = True  # or it may as well be a sibling's, and the readings stay
+    error: Error | None = None  # if the readings can be mended
+    sure: bool = True  # or it may be a sibling's, or the weather's, and the readings stay
+
+    def mended(self, y: NDArray) -> NDArray:
+        """The readings of its rows."""
+        own, rows = y[self.event.rows], np.arange(self.event.start, self.event.stop)
+        return own - self.error.of(own, rows) if self.error else own * np.nan
 
 
 class _Suspect:
-    """One member, at the rows where siblings vouch for it, or at a sample of them."""
+    """One member, at the rows where siblings vouch for it."""
 
     def __init__(self, hearing: "_Hearing", j: int) -> None:
         self.hearing, self.j = hearing, j
@@ -45,19 +64,19 @@ class _Suspect:
         heard = np.where(hearing.heard[j], y, np.nan)
         if rest := hearing.rests[j]:
             heard[rest.holds(y) | rest.holds(predicted)] = np.nan
-        predicted = calibrated(heard, predicted, habits)
-        self.whole, rows = heard - predicted, np.flatnonzero(heard == heard)
-        self.rows = rows = rows[every := sampled(len(rows))]
-        self.y, self.predicted, self.stride = y[rows], predicted[rows], every.step
-        self.residual, self.noise, self.floor = self.whole[rows], np.inf, 0.0
+        self.rows = rows = np.flatnonzero(heard == heard)
+        self.y, self.predicted = y[rows], calibrated(heard, predicted, habits, hearing.stride)[rows]
+        self.residual, self.noise, self.floor = self.y - self.predicted, np.inf, 0.0
         if len(rows) < _PARTS * LASTING:
             return
-        quick = self.residual - running_median(self.residual, habits.window // (4 * self.stride))
+        self.places = rows * hearing.stride
+        quick = self.residual - running_median(self.residual, habits.window // (4 * hearing.stride))
         for cycle in habits.cycles:
-            if cycle.length * _REPEATS <= len(y) and cycle.repeats(y == y) >= _REPEATS:
-                pattern = steady_pattern(quick, phase := cycle.phase[rows], cycle.width)[phase]
+            if len(np.unique(cycle.number[self.places])) >= _REPEATS:
+                phase = cycle.phase[self.places]
+                pattern = steady_pattern(quick, phase, cycle.width)[phase]
                 quick, self.residual = quick - pattern, self.residual - pattern
-        self.floor = habits.floor / float(np.median(habits.scale.gain(self.y[sampled(len(rows))])))
+        self.floor = habits.floor / float(np.median(habits.scale.gain(self.y)))
         self.noise = max(spread(quick), self.floor)
         self.residual -= self._sound_level()
 
@@ -84,21 +103,7 @@ class _Suspect:
         return first if abs(early - first) < abs(early - usual) else usual
 
     def event(self, start: int, stop: int, kind: str, size: float | None = None) -> Event:
-        first, last = int(self.rows[start]), int(self.rows[stop - 1]) + 1
-        if self.stride > 1:
-            first = first if kind == "drift" else self._edge(start)
-            last = self._edge(stop)
-        return Event(first, last, kind, size)
-
-    def _edge(self, place: int) -> int:
-        """The row at which the residual jumps, near this place in the sample."""
-        if not 2 <= place < len(self.rows) - 2:
-            return 0 if place < 2 else len(self.whole)
-        near = self.whole[(start := self.rows[place - 2]) : self.rows[place + 1] + 1]
-        before, after = (np.nanmedian(side) for side in np.array_split(near[near == near], 3)[::2])
-        return int(
-            start + np.append(0, np.nancumsum(abs(near - before) - abs(near - after))).argmin()
-        )
+        return Event(int(self.rows[start]), int(self.rows[stop - 1]) + 1, kind, size)
 
     def _follows_level(self, shape: Shape, shapes: list[Shape]) -> bool:
         """Whether the sound rows depart likewise at such readings, as in another season."""
@@ -141,7 +146,7 @@ class _Suspect:
     def _own_jumps(self, shape: Shape) -> tuple[list[float], float]:
         """How much of each edge shows in the series' own record; and the error of that share."""
         habits = self.hearing.habits[self.j]
-        own = habits.scale.undo(habits.scale.apply(self.y) - habits.seasonal[self.rows])
+        own = habits.scale.undo(habits.scale.apply(self.y) - habits.seasonal[self.places])
         edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
         jumps = [s * jump_at(own, row, 2) / shape.size for row, s in edges if 0 < row < len(own)]
         return jumps, spread(own[2:] - own[:-2]) / abs(shape.size)
@@ -161,12 +166,13 @@ class _Suspect:
             size, gain = shape.size, 0.0
         if left > _STEADY * self.noise or 1 + gain < _WEAKEST_GAIN:
             return Fault(self.j, event, None, sure) if abs(size) > _GROSS * left else None
-        share = np.interp(np.arange(event.start, event.stop), self.rows[shape.rows], share)
-        y = self.hearing.values[self.j][event.rows]
-        return Fault(self.j, event, share * (size + gain * (y - middle)) / (1 + share * gain), sure)
+        full = int(self.rows[min(shape.full, len(self.rows) - 1)])
+        return Fault(self.j, event, Error(event.start - 1, full, size, gain, middle), sure)
 
     def faults(self) -> Iterator[Fault]:
-        y = self.y - self.hearing.habits[self.j].expected[self.rows]
+        if self.noise == np.inf:
+            return
+        y = self.y - self.hearing.habits[self.j].expected[self.places]
         if not self.noise**2 < (1 - _CLOSE) * spread(y) ** 2:
             return
         if still := still_stretches(self.y, self.predicted, self.noise):
@@ -200,10 +206,37 @@ class _Hearing:
     ) -> None:
         # With no cell dropped a prediction is linear, so a sibling's fault shows in it exactly.
         self.relations = replace(relations, model=replace(relations.model, errors=None))
-        self.values, self.habits, self.rests = list(values), habits, rests
-        baselines = patched_baselines(relations, values, habits)
-        self.predicted, doubt = self.relations.testify(values, baselines)
+        self.habits, self.rests = habits, rests
+        self._whole = values, patched_baselines(relations, values, habits)
+        self.stride = (some := sampled(len(values[0]))).step  # of a long record, a sample will do
+        self.values, baselines = ([each[some].copy() for each in part] for part in self._whole)
+        self.predicted, doubt = self.relations.testify(self.values, baselines)
         self.heard = [relations.say(j, own) > 0.5 for j, own in enumerate(doubt)]
+
+    def _edge(self, j: int, place: int) -> int:
+        """The row at which member j's residual jumps, near this place in the sample."""
+        if not 2 <= place < len(self.values[j]) - 2:
+            return 0 if place < 2 else len(self._whole[0][j])
+        rows = slice((place - 2) * self.stride, (place + 1) * self.stride + 1)
+        values, baselines = ([each[rows] for each in part] for part in self._whole)
+        near = values[j] - self.relations.testify(values, baselines).predicted[j]
+        if len(known := near[near == near]) < 3:
+            return place * self.stride
+        before, after = (np.median(side) for side in np.array_split(known, 3)[::2])
+        return rows.start + int(
+            np.append(0, np.nancumsum(abs(near - before) - abs(near - after))).argmin()
+        )
+
+    def on_all_rows(self, fault: Fault) -> Fault:
+        """From places in the sample and in the group."""
+        j, event, error, _ = fault
+        if self.stride > 1:
+            drifts, stop = event.kind == "drift", self._edge(j, event.stop)
+            start = event.start * self.stride if drifts else self._edge(j, event.start)
+            event = event._replace(start=start, stop=stop)
+            full = max(error.full * self.stride, start) if error and drifts else start
+            error = error and error._replace(start=start - 1, full=full)
+        return fault._replace(series=int(self.relations.members[j]), event=event, error=error)
 
     def completed(self, rows: NDArray) -> NDArray:
         known = np.array([y[rows] for y in self.values])
@@ -211,11 +244,9 @@ class _Hearing:
 
     def take_off(self, fault: Fault) -> None:
         j, rows = fault.series, fault.event.rows
-        error = (
-            self.values[j][rows] - self.predicted[j, rows] if fault.error is None else fault.error
-        )
-        self.predicted[:, rows] -= np.outer(self.relations.weights[:, j], np.nan_to_num(error))
-        self.values[j] = self.values[j].copy()
+        mended = fault.mended(self.values[j]) if fault.error else self.predicted[j, rows]
+        error = np.nan_to_num(self.values[j][rows] - mended)
+        self.predicted[:, rows] -= np.outer(self.relations.weights[:, j], error)
         self.values[j][rows] -= error
         self.heard[j][rows] = False
 
@@ -251,7 +282,7 @@ def find_faults(
     for j in suspects:
         if rest := rests[j]:
             heard = np.where(hearing.heard[j], hearing.predicted[j], np.nan)
-            found += [Fault(j, event) for event in idle_stretches(values[j], heard, rest)]
+            found += [Fault(j, event) for event in idle_stretches(hearing.values[j], heard, rest)]
     for fault in found:
         hearing.take_off(fault)
     suspects = [j for j in suspects if not (rest := rests[j]) or rest.regular]
@@ -270,4 +301,4 @@ def find_faults(
         found += taken
         moved = np.abs(relations.weights[:, [fault.series for fault in taken]]).sum(axis=1)
         again = [j for j in suspects if moved[j] > _ECHO or j in {f.series for f in faults}]
-    return [fault._replace(series=int(relations.members[fault.series])) for fault in found]
+    return [hearing.on_all_rows(fault) for fault in found]

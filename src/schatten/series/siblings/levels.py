@@ -39,7 +39,7 @@ def patched_baselines(
     return baselines
 
 
-def calibrated(y: NDArray, predicted: NDArray, habits: Habits) -> NDArray:
+def calibrated(y: NDArray, predicted: NDArray, habits: Habits, stride: int = 1) -> NDArray:
     """The prediction, scaled so that it moves as far as the series does.
 
     Baselines that differ by chance leave the relations a little too weak. Changes over whole
@@ -47,7 +47,7 @@ def calibrated(y: NDArray, predicted: NDArray, habits: Habits) -> NDArray:
     """
     lengths = [cycle.length for cycle in habits.cycles if cycle.length <= habits.window / 2]
     lag = round((turn := max(lengths, default=1)) * max(habits.window // 4 // turn, 1))
-    some = sampled(len(y))
+    lag, some = max(round(lag / stride), 1), sampled(len(y))
     own, theirs = (x[lag:][some] - x[:-lag][some] for x in (y, predicted))
     own, theirs = own[seen := ~np.isnan(own + theirs)], theirs[seen]
     if len(own) < _FEWEST_CHANGES:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.series.alone.habits import Habits, learn_habits
 from schatten.series.alone.resolution import Resolution
 from schatten.series.events import stretches
-from schatten.series.robust import spread
+from schatten.series.robust import sampled, spread
 from schatten.series.siblings.levels import calibrated
 from schatten.series.siblings.relations import Relations
 
@@ -39,12 +39,13 @@ class Opinion(NamedTuple):
     ) -> "Opinion":
         predicted, doubt = testimony
         say = relations.say(j, doubt)
-        predicted = calibrated(np.where(say > 0.5, y, np.nan), predicted, own)
-        left = learn_habits(
-            np.where(say > 0.5, y - predicted, np.nan), grain, own.cycles, signed=True
-        )
+        heard = np.where(say > 0.5, y, np.nan)
+        predicted = calibrated(heard, predicted, own)
+        left = learn_habits(heard - predicted, grain, own.cycles, signed=True)
         predicted = predicted + left.expected
-        share = 1 - (spread(y - predicted) / spread(y - own.expected)) ** 2 if left.window else 0
+        some = sampled(len(y))
+        after, before = (spread(y[some] - each[some]) for each in (predicted, own.expected))
+        share = 1 - (after / before) ** 2 if left.window else 0
         share = min(share, float(relations.shares[j]))
         return cls(predicted, say * bool(left.window), np.sqrt(np.maximum(doubt, 1)), left, share)
 
@@ -55,7 +56,8 @@ class Opinion(NamedTuple):
     def left_of(self, y: NDArray) -> NDArray:
         """As `habits` knows it, and as if no sibling were missing."""
         left = (y - self.predicted) / self.widening + self.habits.expected
-        return np.where(self.say > 0.5, left, np.nan)
+        left[self.say <= 0.5] = np.nan
+        return left
 
     def bears_out(self, y: NDArray, expected: NDArray, rows: NDArray, odd: NDArray) -> bool | None:
         """Whether the siblings depart as these rows do. None if they are missing."""
@@ -65,11 +67,11 @@ class Opinion(NamedTuple):
         return bool(left <= _MOSTLY or (left <= _PARTLY and odd[heard].mean() < 0.5))
 
     def glitches(
-        self, y: NDArray, steps: NDArray, places: NDArray
+        self, y: NDArray, grain: Resolution, places: NDArray
     ) -> tuple[NDArray, NDArray, NDArray]:
         """Scores, the rows that disagree with the siblings, and of those the ones at fault: where
         the series' own record jumps away and back. What builds up and fades is local weather."""
-        verdict = self.habits.judge(self.left_of(y), steps, _BRIEF)
+        verdict = self.habits.judge(self.left_of(y), grain, _BRIEF)
         wrong, seen = np.zeros(len(y), bool), np.flatnonzero(~np.isnan(verdict.scores))
         for rows in stretches(verdict.outliers, verdict.scores, places):
             before, after = np.searchsorted(seen, rows[[0, -1]]) + np.array([-1, 1])
@@ -89,7 +91,7 @@ class Opinion(NamedTuple):
         """`alone`, moved in the gaps of y towards what the siblings predict."""
         if self.share <= 0 or not len(gaps := np.flatnonzero(np.isnan(y))):
             return alone
-        bridged = (self.habits.filled(self.left_of(y), steps) - self.habits.expected)[gaps]
+        bridged = self.habits.filled(self.left_of(y), steps)[gaps] - self.habits.expected[gaps]
         found, say = alone.copy(), self.say[gaps]
         found[gaps] += say * (self.predicted[gaps] + bridged - alone[gaps])
         return found

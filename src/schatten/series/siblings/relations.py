@@ -22,7 +22,7 @@ _RELATED, _CHANCE = 0.3, 4.0  # a correlation; and times its standard error
 _TWIN = 0.7
 _LARGEST = 128  # series in a group. A row costs their square
 _CLIP = 3.0
-_ENTRIES = 2**17  # that are predicted at a time
+_ENTRIES = 2**16  # that are predicted at a time
 _FURTHEST = 1e6  # standard deviations
 
 
@@ -95,8 +95,8 @@ class Relations:
         for top in range(0, shape[1], height := max(_ENTRIES // shape[0], 1)):
             rows = slice(top, top + height)
             usual = np.array([each[rows] for each in baselines])
-            left = (np.array([each[rows] for each in values]) - usual).T / self.units
-            left = np.clip(left, -_FURTHEST, _FURTHEST)
+            left = (np.array([each[rows] for each in values]) - usual) / self.units[:, None]
+            left = np.ascontiguousarray(np.clip(left, -_FURTHEST, _FURTHEST, out=left).T)
             predictions = ShortPredictions(self.model, left)
             cells = predictions.posterior.cells
             assert cells
