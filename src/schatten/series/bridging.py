@@ -9,6 +9,7 @@ from schatten.series.robust import LONG
 _MOST_LAGS = 12
 _LONGEST_SKIP = 32  # steps without a row are cut to this, which bounds the grid
 _LEAST_PAIRS = 8
+_BURSTY = 30.0  # kurtosis
 _EXCERPT = 512  # steps
 
 
@@ -17,7 +18,9 @@ def _error_filter(grid: NDArray) -> NDArray:
     count, variance = int(np.count_nonzero(~np.isnan(grid))), float(np.nanmean(grid**2))
     best = taps = np.ones(1)
     covariances, error, least = [variance], variance, 0.0
-    for lag in range(1, min(_MOST_LAGS, count // _LEAST_PAIRS) + 1):
+    # A few bursts would decide the later lags by themselves.
+    bursts = bool(variance) and np.nanmean(np.square(np.square(grid) / variance)) > _BURSTY
+    for lag in range(1, min(1 if bursts else _MOST_LAGS, count // _LEAST_PAIRS) + 1):
         changes = (grid[lag:] - grid[:-lag]) ** 2
         if np.count_nonzero(~np.isnan(changes)) < _LEAST_PAIRS or not error:
             break

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from schatten.series.robust import LONG, TINY, group_quantiles, spans_up_to, spread, stride_for
+from schatten.series.robust import LONG, TINY, group_quantiles, spans_up_to, spread
 
 _LEAST_PHASES = 192  # for a period of no whole length, whose rows fall between the steps
 _CELLS_A_ROW = 16  # past this, a fold of scarce rows gets coarser phases
@@ -68,7 +68,9 @@ class Cycle:
     @cached_property
     def some_turns(self) -> NDArray:
         """The rows of enough cycles for a steady pattern."""
-        return np.flatnonzero(self.cells // self.width % stride_for(self.height, _ENOUGH) == 0)
+        every = max(self.height // _ENOUGH, 1)
+        every += every % 7 == 0  # or they would keep to one day of the week
+        return np.flatnonzero(self.cells // self.width % every == 0)
 
     def fold(self, values: NDArray) -> NDArray:
         """The sum in each cell."""

@@ -47,11 +47,11 @@ class Court:
         self, values: Sequence[NDArray], known: Knowledge, grain: Resolution, judged: Sequence[bool]
     ) -> None:
         self.values, self.known, self.grain, self.judged = values, known, grain, judged
-        self.steps, self.places = grain.steps, places_of(grain.timeline.steps)
+        self.places = places_of(grain.timeline.steps)
         pairs = zip(known.habits, values, strict=True)
         self.verdicts: dict[int, Verdict] = dict(enumerate(h.judge(y, grain) for h, y in pairs))
-        self.n_off = np.zeros(len(self.steps), np.int32)  # the series that are far out at each row
-        self.n_seen = np.zeros(len(self.steps), np.int32)
+        self.n_off = np.zeros(len(self.places), np.int32)  # the series that are far out at each row
+        self.n_seen = np.zeros(len(self.places), np.int32)
         for verdict in self.verdicts.values():
             self.n_off += np.abs(verdict.scores) > _OFF
             self.n_seen += ~np.isnan(verdict.scores)
@@ -90,9 +90,8 @@ class Court:
             k, verdict, opinion if opinion and opinion.counts else None
         )
         kept = np.where(outliers, np.nan, y)
-        expected = habits.filled(kept, self.grain.timeline.steps)
-        if opinion:
-            expected = opinion.filled(kept, expected, self.grain.timeline.steps)
+        steps = self.grain.timeline.steps
+        expected = opinion.filled(kept, habits, steps) if opinion else habits.filled(kept, steps)
         band = habits.band(verdict)
         expected, low, high = _within_kind([expected, *band], kept)
         events += _shifts(habits) if self.judged[k] else ()

@@ -10,22 +10,17 @@ _WITHIN, _DEVIATIONS = 0.8, 1.2816  # a normal distribution has this share withi
 _HALF_WEIGHT = 3.5  # standard deviations
 NEIGHBOURS = 3  # on each side of a row, so that one bad one is outvoted
 LONG = 2**15  # rows
-_SAMPLE = 2**13  # the fewest rows that stand for a long series
+_SAMPLE = 2**13  # about so many rows stand for a long series
 _IN_WINDOW = 64  # rows that a wide median of a long series looks at
 TINY = 1e-9  # of a series' own spread: less is the rounding of our sums
 
 
-def stride_for(count: int, wanted: int) -> int:
-    """One that shares no factor with the hours of a day or the days of a week."""
-    stride = max(count // wanted, 1)
-    while math.gcd(stride, 2 * 3 * 5 * 7) > 1:
-        stride -= 1
-    return stride
-
-
 def sampled(count: int) -> slice:
     """All of a short series, and of a long one enough rows for a quantile."""
-    return slice(None, None, stride_for(count, _SAMPLE))
+    stride = count // _SAMPLE if count > LONG else 1
+    while math.gcd(stride, 60) > 1:  # or the sample would keep to some times of day
+        stride += 1
+    return slice(None, None, stride)
 
 
 def runs(mask: NDArray) -> tuple[NDArray, NDArray]:

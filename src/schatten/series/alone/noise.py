@@ -143,14 +143,16 @@ def relative_noise(
     """At every row, the noise over the usual: by phase of each cycle, and over time."""
     rows = np.flatnonzero(seen := residual == residual)
     rows = rows[every := sampled(len(rows))]
-    factor = np.ones(len(residual))
+    factor = np.ones(len(residual), np.float32 if every.step > 1 else float)
     for cycle in cycles:
         if cycle.repeats(seen) >= _LEAST_REPEATS:
             odd = np.unique(cycle.number[rows], return_inverse=True)[1] % 2 == 1
             facts = residual[rows] / factor[rows], cycle.phase[rows], odd, cycle.width
-            factor *= _by_phase(*facts, floor)[cycle.phase]
+            factor *= _by_phase(*facts, floor).astype(factor.dtype)[cycle.phase]
     lately = _over_time(residual[rows] / factor[rows], window // every.step, floor)
-    factor *= np.repeat(lately, np.diff(rows[1:], prepend=0, append=len(residual)))
+    factor *= np.repeat(
+        lately.astype(factor.dtype), np.diff(rows[1:], prepend=0, append=len(residual))
+    )
     return np.maximum(factor, _QUIETEST, out=factor)
 
 

@@ -192,6 +192,9 @@ class _Search:
         rest = self.rest(max(window_for(count), count // 2))
         lengths = spectral_periods(rest, self.steps)
         trials = [trial for length in lengths if (trial := self.near(length))]
+        # A third of 50 steps falls on the same rows as 50 does, and gains no more.
+        if len(trials) == 2 and trials[0].cycle.length % 1 and not trials[1].cycle.length % 1:
+            trials = trials[1:] if trials[1].gain > _CLEARLY * trials[0].gain else trials
         best, before = max((trial.gain for trial in trials), default=0), len(self.found)
         for trial in trials:
             # A harmonic that explains little by itself is no cycle of its own.

@@ -144,12 +144,9 @@ class Blocks(Resolution):
             level[start:stop] = np.interp(self._at[start:stop], *knots)
         rest -= level
         cycles = [self._refined(cycle) for cycle in slow]
-        for cycle in cycles:
-            if cycle.repeats(seen) >= _REPEATS:
-                _move_detail(rest, seasonal, cycle)
         quick = [cycle for cycle in given if self._is_quick(cycle)]
         quick = self._quick_cycles(rest, given, among) if among else quick
-        for cycle in quick:
+        for cycle in *quick, *(cycle for cycle in cycles if cycle.repeats(seen) >= _REPEATS):
             _move_detail(rest, seasonal, cycle)
         shifts = dict(zip(rows, base.shifts.values(), strict=True))
         return [*quick, *cycles], Baseline(

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from schatten.series.alone.habits import Habits, learn_habits
 from schatten.series.alone.resolution import Resolution
 from schatten.series.events import stretches
-from schatten.series.robust import sampled, spread
+from schatten.series.robust import sampled
 from schatten.series.siblings.levels import calibrated
-from schatten.series.siblings.relations import Relations
+from schatten.series.siblings.relations import Relations, unit_of
 
 _SIBLING = 0.4  # the share of the variance that the others must predict, to judge
 _BRIEF = 9  # a window in which only single rows and threes are weighed
 _MOSTLY, _PARTLY = 0.5, 0.8  # of a departure, that the siblings leave
+_ALL = 0.95  # of what the siblings could tell
 _OWN = 0.6  # of the disagreement, that the series' own jump must account for
 
 
@@ -44,8 +45,12 @@ class Opinion(NamedTuple):
         left = learn_habits(heard - predicted, grain, own.cycles, signed=True)
         predicted = predicted + left.expected
         some = sampled(len(y))
-        after, before = (spread(y[some] - each[some]) for each in (predicted, own.expected))
-        share = 1 - (after / before) ** 2 if left.window else 0
+        after, before = (unit_of(y[some] - each[some]) for each in (predicted, own.expected))
+        share = (
+            1 - (after / before if after < np.inf else 0) ** 2
+            if left.window and before < np.inf
+            else 0
+        )
         share = min(share, float(relations.shares[j]))
         return cls(predicted, say * bool(left.window), np.sqrt(np.maximum(doubt, 1)), left, share)
 
@@ -87,11 +92,25 @@ class Opinion(NamedTuple):
             wrong[rows] = sudden and np.mean(own) / size > _OWN
         return verdict.scores, verdict.outliers, wrong
 
-    def filled(self, y: NDArray, alone: NDArray, steps: NDArray) -> NDArray:
-        """`alone`, moved in the gaps of y towards what the siblings predict."""
-        if self.share <= 0 or not len(gaps := np.flatnonzero(np.isnan(y))):
-            return alone
+    def _trust_beside_readings(self, y: NDArray, own: Habits) -> float:
+        """There the series' own neighbours say much. The blend that best guesses known rows."""
+        rows = np.arange(1, len(y) - 1)[sampled(len(y))] + np.array([[-1], [0], [1]])
+        alone, helped = (
+            [-0.5, 1, -0.5] @ (y[rows] - x[rows]) for x in (own.expected, self.predicted)
+        )
+        known = (alone == alone) & (self.say[rows[1]] > 0.5)
+        alone, gain = alone[known], (alone - helped)[known]
+        trust = alone @ gain / (gain @ gain) if gain.any() else 1.0
+        return float(np.clip(trust / _ALL, 0, 1))
+
+    def filled(self, y: NDArray, own: Habits, steps: NDArray) -> NDArray:
+        """The expected values, which in the gaps of y follow the siblings, as far as they tell."""
+        if self.share <= 0 or not len(gaps := np.flatnonzero(y != y)):
+            return own.filled(y, steps)
         bridged = self.habits.filled(self.left_of(y), steps)[gaps] - self.habits.expected[gaps]
-        found, say = alone.copy(), self.say[gaps]
-        found[gaps] += say * (self.predicted[gaps] + bridged - alone[gaps])
+        say = np.minimum(self.say[gaps] / _ALL, 1)
+        beside = ~(np.isnan(y[np.maximum(gaps - 1, 0)]) & np.isnan(y.take(gaps + 1, mode="clip")))
+        say[beside] *= self._trust_beside_readings(y, own)
+        found = (own.expected if say.min() == 1 else own.filled(y, steps)).copy()
+        found[gaps] += say * (self.predicted[gaps] + bridged - found[gaps])
         return found

@@ -100,7 +100,8 @@ class Relations:
             predictions = ShortPredictions(self.model, left)
             cells = predictions.posterior.cells
             assert cells
-            own = np.where(cells.left_out, predictions.fitted, left - latent.noise * cells.miss)
+            own = left - latent.noise * cells.miss
+            np.copyto(own, predictions.fitted, where=cells.left_out)
             found.predicted[:, rows] = (own * self.units).T + self.weights @ usual
             found.doubt[:, rows] = (cells.variance * least).T
         return found
@@ -124,11 +125,18 @@ def sample_rows(count: int) -> NDArray:
     return np.sort(np.random.default_rng(0).permutation(count)[:_ROWS])
 
 
+def unit_of(residual: NDArray) -> float:
+    """A standard deviation, also of a series that only moves in bursts."""
+    if not len(residual := residual[residual == residual]):
+        return np.inf
+    return max(spread(residual, least=0), float(np.quantile(np.abs(residual), 0.99)) / 4) or np.inf
+
+
 def learn_relations(sample: NDArray) -> list[Relations]:
     """From some rows of residuals, with a column for each series."""
     if sample.shape[1] < 2:
         return []
-    units = np.array([spread(column, least=0) or np.inf for column in sample.T])
+    units = np.array([unit_of(column) for column in sample.T])
     sample, found = np.clip(sample / units, -_FURTHEST, _FURTHEST), []
     for members in _groups(sample):
         some = sample[:, members]
