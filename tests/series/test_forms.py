@@ -87,6 +87,11 @@ def test_dim_days_are_valid_and_power_at_night_is_not():
     assert sorted(zip(fit.events.kind, fit.events.rows, strict=True)) == [("dead", 0), ("spike", 1)]
 
 
+def test_nights_may_have_no_rows():
+    y = solar().resample("15min").interpolate()
+    assert not decompose_series(y[y > 0]).outliers.any()
+
+
 def test_a_dead_inverter_is_filled_from_its_siblings():
     rng = np.random.default_rng(1)
     truth = pd.DataFrame({k: k * solar() * rng.normal(1, 0.02, 720) for k in (1, 2, 3)})

@@ -50,8 +50,9 @@ def test_what_all_see_is_listed_and_kept():
     y = sensors()
     y.iloc[300:324] -= 15
     y.iloc[310, 2] += 3
+    y.iloc[500] = 0  # but not what the logger writes for them all
     fit = decompose_series(y)
-    assert np.argwhere(fit.cleaned != y).tolist() == [[310, 2]]
+    assert np.argwhere(fit.cleaned != y).tolist() == [[310, 2], *([500, k] for k in range(4))]
     shared = fit.events[fit.events.kind == "shared"]
     assert {*shared.series} == {*y} and not shared.rows.any()
     assert_allclose(shared["size"], -15, atol=4)

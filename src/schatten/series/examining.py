@@ -22,6 +22,8 @@ from schatten.series.siblings.faults import Fault, find_faults
 from schatten.series.siblings.stillness import overlong_rests
 from schatten.series.timeline import Timeline
 
+_LASTING_SCORE = 2.0  # standard deviations for each row of a fault
+
 
 @dataclass
 class _Sensor:
@@ -35,14 +37,14 @@ class _Sensor:
     noted: list[Event] = field(default_factory=list)  # which change no value
 
     @classmethod
-    def of(cls, y: NDArray, steps: NDArray) -> "_Sensor":
+    def of(cls, y: NDArray, steps: NDArray, clock: NDArray) -> "_Sensor":
         if len(own := y[~np.isnan(y)]) < LEAST_ROWS:
             return cls(y)
         if circle := circle_of(own):
             return cls(y, circle=circle)
         if total := total_of(y, steps):
             return cls(y, total=total)
-        return cls(y, rest=rest_of(own))
+        return cls(y, rest=rest_of(own, clock[~np.isnan(y)]))
 
     def lost(self, robust: bool) -> NDArray:
         """The readings that tell nothing."""
@@ -72,10 +74,17 @@ class _Sensor:
             return found
         if self.circle:
             expected = [part.expected for part in parts]
-            return self.circle.findings(self.y, expected, self.lost(robust), events)
-        (found,) = parts
-        if self.faults:
-            self._add_faults(found)
+            found = self.circle.findings(self.y, expected, self.lost(robust))
+        else:
+            (found,) = parts
+            if self.faults:
+                self._add_faults(found)
+        for rows in (fault.event.rows for fault in self.faults if fault.sure):
+            # Evidence adds up, however ordinary each reading looks.
+            lasting = _LASTING_SCORE * np.count_nonzero(found.outliers[rows]) ** 0.5
+            found.scores[rows] = np.copysign(
+                np.hypot(found.scores[rows], lasting), found.scores[rows]
+            )
         found.events += events
         return found
 
@@ -115,7 +124,7 @@ class Examination:
         self, values: NDArray, timeline: Timeline, cycles: Sequence[Cycle] | None, robust: bool
     ) -> None:
         self._steps, self._robust = timeline.steps, robust
-        self._sensors = sensors = [_Sensor.of(y, self._steps) for y in values]
+        self._sensors = sensors = [_Sensor.of(y, self._steps, timeline.clock) for y in values]
         if robust:
             _set_frozen_aside(sensors)
         parts = [sensor.series(self._steps, robust) for sensor in sensors]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.series.alone.habits import LEAST_ROWS
 from schatten.series.api import fit_all
 from schatten.series.forms.angles import circle_of
 from schatten.series.result import SeriesDecomposition
@@ -52,7 +53,8 @@ def _reaches(errors: NDArray, depths: NDArray, deepest: int, level: float) -> ND
 def _trials(values: NDArray, times: Any, bounds: Any) -> Iterator[tuple[NDArray, NDArray]]:
     """What is hidden, and the fit without it. Small data needs several turns."""
     for turn in range(int(np.clip(_CELLS // values.size, 1, _MOST_TURNS))):
-        if (hidden := _copies(np.isnan(values), turn)).any():
+        hidden = _copies(gaps := np.isnan(values), turn)
+        if hidden.any() and np.count_nonzero(~(hidden | gaps), axis=0).max() >= LEAST_ROWS:
             with warnings.catch_warnings(action="ignore"):  # the fit itself has given them
                 fit = fit_all(np.where(hidden, np.nan, values), "auto", times, bounds, robust=False)
             yield hidden, fit.expected

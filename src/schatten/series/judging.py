@@ -14,6 +14,7 @@ from schatten.series.learning import Knowledge
 from schatten.series.siblings.levels import patched_baselines
 from schatten.series.siblings.opinion import Opinion
 
+_CROWD = 6  # series: fewer may agree to the last digit by chance, but not on zero
 _OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary
 
 
@@ -60,6 +61,14 @@ class Court:
         others = (self.n_off[rows] - (np.abs(scores[rows]) > _OFF)).sum()
         return bool(others and 2 * others >= (self.n_seen[rows] - 1).sum() * 0.9)
 
+    def _is_code(self, k: int, rows: NDArray) -> bool:
+        """Whether all series hold one and the same number: a logger's doing, not the weather's."""
+        own = self.values[k][rows]
+        if self.n_off[rows[0]] < 2 or np.ptp(own) or (own[0] and self.n_seen[rows[0]] < _CROWD):
+            return False
+        alike = sum(y[rows[0]] == own[0] for y in self.values)
+        return bool(alike == self.n_seen[rows[0]])
+
     def _outliers(
         self, k: int, verdict: Verdict, opinion: Opinion | None
     ) -> tuple[NDArray, list[Event]]:
@@ -74,6 +83,8 @@ class Court:
         if opinion and not rest:
             against, odd, glitches = opinion.glitches(y, self.grain, self.places)
         for rows in stretches(outliers, scores, self.places) if len(self.values) > 1 else ():
+            if self._is_code(k, rows):
+                continue
             seen = opinion.bears_out(y, habits.expected, rows, odd) if opinion else None
             if seen or ((seen is None or len(rows) > 1) and self._most_others_depart(rows, scores)):
                 outliers[rows] = False

@@ -1,6 +1,6 @@
 """Timestamps as whole steps, and the calendar's cycles on them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,13 @@ class Timeline:
     step: Any = 1  # its length: a `Timedelta` if there are timestamps
     # The calendar's cycles, shortest first. If clocks change: by the clock, and then by the sun.
     calendars: list[list[Cycle]] = field(default_factory=lambda: [[]])
-    wall: Any = (
-        None  # the time on the wall at each place, if there are dates and no hour is skipped
-    )
+    # If there are dates: the time on the wall, or where hours are closed, steps that count them.
+    wall: Any = None
+    unskipped: NDArray | None = None
+
+    @property
+    def clock(self) -> NDArray:
+        return self.steps if self.unskipped is None else self.unskipped
 
     def calendar_ahead(self, seconds: NDArray) -> list[Cycle]:
         """The cycles of a clock that is ahead by so much at each place."""
@@ -174,9 +178,8 @@ def _dated(universal: Any, wall: Any) -> Timeline:
         counts = counts[:1]
     steps = np.maximum.accumulate(counts[-1] if skipping is None else skipping)
     calendars = [_calendar(wall, count, step, skips) for count in counts]
-    return Timeline(
-        order, steps - steps[0], pd.Timedelta(step, "s"), calendars, None if skips else wall
-    )
+    found = Timeline(order, steps - steps[0], pd.Timedelta(step, "s"), calendars)
+    return replace(found, unskipped=counts[0]) if skips else replace(found, wall=wall)
 
 
 def timeline_of(index: pd.Index, given: bool = False) -> Timeline:

@@ -140,14 +140,15 @@ def entry(name: str, event: Event, view: View) -> Entry:
     cycles = int(min(_WIDER * view.cycle, _MOST_REACH)) if view.cycle < np.inf else 0
     reach = max(_LEAST_REACH, end - start)
     close, wide = _stretch(event, reach, m), _stretch(event, max(_WIDER * reach, cycles), m)
-    value, expected = value_and_expected(view.values[peak, k], view.expected[peak, k])
+    usual = np.nan_to_num(view.expected[peak, k])
+    value, expected = value_and_expected(np.nan_to_num(view.values[peak, k], nan=usual), usual)
     span = view.weekday(start) + view.name(start)
     span += f" to {view.weekday(end)}{view.name(end)}" * (end > start)
     charts = [view.chart(span, k, close, _POINTS)]
     charts += [view.chart("The wider view", k, wide, _POINTS // 2)] * (wide != close)
     for chart in charts:
         chart.shade(view.steps[start] - 0.5, view.steps[end] + 0.5)
-    if np.isnan(view.values[peak, k]):  # a shift may start in a gap
+    if np.isnan(view.values[peak, k]):  # a shift may start in a gap, and a silence is one
         value = ""
     else:
         charts[0].spot(view.steps[peak], view.values[peak, k], value)

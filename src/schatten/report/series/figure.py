@@ -11,7 +11,7 @@ from schatten.report.series.events import located
 from schatten.report.series.view import View
 from schatten.series import SeriesDecomposition
 
-_BAND, _VALUES, _KEPT = "#c6dff0", "#3d4651", "#f6e3b4"
+_BAND, _VALUES, _KEPT = "#c6dff0", "#3d4651", "#f0b429"
 _RANKED = 1000  # of the worst events, which choose the series to draw
 _BAND_POINTS = 4000  # more than the figure has pixels, and few enough to fill quickly
 
@@ -57,7 +57,13 @@ def draw_series(fit: SeriesDecomposition) -> Figure:
                 axes.axvline(x[event.start], color=RED, linestyle="--", linewidth=1, label="shift")
             elif event.series == k and event.kind != "shift" and not event.replaced:
                 axes.axvspan(
-                    x[event.start], x[event.end], color=_KEPT, zorder=0, label="kept event"
+                    x[event.start],
+                    x[event.end],
+                    color=_KEPT,
+                    alpha=0.4,
+                    lw=0,
+                    zorder=1.5,
+                    label="kept event",
                 )
         if len(view.keys) > 1 or isinstance(view.keys[0], str):
             axes.set_title(view.series(k), loc="left", fontweight="bold", parse_math=False)

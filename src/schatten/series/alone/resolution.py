@@ -11,10 +11,10 @@ from schatten.series.alone.baseline import Baseline, fit_baseline
 from schatten.series.alone.level import window_for
 from schatten.series.alone.periods import find_cycles, spectral_periods
 from schatten.series.folding import Cycle, steady_pattern
-from schatten.series.robust import row_medians, running_median
+from schatten.series.robust import LONG, row_medians, running_median
 from schatten.series.timeline import Timeline
 
-_CELLS, _FEWEST_BLOCKS = 2**19, 2**12  # up to so many values are fitted row by row
+_CELLS, _FEWEST_BLOCKS = 2**17, 2**12  # the blocks of all series, and of each
 _SIZES = 2, 3, 4, 6, 12, 15, 30, 60, 120, 180, 360, 720  # of a block, in steps
 _FULLEST = 0.25  # with fewer rows for their steps, blocks would be mostly empty
 _IN_CYCLE = 4  # blocks: a shorter cycle is fitted to the rows only
@@ -161,4 +161,4 @@ def resolution_for(timeline: Timeline, n_series: int) -> Resolution:
     days = [cycle.length for cycle in timeline.calendars[0] if cycle.length % 1 == 0]
     sizes = [size for size in _SIZES if size * blocks <= count]
     sizes = [size for size in sizes if not days or max(days) % size == 0] or sizes
-    return Blocks(timeline, sizes[-1]) if sizes and full else Resolution(timeline)
+    return Blocks(timeline, sizes[-1]) if sizes and full and count > LONG else Resolution(timeline)

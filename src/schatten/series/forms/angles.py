@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.series.alone.noise import limits_of
-from schatten.series.events import Event, Findings
+from schatten.series.events import Findings
 from schatten.series.robust import NEIGHBOURS, sampled, spread
 
 _CIRCLES = (0, 360), (-180, 360), (0, 2 * math.pi), (-math.pi, 2 * math.pi)  # start and turn
@@ -40,9 +40,7 @@ class Circle(NamedTuple):
         found[rows] = far & (far.sum() <= max(_RARE * len(own), _FEW))
         return found
 
-    def findings(
-        self, y: NDArray, parts: list[NDArray], wrong: NDArray, events: list[Event]
-    ) -> Findings:
+    def findings(self, y: NDArray, parts: list[NDArray], wrong: NDArray) -> Findings:
         """From the expected cosine and sine."""
         angle = np.arctan2(parts[1], parts[0]) * (self.turn / (2 * math.pi))
         expected = (angle - self.start) % self.turn + self.start
@@ -50,7 +48,7 @@ class Circle(NamedTuple):
         noise = spread(departure)
         reach = min(4 * noise, self.turn / 2)
         band = expected - reach, expected + reach
-        return Findings(expected, departure / noise, wrong, *band, departure, events)
+        return Findings(expected, departure / noise, wrong, *band, departure, [])
 
 
 def circle_of(y: NDArray) -> Circle | None:

@@ -31,7 +31,7 @@ class Rest(NamedTuple):
         return self.height(y) <= self.level
 
     def impossible(self, y: NDArray, flagged: NDArray, cycles: Sequence[Cycle]) -> NDArray:
-        """Of the flagged values, those that no weather explains."""
+        """The values that no weather explains, given those that are far from expected."""
         y = self.height(y)
         active = y > self.level
         ordinary = active.copy()
@@ -51,13 +51,14 @@ class Rest(NamedTuple):
         wrong = (y > most) | (y < -_BRIGHT * high)
         for rows in plateaus:
             wrong[rows] |= np.median(y[rows]) > 2 * top
+        wrong &= flagged | self.regular
         if self.regular and cycles:
             cycle = cycles[0] if len(cycles) == 1 else _most_telling(active, cycles)
             counts = np.bincount(cycle.phase, y == y, cycle.width)
             others = np.maximum(np.bincount(cycle.phase, active, cycle.width) - 1, 0)
             near = uniform_filter1d(others / np.maximum(counts, 1), 3, mode="wrap")
-            wrong |= (near < _DARK)[cycle.phase] & (y > _BRIGHT * high)
-        return flagged & wrong
+            wrong |= flagged & (near < _DARK)[cycle.phase] & (y > _BRIGHT * high)
+        return wrong
 
 
 def _most_telling(active: NDArray, cycles: Sequence[Cycle]) -> Cycle:
@@ -86,9 +87,20 @@ def _rest_at(y: NDArray, origin: float, side: int, near: float) -> Rest | None:
     return rest._replace(regular=bool(long <= _REGULAR * short and short >= _FEW))
 
 
-def rest_of(y: NDArray) -> Rest | None:
+def _with_nights(y: NDArray, steps: NDArray) -> NDArray:
+    """An inverter logs nothing in the dark. So a gap between faint readings is taken for zeros."""
+    faint = np.abs(y) < _BRIGHT * np.quantile(np.abs(y[sampled(len(y))]), 0.95)
+    dusks = np.flatnonzero(faint[:-1] & faint[1:] & (np.diff(steps) > _FEW))
+    if len(dusks) < _FEW:
+        return y
+    lengths = steps[dusks + 1] - steps[dusks] - 1
+    lengths = np.minimum(lengths, min(3 * int(np.median(lengths)), 3 * len(y) // len(dusks)))
+    return np.insert(y, np.repeat(dusks + 1, lengths), 0)
+
+
+def rest_of(y: NDArray, steps: NDArray) -> Rest | None:
     """At about zero, or exactly at an end of the range. From values with no gaps."""
-    if rest := _rest_at(y, 0.0, 1, _NEAR) or _rest_at(y, 0.0, -1, _NEAR):
+    if rest := _rest_at(_with_nights(y, steps), 0.0, 1, _NEAR) or _rest_at(y, 0.0, -1, _NEAR):
         return rest
     some = y[sampled(len(y))]
     low, high = np.quantile(some, [_DARK, 1 - _DARK], method="nearest")

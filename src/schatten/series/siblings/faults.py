@@ -26,6 +26,7 @@ _STEADY = 2.0  # times the usual noise, that a fault may leave once it is taken 
 _GROSS = 4.0  # or else the fault is so many times what it leaves
 _BETTER, _WEAKEST_GAIN = 0.8, 0.3
 _PARTS = 10
+_SLOW = 3  # cycles
 _AMPLE = 150  # size times rows, in standard deviations. Local weather can do less
 
 
@@ -189,6 +190,9 @@ class _Suspect:
                 continue
             # With no sound stretch to go by, the series may never have kept pace with the others.
             proven = length < (1 - 1 / _PARTS) * len(self.rows)
+            # A drift is slow: within a few days it is as likely the wind that has turned.
+            turn = min((cycle.length for cycle in self.hearing.habits[self.j].cycles), default=0)
+            proven &= shape.kind != "drift" or length * self.hearing.stride > _SLOW * turn
             proven &= abs(shape.size) * length > _AMPLE * self.noise
             if fault := self._fault(shape, sure=bool(own) and proven):
                 yield fault

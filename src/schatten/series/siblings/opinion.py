@@ -112,5 +112,8 @@ class Opinion(NamedTuple):
         beside = ~(np.isnan(y[np.maximum(gaps - 1, 0)]) & np.isnan(y.take(gaps + 1, mode="clip")))
         say[beside] *= self._trust_beside_readings(y, own)
         found = (own.expected if say.min() == 1 else own.filled(y, steps)).copy()
-        found[gaps] += say * (self.predicted[gaps] + bridged - found[gaps])
+        # A sibling may go where the relation has never been tried.
+        low, high = np.fmin.reduce(y), np.fmax.reduce(y)
+        told = np.clip(self.predicted[gaps] + bridged, 2 * low - high, 2 * high - low)
+        found[gaps] += say * (told - found[gaps])
         return found
