@@ -14,6 +14,7 @@ from schatten.io.options import ReadOptions
 from schatten.io.tables.levels import find_levels
 from schatten.io.tables.numbers import read_rows
 from schatten.io.tables.roles import are_years
+from schatten.io.tables.units import is_unit
 from schatten.io.words import counted
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
@@ -146,7 +147,7 @@ class _Head:
             if found and self.variety(k) <= self.variety(found[-1]):
                 apart = self.rows[k].number > self.rows[k - 1].number + 1
                 units = all(_BRACKETED.fullmatch(cell) for cell in self.cells[k] if cell)
-                units = units or self.is_undated(k)
+                units = units or (self.is_undated(k) and any(map(is_unit, self.cells[k])))
                 if self.n_numbers[k] or not (self.n_numeric > 1 or apart or units):
                     break  # data, with a stray word that must be reported
                 if apart and self.variety(k) == self.variety(found[-1]):

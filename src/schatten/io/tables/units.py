@@ -33,6 +33,11 @@ def _known(unit: str) -> str | None:
     return next((_NAMES[form] for form in forms if form in _NAMES), None)
 
 
+def is_unit(word: str) -> bool:
+    """As under the name of a column: `kW`, `%` or `m3/h`."""
+    return word == "%" or all(map(_known, word.split("/")))
+
+
 def units_of(cells: Any) -> list[str]:
     """The units in a column of text, if most of its cells are amounts."""
     for some in cells[:_SAMPLE], cells:  # most columns fail on the first few

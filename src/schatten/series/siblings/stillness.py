@@ -77,6 +77,8 @@ def overlong_rests(y: NDArray, rest: Rest) -> Iterator[Event]:
     """With no sibling to ask: where rests are nights, one that takes in a day."""
     rows = np.flatnonzero(~np.isnan(y))
     starts, stops = runs(rest.holds(y[rows]))
+    if len(starts) < _HABIT:
+        return
     turn = np.median(np.diff(rows[starts]))
     lengths = rows[stops - 1] - rows[starts] + 1
     usual = np.quantile(lengths, 0.75)
