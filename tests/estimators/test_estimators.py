@@ -52,8 +52,7 @@ def test_attributes_are_those_of_pca_on_the_clean_data(shape):
     offsets = np.linspace(-50, 50, shape[1])
     model, clean = RobustPCA().fit(problem.data + offsets), PCA(3).fit(problem.low_rank + offsets)
     np.testing.assert_allclose(model.mean_, clean.mean_, atol=0.05)
-    # Not exactly, as a noisier row counts for less.
-    np.testing.assert_allclose(model.explained_variance_, clean.explained_variance_, rtol=0.02)
+    np.testing.assert_allclose(model.explained_variance_, clean.explained_variance_, rtol=0.01)
     np.testing.assert_allclose(
         np.abs(model.components_ @ clean.components_.T), np.eye(3), atol=0.02
     )

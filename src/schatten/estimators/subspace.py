@@ -210,7 +210,7 @@ def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
     judge = Judge.plain(kinds, rule.cutoff, model.latent.deviation if model else noise)
     if model and model.errors and rule.choice:
         latent, judge = model.latent, Judge(model.errors, judge.deviation, rule.choice.reason)
-        strongest = np.linalg.norm(spread[:1] / noise)
+        strongest = np.linalg.norm(spread / noise, 2) if len(spread) else 1
         shrinkage = min(math.sqrt(latent.sizes[0]) / strongest, 1) if latent.rank else 1
         facts = {"freedom": latent.freedom, "cap": latent.cap, "shrinkage": float(shrinkage)}
     if (lacking := (n_components or 1) - len(spread)) > 0:

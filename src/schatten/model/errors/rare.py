@@ -58,7 +58,7 @@ class RareErrors:
         return replace(self, levels=self.levels + np.log(np.maximum(ratio, 1)))
 
     def flags(self, cells: Cells, kinds: Kinds) -> NDArray:
-        """Of flat cells. A prediction that the column cannot hold is no evidence against a value."""
+        """Of flat cells. A prediction that the column cannot hold is no evidence against one."""
         j, expected = cells.columns, cells.expected
         held = (kinds.usual_low <= kinds.least)[j]  # a usual value at the end is often passed
         slack = _SLACK * held * cells.deviation

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Blocks, threaded
 from schatten.engine.sources import ArraySource
 from schatten.model.criteria import Criteria
+from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 from schatten.solvers.adaptive import centres, moments, neighbours, passes, search, starts
 from schatten.solvers.adaptive.descent import Descent, typical_noise
 from schatten.solvers.adaptive.objective import Step
 from schatten.solvers.adaptive.problem import Problem
 from schatten.solvers.common import Settings, Solution, Spectrum
-from schatten.solvers.linalg import eigen
+from schatten.solvers.linalg import eigen, root
 from schatten.solvers.survey import Survey, survey
 
 _PILOT_ROWS, _PILOT_SHARE = 4, 1 / 4  # of a sample worth fitting: for each column, and of all rows
@@ -64,6 +65,12 @@ def _spectrum(descent: Descent) -> tuple[Spectrum, NDArray]:
     return Spectrum(np.sqrt(m * values), edge, d), variances
 
 
+def _scatter(gram: NDArray, latent: LatentModel) -> NDArray:
+    """A root of the covariance of long rows' coefficients, from the Gram matrix of [1, U]."""
+    mean = gram[0, 1:] / gram[0, 0]
+    return root(gram[1:, 1:] / gram[0, 0] - np.outer(mean, mean) + latent.curvature[0])
+
+
 def _solution(descent: Descent, converged: bool) -> Solution:
     problem, model = descent.problem, descent.final or descent.best.model
     blocks, latent = problem.blocks, model.latent
@@ -75,10 +82,11 @@ def _solution(descent: Descent, converged: bool) -> Solution:
     if folded.cut.any():
         model = model.with_noise(latent.noise * np.sqrt(1 + folded.cut))
     spectrum, variances = _spectrum(descent)
+    spread_of_rows = np.diag(np.sqrt(variances)) if latent.is_short else _scatter(gram, latent)
     cutoff = model.errors.cutoff if model.errors else math.inf
     rule = Criteria(None, model.latent.noise, cutoff, model=model, choice=problem.choice)
     noiseless = bool(np.all(latent.noise < 2 * problem.least_jitter))
-    spread = latent.loadings * np.sqrt(variances)[:, None] * latent.noise
+    spread = spread_of_rows.T @ latent.loadings * latent.noise
     noise = typical_noise(problem, descent.best.model)
     V = folded.V * latent.noise[:, None]
     return Solution(V, rule, noise, converged, spectrum, noiseless, spread)
