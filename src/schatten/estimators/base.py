@@ -124,7 +124,15 @@ class LowRankEstimator(BaseEstimator):
                 raise ValueError(f"{len(names)} names for {self.n_features_in_} features")
         return self._adopt(subspace)
 
+    def _is_as_in_fit(self, X: Any) -> bool:
+        """Whether X is a plain matrix of floats, for a model that has no names to compare."""
+        plain = type(X) is np.ndarray and X.ndim == 2 and X.dtype.kind == "f" and len(X) > 0
+        unnamed = not (self._column_keys or hasattr(self, "feature_names_in_"))
+        return plain and unnamed and hasattr(self, "_subspace") and X.shape[1] == len(self.mean_)
+
     def _checked(self, X: Any, reset: bool) -> Data:
+        if not reset and self._is_as_in_fit(X):  # the checks take longer than a row does
+            return check_data(X, None)
         if not reset:
             check_is_fitted(self)
         # scikit-learn's conversion would drop masks and labels, and read whole files.

@@ -22,31 +22,39 @@ def _with_own_curvature(model: Model) -> Model:
     return replace(model, latent=replace(latent, inference="own"))
 
 
+class Projector:
+    """All that solving rows by a model needs, made once."""
+
+    def __init__(self, model: Model, to_scores: NDArray) -> None:
+        self.model, self.to_scores, self.usual = model, to_scores, Query(model)
+        own = _with_own_curvature(model)
+        self.careful = self.usual if own is model else Query(own)
+        self.always_careful = own is model or model.latent.leverage.max() > _HIGH_LEVERAGE
+
+
 def _distances(latent: LatentModel, values: NDArray, mean: NDArray) -> NDArray:
     residual = np.nan_to_num((values - latent.centre) / latent.noise - mean @ latent.loadings)
     lengths = np.hypot.reduce(np.column_stack([residual, mean]), axis=1)
     return lengths / np.sqrt(np.maximum(np.count_nonzero(values == values, axis=1), 1))
 
 
-def project(block: Block, model: Model, to_scores: NDArray, by_row: bool) -> tuple[int, int]:
+def project(block: Block, projector: Projector, by_row: bool) -> tuple[int, int]:
     """Fill the state's `scores`, whose spare columns become ones, and leave each row's `row_scale`.
 
     `by_row` also leaves its `distance` from the model and its `log_likelihood`. Returns how many
     entries are observed, and how many are infinite.
     """
-    state, latent, d, n_observed = block.state, model.latent, to_scores.shape[1], 0
+    to_scores, careful, usual = projector.to_scores, projector.careful, projector.usual
+    state, latent, d, n_observed = block.state, usual.latent, to_scores.shape[1], 0
     scores = state.scores = block.writable(state.scores)
-    facts, usual = np.empty((3, block.shape[0])), Query(model)
-    own = _with_own_curvature(model)
-    careful = usual if own is model else Query(own)
-    always_careful = careful is usual or latent.leverage.max() > _HIGH_LEVERAGE
+    facts = np.empty((3, block.shape[0]))
     for rows, tile in block.tiles():
         values = tile.dense()
         if not (finite := np.isfinite(values)).all() and np.isinf(values).any():
             return 0, int(np.count_nonzero(np.isinf(values)))
         n_observed += int(np.count_nonzero(finite))
         # Each row chooses for itself, so that its answer is the same in any batch.
-        needs_care = always_careful | ~finite.all(axis=1)
+        needs_care = projector.always_careful | ~finite.all(axis=1)
         for query, chosen in (careful, needs_care), (usual, ~needs_care):
             if not chosen.any():
                 continue

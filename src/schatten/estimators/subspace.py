@@ -134,29 +134,45 @@ class Subspace:
         return self.components * np.sqrt(self.variances)[:, None]
 
     @cached_property
-    def _models(self) -> dict[np.dtype, tuple[Model, NDArray]]:
+    def _projectors(self) -> dict[np.dtype, projection.Projector]:
         return {}
 
-    def _model(self, dtype: np.dtype) -> tuple[Model, NDArray]:
-        """For data of this type. Also what turns its coefficients into scores."""
-        if dtype not in self._models:
+    @cached_property
+    def _summaries(self) -> dict[np.dtype, tuple[Spectrum, int, float]]:
+        return {}
+
+    def _summary(self, dtype: np.dtype) -> tuple[Spectrum, int, float]:
+        """The spectrum, the rank with the mean, and the typical noise."""
+        if dtype not in self._summaries:
+            noise, root = self._projector(dtype).model.latent.noise, math.sqrt(self.n_samples)
+            sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * root
+            spectrum = Spectrum(sizes, root + math.sqrt(len(noise)), len(sizes))
+            rank = np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)
+            self._summaries[dtype] = spectrum, int(rank), float(np.median(noise))
+        return self._summaries[dtype]
+
+    def _projector(self, dtype: np.dtype) -> projection.Projector:
+        """For data of this type."""
+        if dtype not in self._projectors:
             level = np.abs(self.mean) + np.hypot.reduce(self.spread, axis=0)
             noise = np.maximum(self.noise, 40 * np.finfo(dtype).eps * level)
             latent, to_scores = _latent(self, noise)
             if not latent.is_short and not latent.needs_double:
                 latent = replace(latent, loadings=latent.loadings.astype(np.float32))
             errors = self.judge.errors.widened(latent.deviation / self.judge.deviation)
-            self._models[dtype] = Model(latent, errors, self.kinds, self.n_samples), to_scores
-        return self._models[dtype]
+            model = Model(latent, errors, self.kinds, self.n_samples)
+            self._projectors[dtype] = projection.Projector(model, to_scores)
+        return self._projectors[dtype]
 
     def solve(
         self, data: Data, n_jobs: int | None, with_ones: bool = False, by_row: bool = False
     ) -> Rows:
         """`with_ones` gives the scores a last column, for the mean."""
-        model, to_scores = self._model(data.dtype)
+        projector = self._projector(data.dtype)
+        model, to_scores = projector.model, projector.to_scores
         with open_blocks(data, False, n_jobs) as blocks:
             blocks.reserve("scores", to_scores.shape[1] + with_ones)
-            n_observed, n_infinite = blocks.run(projection.project, model, to_scores, by_row)
+            n_observed, n_infinite = blocks.run(projection.project, projector, by_row)
             if n_infinite:
                 raise ValueError(Message("{X} holds infinity. {infinity_cure}."))
             scores, row_scale = blocks.gather("scores"), blocks.gather("row_scale")
@@ -181,13 +197,12 @@ class Subspace:
         V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
         noise, cutoff = rows.rule.column_scale, rows.rule.cutoff if flag else math.inf
         rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
-        sizes = np.linalg.svd(self.spread / noise, compute_uv=False) * math.sqrt(self.n_samples)
-        spectrum = Spectrum(sizes, math.sqrt(self.n_samples) + math.sqrt(n), len(sizes))
+        spectrum, rank, typical_noise = self._summary(data.dtype)
         facts = rule, spectrum, True, "adaptive", penalty
         return Decomposition(
             Details(rows.data, U, V, *facts, typical=typical, n_jobs=n_jobs),
-            rank=int(np.linalg.matrix_rank(np.vstack([self.spread, self.mean]) / noise, rtol=1e-7)),
-            noise=float(np.median(noise)),
+            rank=rank,
+            noise=typical_noise,
             n_missing=m * n - rows.n_observed,
             converged=True,
             history=[],

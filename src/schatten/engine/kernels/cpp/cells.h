@@ -6,7 +6,9 @@
 namespace schatten::INSTRUCTIONS {
 
 constexpr double kFurthest = 1e15;  // in units of the noise: the square still fits a float
-constexpr float kNever = 1e33f, kCertain = 30;  // a price; log odds that leave no weight
+constexpr float kNever = 1e33f, kLeastWeight = 1e-13f;  // a price; less would breed subnormals
+constexpr float kClippedAway = 0.25f;  // a weight
+constexpr float kSurelyKept = -45, kSurelyDropped = 80;   // a cell's cost, less the price's level
 
 template <class D, class T>
 inline T whitened(D value, D centre, D gain) {
@@ -38,16 +40,20 @@ struct Terms {
         return sum;
     }
 
-    T price(T z, T rate, Index j) const {
+    float density(T z, T rate, Index j) const {
         const Terms& term = *this;
         const T u = magnitude((z - term(kPivot, j)) * term(kSteepness, j));
         const T near = either(u < T(kFurthest), u, T(kFurthest));
-        const T density = term(kFloor, j) + term(kHeight, j) / (1 + near * near) + rate;
-        const T level = either(z > term(kPivot, j), term(kAbove, j), term(kBelow, j));
-        const bool usual = (z >= term(kUsualLow, j)) & (z <= term(kUsualHigh, j));
-        const T price = level - logarithm(float(density) + 1e-37f);
-        return either(usual, T(kNever), price);
+        return float(term(kFloor, j) + term(kHeight, j) / (1 + near * near) + rate) + 1e-37f;
     }
+
+    T level(T z, Index j) const {
+        const Terms& term = *this;
+        const bool usual = (z >= term(kUsualLow, j)) & (z <= term(kUsualHigh, j));
+        return either(usual, T(kNever), either(z > term(kPivot, j), term(kAbove, j), term(kBelow, j)));
+    }
+
+    T price(T z, T rate, Index j) const { return level(z, j) - logarithm(density(z, rate, j)); }
 };
 
 // A stretch of a row. `residual` arrives holding the fit; `common` is added to.
@@ -62,6 +68,7 @@ template <int Kind, class T>
 void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, double* sums) {
     const T half = T(0.5 / scale), volume = T(0.5 * log(scale));
     const T clip = T(rules.clip * rules.clip * scale), gain = T(1 / rules.consistency);
+    const T per_clip = Kind == kClipped ? 1 / clip : 0;
     T cost = 0, misfit = 0, kept = 0, seen = 0, energy = 0;
 #pragma omp simd reduction(+ : cost, misfit, kept, seen, energy)
     for (Index j = 0; j < row.count; j++) {
@@ -69,19 +76,25 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
         const T z = either(given == given, given, T(0));
         const T r = (z - row.residual[j]) * there, square = r * r + terms(kJitter, j);
         T w = there, paid = square * half + volume;
-        if constexpr (Kind != kSquared) {
-            const T rate = terms.rate(z, j), price = terms.price(z, rate, j);
-            const float gap = float(magnitude(paid - price));
-            const float odds = either(gap < kCertain, decay(either(gap < kCertain, gap, 0.f)), 0.f);
-            w = there * T(either(paid < price, 1.f, odds) / (1 + odds));
-            paid = either(paid < price, paid, price) - logarithm(1 + odds);
-            row.common[j] += either(rate > 0, there - w, T(0));
+        if constexpr (Kind == kMixture) {
+            // Both densities are taken relative to the greater of exp(-paid) and exp(-level).
+            const T level = terms.level(z, j);
+            const float gap = float(paid - level), density = terms.density(z, terms.rate(z, j), j);
+            const bool open = (gap > kSurelyKept) & (gap < kSurelyDropped);
+            const float lesser = either(open, decay(either(open, magnitude(gap), 0.f)), 0.f);
+            const float valid = either(gap < 0, 1.f, lesser);
+            const float both = valid + density * either(gap < 0, lesser, 1.f);
+            w = there * T(either(valid > kLeastWeight * both, valid, 0.f) / both);
+            paid = either(gap < 0, paid, level) - logarithm(both);
         }
-        T counted = w * square;
         if constexpr (Kind == kClipped) {
-            w = there * clip / either(square > clip, square, clip);
-            counted = w * square * gain;
+            const T larger = either(square > clip, square, clip);
+            w = there * clip / larger;
+            paid = (w * square + clip * logarithm(float(larger * per_clip))) * half + volume;
         }
+        const T lost = Kind == kClipped ? either(w < T(kClippedAway), there, T(0)) : there - w;
+        if constexpr (Kind != kSquared) row.common[j] += either(terms.rate(z, j) > 0, lost, T(0));
+        const T counted = Kind == kClipped ? w * square * gain : w * square;
         row.residual[j] = w * r, row.weights[j] = w, row.squares[j] = counted;
         cost += there * paid, misfit += counted, kept += w, seen += there, energy += w * r * w * r;
     }

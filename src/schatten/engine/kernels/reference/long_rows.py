@@ -11,6 +11,7 @@ from schatten.engine.kernels.reference.cells import best_scale, prices, whiten
 
 Compressed = tuple[NDArray, NDArray]  # where each row starts, and each entry's column
 
+_CLIPPED_AWAY = 0.25  # a weight
 _CERTAIN = 30  # log odds that leave no weight
 LOST_BELOW, _MOST_WIDENING = 1 / 3, 100
 
@@ -41,18 +42,18 @@ def weigh(
     r = (z - residual) * seen
     square = r * r + terms[at.JITTER]
     paid, w = square / (2 * t) + np.log(t) / 2, seen.astype(z.dtype)
-    dropped_common = np.zeros_like(w)
-    if rules.loss != at.SQUARED:
-        price, common = prices(z, terms)
+    price, common = (paid, False) if rules.loss == at.SQUARED else prices(z, terms)
+    if rules.loss == at.MIXTURE:
         gap = np.minimum(np.abs(paid - price), _CERTAIN)
         odds = np.exp(-gap) * (gap < _CERTAIN)
         w *= np.where(paid < price, 1, odds) / (1 + odds)
-        paid, dropped_common = np.minimum(paid, price) - np.log1p(odds), common * (seen - w)
-    squares[:] = w * square
-    if rules.loss == at.CLIPPED:
-        clip = rules.clip**2 * t
-        w = seen * clip / np.maximum(square, clip)
-        squares[:] = w * square / rules.consistency
+        paid = np.minimum(paid, price) - np.log1p(odds)
+    elif rules.loss == at.CLIPPED:
+        larger = np.maximum(square, clip := rules.clip**2 * t)
+        w *= clip / larger
+        paid = (w * square + clip * np.log(larger / clip)) / (2 * t) + np.log(t) / 2
+    squares[:] = w * square / (rules.consistency if rules.loss == at.CLIPPED else 1)
+    dropped_common = common * (seen * (w < _CLIPPED_AWAY) if rules.loss == at.CLIPPED else seen - w)
     residual[:], weights[:] = w * r, w
     for place, cells in enumerate((seen * paid, squares, w, seen, residual**2)):
         row_sums[:, place] = np.bincount(i, cells, m) if compressed else cells.sum(1, float)
