@@ -168,7 +168,11 @@ class Descent:
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
             unfinished = step.growing or (short and fresh_steps > 0)
             rested = to_come < self._negligible() and not unfinished
-            safe, lesson, at_end = not self.latest, None, rested or stuck
+            safe, following = not self.latest, None
+            if self.problem.seen.share == 1 and not (rested or stuck or short or unfinished):
+                following = self._update(safe)  # which may be too slight to be worth a pass
+                rested = 2 * following.promise < self._negligible() and not following.growing
+            lesson, at_end = None, rested or stuck
             if (at_end or epoch.passes == _CRAWLING) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
@@ -177,7 +181,7 @@ class Descent:
                 learning = bool(lesson) or not at_end
             if not lesson and (stuck or (rested if tol is None else step.change < tol)):
                 return True
-            step, self.final = self._update(safe, fresh_steps > 0), None
+            step, self.final = following or self._update(safe, fresh_steps > 0), None
             fresh_steps -= 1
             self._is_full |= ranks[0] < ranks[1] > step.rank
             if lesson:

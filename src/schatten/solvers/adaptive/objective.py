@@ -1,5 +1,6 @@
 """One evaluation of the objective, and the form in which an update answers it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Step(NamedTuple):
     probes: NDArray | None = None  # directions in which long rows may yet have components
     change: float = 1.0  # of the low-rank part, relative to its size
     growing: bool = False  # whether components entered, or are waiting to
+    promise: float = math.inf  # what it should gain, by the quadratic that it solved
 
     @property
     def rank(self) -> int:

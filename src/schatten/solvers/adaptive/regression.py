@@ -200,4 +200,6 @@ def update(
     model = replace(point.model, latent=replace(latent, loadings=V, kept=kept, inference=inference))
     move = Move(latest, mix @ to_U[:, :rank] * gauge**0.5, gauge)
     probes = search.next_probes(problem, new, V, latent.sizes)
-    return Step(model, move, probes, math.sqrt(moved), bool(new.n_worthy))
+    promise = abs(found.moved + taken) / 2 + problem.prior.m * kept @ np.log(growth) ** 2
+    promise = promise if rank == d and not safe else math.inf
+    return Step(model, move, probes, math.sqrt(moved), bool(new.n_worthy), float(promise))

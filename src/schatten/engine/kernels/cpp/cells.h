@@ -7,7 +7,6 @@ namespace schatten::INSTRUCTIONS {
 
 constexpr double kFurthest = 1e15;  // in units of the noise: the square still fits a float
 constexpr float kNever = 1e33f, kLeastWeight = 1e-13f;  // a price; less would breed subnormals
-constexpr float kClippedAway = 0.25f;  // a weight
 constexpr float kSurelyKept = -45, kSurelyDropped = 80;   // a cell's cost, less the price's level
 
 template <class D, class T>
@@ -92,8 +91,7 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, double scale, 
             w = there * clip / larger;
             paid = (w * square + clip * logarithm(float(larger * per_clip))) * half + volume;
         }
-        const T lost = Kind == kClipped ? either(w < T(kClippedAway), there, T(0)) : there - w;
-        if constexpr (Kind != kSquared) row.common[j] += either(terms.rate(z, j) > 0, lost, T(0));
+        if constexpr (Kind != kSquared) row.common[j] += either(terms.rate(z, j) > 0, there - w, T(0));
         const T counted = Kind == kClipped ? w * square * gain : w * square;
         row.residual[j] = w * r, row.weights[j] = w, row.squares[j] = counted;
         cost += there * paid, misfit += counted, kept += w, seen += there, energy += w * r * w * r;

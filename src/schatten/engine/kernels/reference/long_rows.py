@@ -11,7 +11,6 @@ from schatten.engine.kernels.reference.cells import best_scale, prices, whiten
 
 Compressed = tuple[NDArray, NDArray]  # where each row starts, and each entry's column
 
-_CLIPPED_AWAY = 0.25  # a weight
 _CERTAIN = 30  # log odds that leave no weight
 LOST_BELOW, _MOST_WIDENING = 1 / 3, 100
 
@@ -53,7 +52,7 @@ def weigh(
         w *= clip / larger
         paid = (w * square + clip * np.log(larger / clip)) / (2 * t) + np.log(t) / 2
     squares[:] = w * square / (rules.consistency if rules.loss == at.CLIPPED else 1)
-    dropped_common = common * (seen * (w < _CLIPPED_AWAY) if rules.loss == at.CLIPPED else seen - w)
+    dropped_common = common * (seen - w)
     residual[:], weights[:] = w * r, w
     for place, cells in enumerate((seen * paid, squares, w, seen, residual**2)):
         row_sums[:, place] = np.bincount(i, cells, m) if compressed else cells.sum(1, float)
