@@ -18,6 +18,7 @@ from scipy.signal import istft, stft
 
 import schatten
 from benchmarks.common import RESULTS, SHARED_DATA, print_table
+from benchmarks.racing import warm_seconds
 from schatten.api import SolverName
 
 FOLDER = SHARED_DATA / "classic"
@@ -79,6 +80,14 @@ def relative_errors(X: NDArray, damage: Callable[..., NDArray], solver: SolverNa
     return [float(np.linalg.norm(fit - X)) / best for fit in fits]
 
 
+def times_as_fast(X: NDArray, solver: SolverName) -> float:
+    """With impulses, and `cleaned` formed: the median of five turns with one run of the peer."""
+    Y = impulses(X, np.random.default_rng(0))
+    calls = partial(peer, Y, tol=1e-5), lambda: schatten.decompose(Y, solver=solver).cleaned
+    theirs, ours = np.transpose([[warm_seconds(call) for call in calls] for _ in range(5)])
+    return float(np.median(theirs / ours))
+
+
 def degrees_off(L: NDArray, lights: NDArray, normals: NDArray) -> float:
     """The mean error of the normals that follow from L, which is pixels x lights."""
     found = np.linalg.lstsq(lights, L.T)[0].T
@@ -119,9 +128,11 @@ def scores(solvers: list[Any]) -> Iterator[list[object]]:
         errors = np.array([relative_errors(X, damage, solver) for X in clean for damage in DAMAGE])
         flagged = max(float(np.mean(fit(X).outliers)) for X in clean)
         typical = float(np.exp(np.log(errors).mean()))
-        yield [solver, typical, errors.max(), flagged, *(f(fit(X).low_rank) for X, f in jobs)]
+        speed = float(np.exp(np.log([times_as_fast(X, solver) for X in clean]).mean()))
+        facts = typical, errors.max(), float(np.mean(errors > 1)), flagged, speed
+        yield [solver, *facts, *(score(fit(X).low_rank) for X, score in jobs)]
     theirs = (remembered("job", X, lambda X=X, f=f: f(peer(X, tol=1e-5))) for X, f in jobs)
-    yield ["pyrpca", 1, 1, "", *theirs]
+    yield ["pyrpca", 1, 1, "", "", 1, *theirs]
 
 
 def main(solvers: list[str]) -> None:
@@ -129,7 +140,8 @@ def main(solvers: list[str]) -> None:
         print(f"\nSkipped the classic jobs: there is no {FOLDER}.")
         return
     warnings.simplefilter("ignore")
-    header = "Solver", "Error over PCP's", "Worst", "Most flagged, undamaged", "Degrees", "dB"
+    errors = "Error over PCP's", "Worst", "Share behind", "Most flagged, undamaged"
+    header = "Solver", *errors, "Times as fast", "Degrees", "dB"
     print_table("The classic jobs", header, scores(solvers or list(get_args(SolverName))))
 
 

@@ -1,8 +1,10 @@
 """New rows, the speed of `transform`, and streams."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
+from sklearn.decomposition import PCA
 
 from benchmarks.common import planted, print_table, rse, timed
 from schatten import RobustPCA
@@ -22,6 +24,12 @@ def rows() -> Iterator[list[object]]:
         fitting = timed(lambda X=X: model.fit(X), 5)
         ratio = timed(lambda X=X: model.transform(X), 5) / fitting
         yield [f"Time of `transform` / `fit` ({fitting:.2f} s); 100,000 x 100, rank {rank}", ratio]
+
+    for n in 20, 100, 1000:
+        X = planted(2000, n, 5, outliers=0.02, noise=0.1).data
+        calls = (partial(each.fit(X).transform, X[:1]) for each in (RobustPCA(), PCA(5)))
+        ours, theirs = (timed(call, 500) for call in calls)
+        yield [f"Time of `transform` for one row / `PCA`'s; {n} columns", ours / theirs]
 
     problem, streamed = planted(40_000, 100, 5, outliers=0.05, noise=0.3, missing=0.1), RobustPCA()
     for batch in np.array_split(problem.data, 20):

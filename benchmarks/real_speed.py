@@ -2,18 +2,16 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 import schatten
-from benchmarks.common import SHARED_DATA, f_measure, print_table, timed
-from benchmarks.peers import accaltproj
+from benchmarks import racing
+from benchmarks.common import SHARED_DATA, f_measure, print_table
 
 MOVING, SHADOW = 255, 50  # in the video's masks, whose other greys are undecided
 
@@ -40,17 +38,17 @@ def matrices() -> Iterator[tuple[str, NDArray]]:
         yield name, np.load(SHARED_DATA / f"rows/{name}.npz")["X"].astype(float)
 
 
-def races() -> Iterator[list[object]]:
+def tables() -> Iterator[tuple[str, NDArray]]:
+    for name in "Waveform", "annthyroid", "cardio", "letter", "SpamBase":
+        yield name, np.load(SHARED_DATA / f"rows/{name}.npz")["X"].astype(float)
+
+
+def races(named: Iterator[tuple[str, NDArray]]) -> Iterator[list[object]]:
     ratios = []
-    for name, X in matrices():
-        fit, theirs = schatten.decompose(X), []
-        ours = min(timed(lambda X=X: schatten.decompose(X).low_rank) for _ in range(5))
-        for threads in 1, 2, 1, 2:
-            with threadpool_limits(threads):
-                theirs.append(timed(partial(accaltproj, X, max(fit.rank, 1))))
-        ratios.append(min(theirs) / ours)
-        yield [name, "{} x {}".format(*X.shape), fit.rank, fit.n_iter, ours, ratios[-1]]
-    yield ["Geometric mean", "", "", "", "", float(np.exp(np.mean(np.log(ratios))))]
+    for name, X in named:
+        ratios.append((race := racing.race(X)).ratio)
+        yield [name, "{} x {}".format(*X.shape), *race.row()]
+    yield ["Geometric mean", "", "", "", "", float(np.exp(np.mean(np.log(ratios)))), "", ""]
 
 
 def moving_objects() -> Iterator[list[object]]:
@@ -66,8 +64,9 @@ def main() -> None:
         print(f"\nSkipped the real matrices: there is no {SHARED_DATA}.")
         return
     warnings.simplefilter("ignore")
-    header = "Matrix", "Shape", "Rank", "Passes", "Seconds", "Times as fast as `rpca`"
-    print_table("Real matrices", header, races())
+    header = "Matrix", "Shape", *racing.HEADER
+    print_table("Real matrices", header, races(matrices()))
+    print_table("Small tables", header, races(tables()))
     print_table("`outliers` of the video matrix", ("JPEG quality", "F-measure"), moving_objects())
 
 

@@ -95,7 +95,7 @@ def tables_in(folder: str) -> Iterator[NDArray]:
 
 
 def squarish_tables() -> Iterator[NDArray]:
-    """The tables of 50 to 200 columns, cut to half again as many rows, which suits factor steps."""
+    """The tables of 50 to 200 columns, cut to half again as many rows, so that those are long."""
     rows = (np.load(path)["X"] for path in sorted((SHARED_DATA / "rows").glob("*.npz")))
     metro = pd.read_csv(SHARED_DATA / "tables/hangzhou_metro.csv", index_col=0).to_numpy()
     for X in *tables_in("science"), *rows, metro:
