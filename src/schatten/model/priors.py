@@ -58,22 +58,21 @@ class SizePrior:
         knee, weight, volume = self._terms(len(sizes), first)
         return volume / 2 * np.log1p(sizes) + weight * np.log1p((sizes / knee) ** (self.p / 2))
 
-    def _slopes(self, sizes: NDArray, first: int) -> NDArray:
-        knee, weight, volume = self._terms(len(sizes), first)
-        return volume * sizes / (1 + sizes) + self.p * weight / (1 + (knee / sizes) ** (self.p / 2))
-
     def cost(self, sizes: NDArray) -> float:
         return float(self._costs(self.share * sizes, 0).sum())
 
     def slopes(self, sizes: NDArray) -> NDArray:
         """Of the cost, in the log of each singular value."""
-        return self._slopes(self.share * sizes + 1e-300, 0)
+        (knee, weight, volume), sizes = self._terms(len(sizes), 0), self.share * sizes + 1e-300
+        return volume * sizes / (1 + sizes) + self.p * weight / (1 + (knee / sizes) ** (self.p / 2))
 
     def best_sizes(self, variances: NDArray, first: int = 0) -> tuple[NDArray, NDArray]:
         """For the data's eigenvalues from a place on: the best sizes, and what each gains."""
         sizes = np.maximum(variances - 1, 1e-30)
+        knee, weight, volume = self._terms(len(sizes), first)
+        base, pull = 1 + volume / self.m, weight * (self.p / self.m)
         for _ in range(_ROUNDS if len(sizes) else 0):
-            shrinkage = 1 + self._slopes(sizes, first) * (1 + 1 / sizes) / self.m
+            shrinkage = base + (pull + pull / sizes) / (1 + (knee / sizes) ** (self.p / 2))
             sizes = np.maximum(variances / shrinkage - 1, 1e-30)
         gains = self.m / 2 * (variances * sizes / (1 + sizes) - np.log1p(sizes))
         return sizes, gains - self._costs(sizes, first)

@@ -74,9 +74,11 @@ def _own(
     firmness = np.square(latent.noise / prior.reach)
     steps[:, 0] -= (latent.centre - prior.level) / latent.noise * firmness
     curvature[:, 0] += firmness
-    curvature[:, wide_columns > 0] += sums.uncertainty
-    curvature[:, wide_rows == wide_columns] += np.append(1e-6, ridge)
-    curvature[:, wide_rows == wide_columns] *= beyond_rounding(curvature)
+    diagonal = np.flatnonzero(wide_rows == wide_columns)
+    for a, end in enumerate(diagonal[1:] + 1, 1):  # row by row, which is far quicker than by mask
+        curvature[:, end - a : end] += sums.uncertainty[:, a * (a - 1) // 2 : a * (a + 1) // 2]
+    ridges = np.append(1e-6, ridge)
+    curvature[:, diagonal] = (curvature[:, diagonal] + ridges) * beyond_rounding(curvature)
     kernels.invert(curvature, steps, np.empty(n))
     twice = (2 - (wide_rows == wide_columns)).astype(V.dtype)
     falls = 2 * _column_dots(steps.T, pull[: d + 1]) - (outer_products(steps) * sums.grams) @ twice
