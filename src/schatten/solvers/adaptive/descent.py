@@ -63,7 +63,6 @@ class Descent:
         self.column_prior = ColumnPrior.of(self.problem.kinds.spread, self.problem.varying)
         self.latest = True  # whether the blocks' latest rows are those of the best point
         self.final: Model | None = None  # the best model, with what it has taught of errors
-        self._anderson = moments.Anderson()
         self._is_full = False  # whether components have entered, only to leave at once
 
     @property
@@ -86,10 +85,7 @@ class Descent:
             growing = not safe and not self._is_full
             given = self.column_prior, clipped, safe, growing, self.latest
             return regression.update(self.problem, self.best, *given)
-        if plain := safe or afresh or self.problem.seen.share == 1 or self.problem.is_tiny:
-            self._anderson = moments.Anderson()
-        anderson = None if plain else self._anderson
-        return moments.update(self.problem, self.best, safe, afresh, anderson)
+        return moments.update(self.problem, self.best, safe, afresh)
 
     def _negligible(self) -> float:
         (m, n), latent = self.problem.blocks.shape, self.best.model.latent
@@ -121,7 +117,7 @@ class Descent:
 
     def adopt(self, step: Step, learnt: Model, column_prior: ColumnPrior) -> Step:
         """The step, with all that is fixed within an epoch taken from another model."""
-        self.column_prior, self._anderson = column_prior, moments.Anderson()
+        self.column_prior = column_prior
         fixed = learnt.latent.freedom, learnt.latent.cap, learnt.latent.jitter
         return step._replace(model=replace(learnt, latent=step.model.latent.with_priors(*fixed)))
 

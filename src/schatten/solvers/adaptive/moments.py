@@ -14,7 +14,6 @@ from schatten.solvers.linalg import eigen, inverse_diagonal
 
 _ROUNDS = 4  # of the factor analysis between passes
 _LEAST_SEEN = 1e-3  # the share of rows that must show a direction, for the step along it
-_DEPTH, _RIDGE = 4, 1e-4  # steps remembered; and those that repeat each other say nothing more
 _ROUNDING = 1e-13  # of a column's whole variance
 
 
@@ -58,44 +57,7 @@ def _analyse(
     return variances, axes[:, :d], sizes[:d]
 
 
-class Anderson:
-    """Mixes the last few moments so that their steps cancel best, for EM's slow directions."""
-
-    def __init__(self) -> None:
-        self._used: NDArray | None = None
-        self._pairs: list[tuple[NDArray, NDArray]] = []
-
-    def next(self, found: NDArray, white: NDArray) -> NDArray:
-        """Each is a mean above a covariance, in fixed units; `white` sets the norm."""
-        if self._used is not None:
-            self._pairs = [*self._pairs[1 - _DEPTH :], (found, found - self._used)]
-        if len(self._pairs) > 1:
-            images, steps = map(np.array, zip(*self._pairs, strict=True))
-            steps = steps @ white
-            steps[:, 1:] = white.T @ steps[:, 1:]
-            changes = np.diff(flat := steps.reshape(len(steps), -1), axis=0)
-            gram = changes @ changes.T
-            gram += np.diag(_RIDGE * gram.diagonal() + 1e-300)
-            found = found - np.tensordot(
-                np.linalg.solve(gram, changes @ flat[-1]), np.diff(images, axis=0), 1
-            )
-        self._used = found
-        return found
-
-
-def _accelerated(
-    point: Point, mean: NDArray, covariance: NDArray, anderson: Anderson
-) -> tuple[NDArray, NDArray]:
-    old, kinds = point.model.latent, point.model.kinds
-    unit, origin = old.noise / kinds.spread, (old.centre - kinds.centre) / kinds.spread
-    found = np.vstack([origin + unit * mean, covariance * unit * unit[:, None]])
-    mixed = anderson.next(found, np.divide(*old.axes) / unit[:, None])
-    return (mixed[0] - origin) / unit, mixed[1:] / unit / unit[:, None]
-
-
-def update(
-    problem: Problem, point: Point, safe: bool, afresh: bool, anderson: Anderson | None
-) -> Step:
+def update(problem: Problem, point: Point, safe: bool, afresh: bool) -> Step:
     """`afresh` starts the noise from what the other columns leave unpredicted, which is the most
     that it can be. Otherwise a column that has become a component would stay one."""
     old, m, n = point.model.latent, problem.blocks.shape[0], problem.blocks.shape[1]
@@ -106,9 +68,6 @@ def update(
         jitter *= np.maximum(point.by_column(at.SQUARES) / m, 1e-3)
     else:  # the rows' scales and the columns' noise can trade a factor
         covariance *= m / point.sums.gram[-1]
-    if anderson:
-        mean, covariance = _accelerated(point, mean, covariance, anderson)
-        np.fill_diagonal(covariance, np.abs(covariance.diagonal()))
     variances = np.ones(n)
     if afresh and not safe:
         variances = np.maximum(1 / inverse_diagonal(covariance + np.diag(jitter)), jitter)

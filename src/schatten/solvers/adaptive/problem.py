@@ -109,10 +109,6 @@ class Problem:
         uneven = math.sqrt(max(shares.var() - gaps * (1 - gaps) / self.blocks.shape[0], 0))
         return _LEAKING * min(gaps + _BUNCHED * uneven, 1)
 
-    @property
-    def is_tiny(self) -> bool:
-        return self.prior.m < 2 * self.blocks.shape[1]
-
     def careful(self, d: int) -> Inference:
         """The best for long rows that the rank allows."""
         affordable = 0 < d <= _MOST_OWN_RANK and self.blocks.shape[1] * d * d <= _MOST_OWN_ENTRIES
