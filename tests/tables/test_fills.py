@@ -24,7 +24,7 @@ def test_a_panel_is_filled_along_its_time_in_any_order(panel, rng):
         for each in (result.cleaned.sort_index(), line)
     )
     assert ours < theirs
-    assert result.columns.context["pop"] == "along year within country"
+    assert "along year within country" in result.columns.context["pop"]
 
 
 def test_repeated_measures_are_filled_from_their_subject(rng):

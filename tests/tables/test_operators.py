@@ -8,7 +8,7 @@ from schatten.cli.jobs.wishes import parse_valid
 from schatten.tables.columns import digits
 from schatten.tables.columns.scales import Scale
 from schatten.tables.judging import mistakes
-from schatten.tables.predicting.nearest import nearest_rows
+from schatten.tables.predicting.nearest import Targets, nearest_rows
 
 WHOLES, POWERS = st.integers(100, 10**9), st.integers(-8, 4)
 
@@ -53,7 +53,7 @@ def test_a_scale_keeps_order_and_can_be_undone(seed, skew):
 @given(st.integers(0, 100), st.integers(3, 200))
 def test_the_nearest_row_is_the_nearest_other_one(seed, m):
     points, rows = np.random.default_rng(seed).normal(size=(m, 3)), np.arange(m)
-    found, _ = nearest_rows(points, points, np.ones(3), rows, rows)
+    found, _ = nearest_rows(rows, points, Targets(rows, points, points), np.ones(3))
     squares = ((points[:, None] - points) ** 2).sum(axis=2) + 1e9 * np.eye(m)
     assert np.allclose(squares[rows, found[:, 0]], squares.min(axis=1), rtol=1e-2, atol=1e-3)
 

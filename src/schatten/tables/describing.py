@@ -9,6 +9,7 @@ from schatten.tables import outcome
 from schatten.tables.cleaner import Record
 from schatten.tables.columns.formulas import Formula
 from schatten.tables.model import TableModel
+from schatten.tables.predicting.context import Ordering
 
 
 def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
@@ -34,12 +35,16 @@ def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
 
 
 def _context(model: TableModel, j: int) -> str:
-    names, structure = model.layout.names, model.predictor.structure
-    said = [f"same {names[key]}" for key in structure.groups[j][:1]]
-    for group, time in structure.orderings[j][:1]:
-        order = "along " + ", ".join(str(names[k]) for k in time) if time else "order of the rows"
-        said = [*said, order] if group is None else [f"{order} within {names[group]}"]
-    return "; ".join(said)
+    names, predictor, said = model.layout.names, model.predictor, []
+    found = [*predictor.structure.groups[j][:1], *predictor.structure.orderings[j][:1]]
+    for source in predictor.sources.get(j, found):
+        if isinstance(source, Ordering):
+            times = ", ".join(str(names[k]) for k in source.time)
+            within = "" if source.group is None else f" within {names[source.group]}"
+            said.append((f"along {times}" if times else "order of the rows") + within)
+        else:
+            said.append(f"same {names[source]}")
+    return "; ".join(said + ["nearest rows"] * bool(predictor.with_nearest.get(j)))
 
 
 def _notes(record: Record, model: TableModel, j: int) -> list[str]:

@@ -70,7 +70,9 @@ class Sheet:
     @cached_property
     def z(self) -> NDArray:
         """Each column on its scale."""
-        return np.array([s.forward(x) for s, x in zip(self.scales, self.values.T, strict=True)]).T
+        return np.array(
+            [s.forward(x) for s, x in zip(self.scales, self.values.T, strict=True)], np.float32
+        ).T
 
     def codes(self, j: int) -> NDArray:
         if j not in self._codes:

@@ -17,6 +17,7 @@ from schatten.tables.predicting.row import Design, RowModel, fit_core
 from schatten.tables.predicting.structure import Structure, find_structure
 
 _ROUNDS, _ROUNDS_WHEN_LEARNT = 4, 3
+_SETTLED = 2e-4  # of the cells: if no more change their verdict, another round is not worth it
 
 
 class Reading(NamedTuple):
@@ -66,12 +67,13 @@ class TableModel:
         for round_ in range(_ROUNDS_WHEN_LEARNT):
             survey = _survey(self.predictor, open_values, hidden, self.scales)
             wanted = (np.isnan(open_values) | hidden) & ~settled[:, None]
-            forecast = survey.numbers(self.layout.numbers, wanted)
+            forecast = survey.numbers(wanted)
             if not self.judge:
                 return Reading(survey, forecast, None, hidden)
             _, verdict = judge_cells(self.judge, open_values, hidden, survey, forecast, None)
             following = verdict.hidden & ~trusted & ~settled[:, None]
-            if round_ == _ROUNDS_WHEN_LEARNT - 1 or np.array_equal(following, hidden):
+            moved = np.count_nonzero(following != hidden)
+            if round_ == _ROUNDS_WHEN_LEARNT - 1 or moved <= _SETTLED * hidden.size:
                 break
             hidden = following
         return Reading(survey, forecast, verdict, hidden)
@@ -179,7 +181,7 @@ def learn(
     values, hidden = _without_codes(values, codes, trusted), np.zeros(values.shape, bool, "F")
     if not repair:
         survey = _learnt_survey(values, hidden, layout, None)
-        forecast = survey.numbers(layout.numbers, np.isnan(values))
+        forecast = survey.numbers(np.isnan(values))
         reading = Reading(survey, forecast, None, hidden)
         return TableModel.of(reading, codes, skips, None), reading
     hidden = marked_codes(values, codes, "rare")
@@ -188,7 +190,7 @@ def learn(
     trust, last, predictor = believed(values, hidden), None, None
     for round_ in range(_ROUNDS):
         survey = _learnt_survey(values, hidden, layout, predictor if round_ > 1 else None)
-        predictor, forecast = survey.predictor, survey.numbers(layout.numbers)
+        predictor, forecast = survey.predictor, survey.numbers()
         judge = first_judge(values, survey, forecast, trust, last)
         _, verdict = last = judge_cells(judge, values, hidden, survey, forecast, trust)
         reading = Reading(survey, forecast, verdict, hidden)

@@ -76,16 +76,23 @@ class Inquiry:
     fold: NDArray
     own: NDArray
 
-    def cells(self, rows: NDArray | slice, j: int) -> Cells:
+    def cells(self, rows: NDArray, j: int) -> Cells:
         mean, spread = (each[rows, j].astype(float) for each in self.forecast[:2])
         return Cells(self.values[rows, j], mean, spread, self.fold[rows], self.own[rows, j])
 
     def misses(self) -> NDArray:
-        """In standard deviations."""
+        """Their sizes, in standard deviations; 0 in the gaps."""
         found = np.zeros(self.values.shape, np.float32, "F")
         for j, belief in self.beliefs.items():
-            found[:, j] = belief.misses(self.values[:, j], self.cells(slice(None), j))
-        return np.nan_to_num(found, copy=False)
+            cells = Cells(
+                self.values[:, j],
+                self.forecast.mean[:, j],
+                self.forecast.spread[:, j],
+                self.fold,
+                self.own[:, j],
+            )
+            found[:, j] = np.fmax(np.abs(belief.misses(cells.values, cells)), 0)
+        return found
 
     def unusual(self) -> NDArray:
         """The values that are odd for their column, whatever is predicted."""

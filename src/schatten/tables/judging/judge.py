@@ -18,7 +18,7 @@ _OWN_SHARES = 30  # errors, after which a table's own mix of mistakes counts for
 _LEAST_RATE = 2e-4
 _SHOWING = 0.7  # of the mistakes, the share that changes a value enough to count
 _MOST_REPEATED = 0.01  # of a column, that may be one and the same error
-_EXAMINED, _EXAMINED_IF_MANY = 1.5, 2.5  # misses, in standard deviations
+_EXAMINED, _EXAMINED_IF_MANY = 1.5, 3.0  # misses, in standard deviations
 
 
 class Verdict(NamedTuple):
@@ -92,9 +92,10 @@ def _leading(odds: NDArray, survey: Survey) -> NDArray:
     leads = odds >= odds.max(axis=1, keepdims=True)
     for j in np.flatnonzero((odds > 1).any(axis=0)).tolist():
         for ordering in survey.predictor.structure.orderings[j][:1]:
-            first, second = survey.timeline(ordering).pairs()
-            leads[first[odds[second, j] > odds[first, j]], j] = False
-            leads[second[odds[first, j] > odds[second, j]], j] = False
+            first, second = survey.timeline(ordering).pairs
+            own = odds[:, j]
+            first, second = (each[(own > 1)[first] & (own > 1)[second]] for each in (first, second))
+            leads[np.where(own[first] < own[second], first, second), j] = False
     return leads
 
 
@@ -111,8 +112,9 @@ def judge_cells(
     fold = np.arange(m) % FOLDS if learning else np.full(m, FOLDS)
     own = trust if trust is not None else np.broadcast_to(0.0, values.shape)
     inquiry, rates = Inquiry(values, forecast, judge.beliefs, fold, own), judge.rates
-    judged = ~np.isnan(values) & np.isin(np.arange(values.shape[1]), list(judge.beliefs))
-    misses = np.abs(inquiry.misses())
+    judged = ~np.isnan(values)
+    judged[:, np.setdiff1d(range(values.shape[1]), list(judge.beliefs))] = False
+    misses = inquiry.misses()
     checks = [Check.of(formula, values) for formula in survey.predictor.formulas]
     broken = np.zeros(values.shape, bool, "F")
     for check in checks:
@@ -125,7 +127,7 @@ def judge_cells(
         survey.layout.of_kind("amount", "count", "identifier"), list(judge.beliefs)
     )
     unusual = inquiry.unusual()
-    swaps = inquiry.swaps((misses > 2.5) | unusual, numbered.astype(int))
+    swaps = inquiry.swaps((misses > (2.5 if learning else 3.5)) | unusual, numbered.astype(int))
     found = inquiry.examine((chosen | unusual) & judged, swaps, rates)
     implied = apply_formulas(inquiry, found, checks, rates, judge.exceptions)
     at, ratios = (found.rows, found.columns), np.minimum(found.ways.total, 1e30)
@@ -135,7 +137,7 @@ def judge_cells(
     odds[at] = np.maximum(ratios @ rates, 1e-3 * odds[at])
     witnessed = borne_out(inquiry, survey, hidden) & ~broken
     odds[witnessed] = np.minimum(odds[witnessed], 0.1)
-    rows, columns = np.nonzero(hidden & (odds > 0.2) & ~broken)
+    rows, columns = np.nonzero((hidden & (odds > 0.2) & ~broken).T)[::-1]
     rivals = find_rivals(inquiry, survey, rows, columns, rates)
     rivals.odds[broken[rows[rivals.accused], rivals.columns]] = 0
     against = np.ones(values.shape, order="F")
@@ -149,6 +151,8 @@ def judge_cells(
     np.maximum.at(probability, others, shares)
 
     following = (odds > 1) & (hidden | broken | _leading(open_odds, survey))
+    outdone = (odds > 1) & ~following  # its neighbour may be all that is wrong
+    probability[outdone] = np.minimum(probability[outdone], 0.45)
     stronger = rivals.odds > np.maximum(odds[rows, columns][rivals.accused], 1)
     stronger &= shares > 0.5
     following[rows[rivals.accused[stronger]], columns[rivals.accused[stronger]]] = False

@@ -26,20 +26,24 @@ class Guesses(NamedTuple):
 
 
 def joined(parts: Sequence[Guesses], size: int) -> Guesses:
-    none = Guesses(*[np.zeros((0, size))] * 3)
+    if len(parts) == 1:
+        return parts[0]
+    none = Guesses(*[np.zeros((0, size), np.float32)] * 3)
     return Guesses(*(np.concatenate(each) for each in zip(none, *parts, strict=True)))
 
 
 def _guesses(
     misses: list[NDArray], values: list[NDArray], there: NDArray, *hints: NDArray
 ) -> Guesses:
-    overrides = [np.zeros(len(there))] * len(misses) + [there] * len(values)
-    return Guesses(np.array([*misses, *values]), np.array(overrides), np.array(hints))
+    overrides = [np.zeros(len(there), bool)] * len(misses) + [there] * len(values)
+    return Guesses(*(np.array(each, np.float32) for each in ([*misses, *values], overrides, hints)))
 
 
 def from_group(codes: NDArray, z: NDArray, line: NDArray) -> Guesses:
     """The mean miss and the mean value of the others in a row's group."""
-    count, misses, values, squares = group_sums(codes, z == z, z - line, z, z * z)
+    count, misses, values, squares = group_sums(
+        codes, z == z, z - line, z, np.square(z, dtype=float)
+    )
     there, some = count > 0.5, np.maximum(count, 1)
     scatter = np.sqrt(np.maximum(squares - values * values / some, 0) / some)
     shifts = [misses / (count + 2)], [(values / some - line) * there]
@@ -48,12 +52,15 @@ def from_group(codes: NDArray, z: NDArray, line: NDArray) -> Guesses:
 
 def from_neighbours(sides: Sequence[Neighbours], z: NDArray, line: NDArray) -> Guesses:
     """Lines through the kept cells before and after a cell, and through the next ones."""
-    misses, values = np.append(z - line, 0), np.append(z, 0)  # the row -1 is none
+    misses, values = (
+        np.append(z - line, np.float32(0)),
+        np.append(z, np.float32(0)),
+    )  # the row -1 is none
     pulls = [1 / side.distance for side in sides]
     near, wide = pulls[0] + pulls[1], pulls[0] + pulls[1] + pulls[2] + pulls[3]
     there = near > 0
     near, wide = np.maximum(near, 1e-12), np.maximum(wide, 1e-12)
-    missed, held = ([each[side.rows] for side in sides] for each in (misses, values))
+    missed, held = ([each.take(side.rows) for side in sides] for each in (misses, values))
 
     def lines(ends: list[NDArray]) -> list[NDArray]:
         inner = pulls[0] * ends[0] + pulls[1] * ends[1]
@@ -63,11 +70,10 @@ def from_neighbours(sides: Sequence[Neighbours], z: NDArray, line: NDArray) -> G
     # Each side's own trend, carried on. A smooth curve lies between these and the line.
     trends, reach = [], []
     for k in 0, 1:
-        has = pulls[k + 2] > 0
-        span = np.where(has, sides[k + 2].distance, 2) - np.where(has, sides[k].distance, 1)
-        ratio = np.where(has, sides[k].distance, 0) / np.maximum(span, 0.5)
-        trends.append(held[k] + (held[k] - held[k + 2]) * np.minimum(ratio, 3))
-        reach.append(np.abs(held[k] - held[k + 2]) * has)
+        rise = (held[k] - held[k + 2]) * (pulls[k + 2] > 0)
+        ratio = pulls[k + 2] / np.maximum(pulls[k] - pulls[k + 2], pulls[k + 2] / 3 + 1e-12)
+        trends.append(held[k] + rise * ratio)
+        reach.append(np.abs(rise))
     trend = (pulls[0] * trends[0] + pulls[1] * trends[1]) / near
     both = (pulls[0] > 0) & (pulls[1] > 0)
     shifts = [(each - line) * there for each in (inner, outer)]
@@ -119,7 +125,7 @@ class Blend:
         usual = float(np.sqrt(np.mean(doubt**2))) if len(miss) else 1.0
         if not count or len(miss) < 5:
             return cls(np.zeros((2, count)), usual)
-        unsure = cls._unsure(doubt, usual)
+        unsure, miss = cls._unsure(doubt, usual).astype(float), miss.astype(float)
         A = np.concatenate([guesses.shifts * (1 - unsure), guesses.shifts * unsure])
         # The two sets are drawn to each other more than to zero.
         prior = np.kron([[1.5, -1], [-1, 1.5]], np.eye(count))
@@ -135,8 +141,11 @@ class Blend:
             left = miss - weights @ A
         return cls(weights.reshape(2, count), usual)
 
+    def only(self, guesses: NDArray) -> "Blend":
+        return Blend(self.weights[:, guesses], self.usual_doubt)
+
     def mix(self, lines: NDArray, doubt: NDArray) -> NDArray:
-        sure, unsure = self.weights @ lines
+        sure, unsure = self.weights.astype(np.float32) @ lines
         return sure + (unsure - sure) * self._unsure(doubt, self.usual_doubt)
 
 
@@ -154,7 +163,7 @@ class Spread:
         if len(sizes) < 5:
             return cls(np.ones(len(hints)), np.zeros(len(hints)), np.zeros(len(hints)), 0.8)
         floors = 0.15 * hints.mean(axis=1) + 1e-9
-        A = np.log(hints + floors[:, None])
+        A = np.log(hints + floors[:, None]).astype(float)
         A -= (centres := A.mean(axis=1))[:, None]
         level = float(sizes.mean()) + 1e-9
         inverse = np.linalg.inv(A @ A.T + (_RIDGE + 0.01 * len(sizes)) * np.eye(len(A)))
@@ -166,5 +175,8 @@ class Spread:
         return cls(floors, centres, powers, level)
 
     def __call__(self, hints: NDArray) -> NDArray:
-        logs = self.powers @ np.log(hints + self.floors[:, None]) - self.powers @ self.centres
+        logs = hints + self.floors.astype(np.float32)[:, None]
+        logs = self.powers.astype(np.float32) @ np.log(logs, out=logs) - float(
+            self.powers @ self.centres
+        )
         return 1.25 * self.level * np.exp(logs.clip(-5, 7))  # a Gaussian's deviation, from its size

@@ -1,5 +1,6 @@
 """Rows that belong together: groups, and sequences in time. No cell has a say about itself."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,8 @@ def group_sums(codes: NDArray, kept: NDArray, *fields: NDArray) -> list[NDArray]
     """For each row, how many others of its group are kept, and their sum in each field."""
     kept = kept & (codes >= 0)
     slots = codes + 1
-    owns = [kept.astype(float), *(np.where(kept, each, 0) for each in fields)]
-    return [np.bincount(slots, own)[slots] - own for own in owns]
+    owns = [kept.astype(float), *(np.where(kept, each, np.float64(0)) for each in fields)]
+    return [np.bincount(slots, own).take(slots) - own for own in owns]
 
 
 class Ordering(NamedTuple):
@@ -54,6 +55,7 @@ class Timeline:
             if len(steps := steps[steps > 0]):
                 self.clock = times / np.partition(steps, len(steps) // 2)[len(steps) // 2]
 
+    @cached_property
     def pairs(self) -> tuple[NDArray, NDArray]:
         """The rows that follow each other directly."""
         same = self.groups[1:] == self.groups[:-1]
@@ -68,10 +70,10 @@ class Timeline:
         found = []
         for step in range(depth):
             for place in places[through - own - 1 - step], places[through + step]:
-                there = (place >= 0) & (self.groups[place] == self.groups)
-                rows, distance = np.full(self.size, -1), np.full(self.size, np.inf)
-                rows[self.order] = np.where(there, self.order[place], -1)
-                apart = np.maximum(np.abs(self.clock[place] - self.clock), 0.25)
+                there = (place >= 0) & (self.groups.take(place) == self.groups)
+                apart = np.abs(self.clock.take(place) - self.clock).astype(np.float32).clip(0.25)
+                rows, distance = np.full(self.size, -1), np.full(self.size, np.inf, np.float32)
+                rows[self.order] = np.where(there, self.order.take(place), -1)
                 distance[self.order] = np.where(there, apart, np.inf)
                 found.append(Neighbours(rows, distance))
         return found

@@ -1,5 +1,7 @@
 """The rows that are most like a row, in the other columns that bear on one column."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,17 +24,25 @@ def relevance(covariance: NDArray, columns: NDArray, n: int) -> NDArray:
     return weights
 
 
-def nearest_rows(
-    points: NDArray, guessed: NDArray, weights: NDArray, asked: NDArray, known: NDArray
-) -> tuple[NDArray, NDArray]:
-    """For the `asked` rows, the nearest other `known` rows in order, and their squared distances.
+class Targets(NamedTuple):
+    """The rows among which to search, in order."""
 
-    A gap in an asked row does not count, and one in a known row is taken from `guessed`. The
-    known rows run in heats whose winners are ranked, so a few of the further ones are passed over.
+    rows: NDArray
+    points: NDArray
+    guessed: NDArray  # for their gaps
+
+
+def nearest_rows(
+    asked: NDArray, points: NDArray, among: Targets, weights: NDArray
+) -> tuple[NDArray, NDArray]:
+    """For the `asked` rows, the nearest others in order, and their squared distances.
+
+    A gap in an asked row does not count. The targets run in heats whose winners are ranked, so a
+    few of the further ones are passed over.
     """
     roots = np.sqrt(weights).astype(np.float32)
-    gaps = np.isnan(own := points[known])
-    targets = np.where(gaps, guessed[known], own).astype(np.float32) * roots
+    known, gaps = among.rows, np.isnan(among.points)
+    targets = np.where(gaps, among.guessed, among.points).astype(np.float32) * roots
     width = -(-len(known) // _HEATS) * _HEATS
     d = len(roots)
     right = np.zeros((2 * d + 1, width), np.float32)
@@ -40,21 +50,20 @@ def nearest_rows(
     right[d:-1, : len(known)] = (targets * targets + 0.5 * weights * gaps).T
     right[-1], right[d:-1, len(known) :] = 1, 1e30
 
-    sources = points[asked].astype(np.float32) * roots
+    sources = points.astype(np.float32) * roots
     seen = sources == sources
     sources[~seen] = 0
     lengths = np.einsum("ij,ij->i", sources, sources)
     left = np.column_stack([sources, seen, lengths * 1.00001 + 1e-4])  # positive despite rounding
-    itself = np.full(len(points), -1)
-    itself[known] = np.arange(len(known))
-    itself, places = itself[asked], np.arange(width, dtype=np.int32)
+    itself = np.searchsorted(known, asked).clip(max=len(known) - 1)
+    itself, places = np.where(known[itself] == asked, itself, -1), np.arange(width, dtype=np.int32)
     winners = np.empty((len(asked), _HEATS), np.int32)
     for top in range(0, len(asked), _AT_ONCE):
         some = slice(top, top + _AT_ONCE)
         distances = left[some] @ right
         distances[:, len(known) :] = 1e30
-        among = np.flatnonzero(itself[some] >= 0)
-        distances[among, itself[some][among]] = 1e30
+        both = np.flatnonzero(itself[some] >= 0)
+        distances[both, itself[some][both]] = 1e30
         # Positive floats sort as their bits do, and the last bits can carry the row.
         packed = distances.view(np.int32)
         packed &= ~_PLACE

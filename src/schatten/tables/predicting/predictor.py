@@ -17,8 +17,11 @@ from schatten.tables.predicting.structure import Structure
 
 _TRIAL_ROWS = 700  # on which the nearest rows are tried, if not all rows ask for them
 _FEWEST_KNOWN = 8
-_SURPRISING = 2.5  # standard deviations
+_SURPRISING = 3.0  # standard deviations
 _WORTH_A_SEARCH = 0.99  # the size of the misses with the nearest rows, over that without
+_WORTH_A_PASS = 0.1  # how far a group or an ordering moves the mean, over the size of the misses
+
+Source = int | Ordering  # the column that makes groups, or an ordering
 
 
 class Forecast(NamedTuple):
@@ -40,11 +43,6 @@ class Choice(NamedTuple):
     mean: NDArray  # if its levels are numbers
 
 
-class _Weights(NamedTuple):
-    blend: Blend
-    spread: Spread
-
-
 @dataclass
 class Predictor:
     """It learns a column's weights from the first sheet on which it predicts that column."""
@@ -53,8 +51,10 @@ class Predictor:
     rows: RowModel
     structure: Structure
     formulas: Sequence[Formula]
-    plain: dict[int, _Weights] = field(default_factory=dict)
-    with_nearest: dict[int, _Weights | None] = field(default_factory=dict)
+    sources: dict[int, list[Source]] = field(default_factory=dict)  # that have proved to help
+    blends: dict[int, Blend] = field(default_factory=dict)
+    spreads: dict[int, Spread] = field(default_factory=dict)
+    with_nearest: dict[int, tuple[Blend, Spread] | None] = field(default_factory=dict)
     voting: dict[int, tuple[NDArray, float]] = field(default_factory=dict)
 
     def matrix(self, sheet: Sheet, gaps: NDArray) -> NDArray:
@@ -76,7 +76,6 @@ class Survey:
         self.columns = predictor.rows.design.columns
         n = len(self.layout.kinds)
         self._relevance = nearest.relevance(predictor.rows.covariance, self.columns, n)
-        self._points = self.matrix.clip(-4, 4).astype(np.float32, order="F")
         self._timelines: dict[Ordering, Timeline] = {}
 
     def timeline(self, ordering: Ordering) -> Timeline:
@@ -84,141 +83,151 @@ class Survey:
             self._timelines[ordering] = Timeline(self.sheet, ordering)
         return self._timelines[ordering]
 
-    def _sides(self, j: int, kept: NDArray) -> list[list[Neighbours]]:
-        return [self.timeline(each).around(kept) for each in self.predictor.structure.orderings[j]]
-
-    def _groups(self, j: int) -> list[NDArray]:
-        return [self.sheet.groups(key) for key in self.predictor.structure.groups[j]]
-
-    def _nearest(self, j: int, asked: NDArray, lines: NDArray, say: float) -> tuple[NDArray, ...]:
+    def _nearest(
+        self, j: int, asked: NDArray, lines: NDArray, say: float
+    ) -> tuple[NDArray, NDArray]:
         """Rows are also near if the same is predicted of them: `lines`, which count for `say`."""
         known = evenly(np.flatnonzero(~np.isnan(self.sheet.values[:, j])), nearest.MOST_ROWS)
         used = np.flatnonzero(self._relevance[j])
-        points, guessed = (
-            np.column_stack([each[:, used], lines]) for each in (self._points, self.line)
-        )
+
+        def points(rows: NDArray, matrix: NDArray) -> NDArray:
+            return np.column_stack([matrix[np.ix_(rows, used)].clip(-4, 4), lines[rows]])
+
         weights = np.append(self._relevance[j, used], np.full(lines.shape[1], say))
-        return nearest.nearest_rows(points, guessed, weights, asked, known)
+        targets = nearest.Targets(known, points(known, self.matrix), points(known, self.line))
+        return nearest.nearest_rows(asked, points(asked, self.matrix), targets, weights)
 
-    def _context(self, j: int, k: int) -> Guesses:
-        z, line = self.sheet.z[:, j], self.line[:, k]
-        parts = [blend.from_group(codes, z, line) for codes in self._groups(j)]
-        parts += [blend.from_neighbours(sides, z, line) for sides in self._sides(j, z == z)]
-        return blend.joined(parts, len(z))
+    def _guesses(self, source: Source, z: NDArray, line: NDArray) -> Guesses:
+        if isinstance(source, Ordering):
+            return blend.from_neighbours(self.timeline(source).around(z == z), z, line)
+        return blend.from_group(self.sheet.groups(source), z, line)
 
-    def _hints(self, j: int, k: int, mean: NDArray, unrest: NDArray) -> NDArray:
-        """What says how large a miss will be, beside the guesses' own hints."""
-        z = self.sheet.z[:, j]
-        kept, sizes = z == z, np.abs(z - mean)
-        usual = float(sizes[kept].mean()) if kept.any() else 1.0
-        bands = np.searchsorted(np.sort(mean[:: len(z) // 500 + 1])[25::50], mean)
-        hints = [self.doubt[:, k], unrest, np.abs(mean - self.line[:, k])]
-        for codes in bands, *self._groups(j):
-            count, total = group_sums(codes, kept, np.minimum(sizes, 8 * usual))
-            hints.append(np.maximum(total + usual, 0) / (count + 1))
-        return np.array(hints)
-
-    def numbers(self, columns: NDArray, wanted: NDArray | None = None) -> Forecast:
-        """With `wanted`, the nearest rows are sought only for those cells and surprising ones."""
-        shape, plain = self.sheet.values.shape, self.predictor.plain
-        found = Forecast(*(np.full(shape, fill, np.float32, "F") for fill in (0, 1, 0, 1, 1)))
-        places = np.searchsorted(self.layout.numbers, columns)
-        contexts, blends, surprises = {}, {}, np.zeros(shape, order="F")
-        for j, k in zip(columns, places, strict=True):
-            z, line, doubt = self.sheet.z[:, j], self.line[:, k], self.doubt[:, k]
-            contexts[j], kept = self._context(j, k), np.flatnonzero(z == z)
-            blends[j] = (
-                plain[j].blend
-                if j in plain
-                else Blend.of(contexts[j].at(kept), (z - line)[kept], doubt[kept])
+    def _context(self, j: int, z: NDArray, line: NDArray, doubt: NDArray) -> Guesses:
+        predictor = self.predictor
+        if j in predictor.sources:
+            return blend.joined(
+                [self._guesses(each, z, line) for each in predictor.sources[j]], len(z)
             )
-            found.line[:, j], found.doubt[:, j] = line, doubt
-            found.mean[:, j] = line + blends[j].mix(contexts[j].shifts, doubt)
-            sizes = np.abs(z - found.mean[:, j])
-            usual = plain[j].spread.level if j in plain else sizes[kept].sum() / max(len(kept), 1)
-            surprises[:, j] = np.minimum(sizes / (usual + 1e-9), 5)
-        seen = (surprises == surprises) & np.isin(
-            np.arange(shape[1]), np.intersect1d(columns, self.layout.measured)
+        sources: list[Source] = [*predictor.structure.groups[j], *predictor.structure.orderings[j]]
+        parts, kept = [self._guesses(each, z, line) for each in sources], np.flatnonzero(z == z)
+        tried, miss, doubt = blend.joined(parts, len(z)).at(kept), (z - line)[kept], doubt[kept]
+        whole = Blend.of(tried, miss, doubt)
+        owners = np.repeat(np.arange(len(parts)), [len(part.shifts) for part in parts])
+        least = _WORTH_A_PASS * np.abs(miss - whole.mix(tried.shifts, doubt)).sum()
+        moves = [
+            np.abs(whole.only(owners == k).mix(tried.shifts[owners == k], doubt)).sum()
+            for k in range(len(parts))
+        ]
+        useful = [k for k in range(len(parts)) if moves[k] > least]
+        predictor.sources[j], predictor.blends[j] = (
+            [sources[k] for k in useful],
+            whole.only(np.isin(owners, useful)),
         )
-        surprises = np.where(seen, surprises, 0)
-        total, count = surprises.sum(axis=1), seen.sum(axis=1)
-        for j, k in zip(columns, places, strict=True):
+        return blend.joined([parts[k] for k in useful], len(z))
+
+    def _hints(self, j: int, sizes: NDArray, found: Forecast) -> list[NDArray]:
+        """What says how large a miss will be, beside the guesses' own hints."""
+        kept, mean = sizes == sizes, found.mean[:, j]
+        usual = float(sizes[kept].mean()) if kept.any() else 1.0
+        bands = np.zeros(len(mean), np.int8)
+        for edge in np.sort(mean[:: len(mean) // 500 + 1])[25::50]:
+            bands += mean > edge
+        hints, sizes = (
+            [found.doubt[:, j], np.abs(mean - found.line[:, j])],
+            np.minimum(sizes, 8 * usual),
+        )
+        for codes in (
+            bands.astype(np.intp),
+            *map(self.sheet.groups, self.predictor.structure.groups[j][:2]),
+        ):
+            count, total = group_sums(codes, kept, sizes)
+            hints.append(np.maximum(total + usual, 0) / (count + 1))
+        return hints
+
+    def numbers(self, wanted: NDArray | None = None) -> Forecast:
+        """With `wanted`, the nearest rows are sought only for those cells and surprising ones."""
+        shape, predictor = self.sheet.values.shape, self.predictor
+        found = Forecast(*(np.full(shape, fill, np.float32, "F") for fill in (0, 1, 0, 1, 1)))
+        contexts, surprises = {}, np.full(shape, np.nan, np.float32, "F")
+        for k, j in enumerate(self.layout.numbers.tolist()):
+            z, line, doubt = self.sheet.z[:, j], self.line[:, k], self.doubt[:, k]
+            contexts[j] = context = self._context(j, z, line, doubt)
+            found.line[:, j], found.doubt[:, j] = line, doubt
+            found.mean[:, j] = line + predictor.blends[j].mix(context.shifts, doubt)
+            found.carry[:, j] = 1 - predictor.blends[j].mix(context.overrides, doubt)
+            if j in self.layout.measured and (z == z).any():
+                sizes = np.abs(z - found.mean[:, j])
+                surprises[:, j] = np.minimum(sizes / (sizes[z == z].mean() + 1e-9), 5)
+        seen = surprises == surprises
+        surprises[~seen] = 0
+        total, count = surprises.sum(axis=1), seen.sum(axis=1, dtype=np.float32)
+        for j in list(contexts):
             # A row that is odd in its other columns may well be odd in this one.
             unrest = (total - surprises[:, j] + 1) / (count - seen[:, j] + 1)
-            context = contexts.pop(j)
-            hints = np.concatenate([context.hints, self._hints(j, k, found.mean[:, j], unrest)])
-            sizes = np.abs(self.sheet.z[:, j] - found.mean[:, j])
-            if j not in plain:
+            context, sizes = contexts.pop(j), np.abs(self.sheet.z[:, j] - found.mean[:, j])
+            hints = np.array([*context.hints, *self._hints(j, sizes, found), unrest], np.float32)
+            if j not in predictor.spreads:
                 kept = np.flatnonzero(sizes == sizes)
-                plain[j] = _Weights(blends[j], Spread.of(hints[:, kept], sizes[kept]))
-            found.spread[:, j] = plain[j].spread(hints)
-            found.carry[:, j] = 1 - blends[j].mix(context.overrides, self.doubt[:, k])
+                predictor.spreads[j] = Spread.of(hints[:, kept], sizes[kept])
+            found.spread[:, j] = predictor.spreads[j](hints)
             asked = np.ones(len(sizes), bool)
             if wanted is not None:
                 asked = wanted[:, j] | (sizes > _SURPRISING * found.spread[:, j])
-            self._refine(j, k, context._replace(hints=hints), asked, found)
+            self._refine(j, context._replace(hints=hints), asked, found)
         return found
 
-    def _refine(self, j: int, k: int, context: Guesses, asked: NDArray, found: Forecast) -> None:
+    def _refine(self, j: int, context: Guesses, asked: NDArray, found: Forecast) -> None:
         """Blend again, with the nearest rows."""
-        learnt, z, line = self.predictor.with_nearest, self.sheet.z[:, j], self.line[:, k]
-        kept = z == z
-        if kept.sum() < _FEWEST_KNOWN or learnt.get(j, True) is None:
+        learnt, z, line = self.predictor.with_nearest, self.sheet.z[:, j], found.line[:, j]
+        if learnt.get(j, True) is None or len(trial := np.flatnonzero(z == z)) < _FEWEST_KNOWN:
             learnt.setdefault(j, None)
             return
-        if j not in learnt:
-            trial = (
-                np.flatnonzero(kept) if asked.all() else evenly(np.flatnonzero(kept), _TRIAL_ROWS)
-            )
-            asked[trial] = True
+        if j not in learnt and not asked.all():
+            asked[trial := evenly(trial, _TRIAL_ROWS)] = True
         rows = np.flatnonzero(asked)
-        near = self._nearest(j, rows, line[:, None], 2.0)
-        guesses = blend.joined(
-            [context.at(rows), blend.from_nearest(near[0], near[1], z, line, line[rows])], len(rows)
-        )
-        doubt = self.doubt[rows, k]
+        near, distances = self._nearest(j, rows, line[:, None], 2.0)
+        parts = [context.at(rows), blend.from_nearest(near, distances, z, line, line[rows])]
+        guesses, doubt = blend.joined(parts, len(rows)), found.doubt[rows, j]
         if j not in learnt:
             tried, miss = guesses.at(at := np.searchsorted(rows, trial)), (z - line)[trial]
             mixed = Blend.of(tried, miss, doubt[at])
             sizes = np.abs(miss - mixed.mix(tried.shifts, doubt[at]))
             helps = sizes.mean() < _WORTH_A_SEARCH * np.abs(z - found.mean[:, j])[trial].mean()
-            learnt[j] = _Weights(mixed, Spread.of(tried.hints, sizes)) if helps else None
+            learnt[j] = (mixed, Spread.of(tried.hints, sizes)) if helps else None
         if weights := learnt[j]:
-            found.mean[rows, j] = line[rows] + weights.blend.mix(guesses.shifts, doubt)
-            found.spread[rows, j] = weights.spread(guesses.hints)
-            found.carry[rows, j] = 1 - weights.blend.mix(guesses.overrides, doubt)
+            found.mean[rows, j] = line[rows] + weights[0].mix(guesses.shifts, doubt)
+            found.spread[rows, j] = weights[1](guesses.hints)
+            found.carry[rows, j] = 1 - weights[0].mix(guesses.overrides, doubt)
+
+    def _voters(self, j: int, rows: NDArray, levels: NDArray) -> votes.Voters:
+        design, structure = self.predictor.rows.design, self.predictor.structure
+        kept, own = ~np.isnan(self.sheet.values[:, j]), design.owners == j
+        lines = np.zeros((len(kept), own.sum()), np.float32)
+        if own.any():
+            # The indicators of one category give each other away, so they are left out together.
+            needed = np.union1d(rows, evenly(np.flatnonzero(kept), nearest.MOST_ROWS))
+            blind = np.where(self.columns == j, np.nan, self.matrix[needed])
+            lines[needed] = self.predictor.rows.predict(blind)[0][:, self.columns == j]
+        by_row = (lines[rows] * design.units[own] + design.shares[own]).clip(0, 1)
+        indicated = np.searchsorted(levels, design.levels[own]).clip(max=len(levels) - 1)
+        groups = [self.sheet.groups(key) for key in structure.groups[j]]
+        sides: list[list[Neighbours]] = [
+            self.timeline(each).around(kept) for each in structure.orderings[j]
+        ]
+        return votes.Voters(by_row, indicated, groups, sides, *self._nearest(j, rows, lines, 1.0))
 
     def category(self, j: int, asked: NDArray) -> Choice:
-        codes, design = self.sheet.codes(j), self.predictor.rows.design
+        codes, voting = self.sheet.codes(j), self.predictor.voting
         levels = np.unique(self.sheet.values[codes >= 0, j])
         if len(levels) < 2:
             only = np.full(len(asked), levels[0] if len(levels) else np.nan)
             return Choice(asked, only, np.ones(len(asked)), only)
-        learning = j not in self.predictor.voting
-        trial = evenly(np.flatnonzero((codes >= 0) & learning), _TRIAL_ROWS)
-        rows, own = np.append(trial, asked), design.owners == j
-        # The indicators of one category give each other away, so they are left out together.
-        blind = self.matrix.copy()
-        blind[:, self.columns == j] = np.nan
-        lines = (
-            self.predictor.rows.predict(blind)[0][:, self.columns == j]
-            if own.any()
-            else blind[:, :0]
-        )
-        by_row = (lines[rows] * design.units[own] + design.shares[own]).clip(0, 1)
-        indicated = np.searchsorted(levels, design.levels[own]).clip(max=len(levels) - 1)
-        near = self._nearest(j, rows, lines, 1.0)
-        voters = votes.Voters(by_row, indicated, self._groups(j), self._sides(j, codes >= 0), *near)
-        cast = votes.ballot(codes, rows, voters)
-        if learning:
-            tried = votes.Ballot(
-                cast.candidates[: len(trial)],
-                cast.support[:, : len(trial)],
-                cast.repeated[: len(trial)],
-            )
-            self.predictor.voting[j] = votes.fit_weights(tried, codes[trial])
-        weights, found = self.predictor.voting[j]
-        chances = votes.chances(cast, weights)[len(trial) :]
-        named = levels[cast.candidates[len(trial) :]]
+        trial = evenly(np.flatnonzero((codes >= 0) & (j not in voting)), _TRIAL_ROWS)
+        rows = np.append(trial, asked)
+        cast = votes.ballot(codes, rows, self._voters(j, rows, levels))
+        if j not in voting:
+            voting[j] = votes.fit_weights(cast.at(slice(len(trial))), codes[trial])
+        (weights, found), cast = voting[j], cast.at(slice(len(trial), None))
+        chances, named = votes.chances(cast, weights), levels[cast.candidates]
         best = named[np.arange(len(asked)), chances.argmax(axis=1)]
         return Choice(asked, best, found * chances.max(axis=1), (named * chances).sum(axis=1))

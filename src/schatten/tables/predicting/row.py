@@ -18,6 +18,7 @@ from schatten.result import Decomposition, details_of
 from schatten.tables.layout import Layout, Sheet
 
 _MOST_LEVELS, _MOST_INDICATORS, _FEWEST_ROWS = 8, 40, 4  # of a category; in all; of a level
+_CELLS_AT_ONCE = 2**14  # which stay in the cache
 _REACH = 12.0  # standard deviations, beyond which a value says no more of its row
 
 
@@ -73,7 +74,7 @@ class Design:
     def matrix(self, sheet: Sheet) -> NDArray:
         own = sheet.values[:, self.owners]
         marks = np.where(own == own, ((own == self.levels) - self.shares) / self.units, np.nan)
-        return np.column_stack([sheet.z[:, self.numbers].clip(-_REACH, _REACH), marks])
+        return np.vstack([sheet.z.T[self.numbers].clip(-_REACH, _REACH), marks.T], dtype=float).T
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,10 @@ class RowModel:
     def predict(self, matrix: NDArray) -> tuple[NDArray, NDArray]:
         """Each cell's mean and standard deviation, given the others in its row."""
         if self.core is None or not len(matrix):
-            return np.zeros(matrix.shape), np.ones(matrix.shape)
-        cells = left_out(self.core, matrix)
-        return np.asfortranarray(cells.expected), np.asfortranarray(cells.deviation + 1e-6)
+            return np.zeros(matrix.shape, np.float32), np.ones(matrix.shape, np.float32)
+        found = [np.empty(matrix.shape, np.float32, "F") for _ in range(2)]
+        height = max(_CELLS_AT_ONCE // matrix.shape[1], 256)
+        for rows in (slice(top, top + height) for top in range(0, len(matrix), height)):
+            cells = left_out(self.core, matrix[rows])
+            found[0][rows], found[1][rows] = cells.expected, cells.deviation + 1e-6
+        return found[0], found[1]

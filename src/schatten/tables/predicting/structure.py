@@ -105,7 +105,7 @@ def find_structure(
     tried = [Ordering(group, time) for time in times for group in entities if group not in time]
     gains, clipped = np.zeros((len(tried), len(columns))), matrix.clip(-4, 4).astype(np.float32)
     for gain, ordering in zip(gains, tried, strict=True):
-        first, second = Timeline(sheet, ordering).pairs()
+        first, second = Timeline(sheet, ordering).pairs
         step = len(first) // 800 + 1
         gain[:] = likeness(clipped[first[::step]], clipped[second[::step]])
         gain *= len(first) / len(matrix)

@@ -28,6 +28,9 @@ class Ballot(NamedTuple):
     support: NDArray  # kinds of support x rows x candidates
     repeated: NDArray  # candidates that stand twice count once
 
+    def at(self, rows: NDArray | slice) -> "Ballot":
+        return Ballot(self.candidates[rows], self.support[:, rows], self.repeated[rows])
+
 
 class _Tally:
     """How often each level is seen in each group."""
@@ -118,10 +121,7 @@ def fit_weights(votes: Ballot, truth: NDArray) -> tuple[NDArray, float]:
     weights, found = np.zeros(len(votes.support)), (rows.sum() + 1) / (len(rows) + 1)
     if not rows.any():
         return weights, found
-    votes, right = (
-        Ballot(votes.candidates[rows], votes.support[:, rows], votes.repeated[rows]),
-        right[rows],
-    )
+    votes, right = (votes.at(rows), right[rows])
 
     def cost(weights: NDArray) -> tuple[float, NDArray]:
         p = chances(votes, weights)
