@@ -31,10 +31,10 @@ ZERO = mistakes.ZERO + 1
 CODE, IMPOSSIBLE, INVALID, FAR, BREAKS, DERIVED = range(ZERO + 1, ZERO + 7)
 BORNE_OUT, DOUBTFUL, DISPUTED, MAY_BE_CODE, COPIED = range(DERIVED + 1, len(REASONS))
 
-_REPLACED, _NAMED, _SUSPECTED = 0.5, 0.75, 0.2  # probabilities
-_CERTAIN = 0.9
+_REPLACED, _NAMED, _SUSPECTED = 0.5, 0.85, 0.2  # probabilities
+_CONTESTED, _CERTAIN = 0.75, 0.9
 _RARELY = 0.02  # a formula that is broken more often is only a rule of thumb
-_CLEAN_AND_DIRTY = 0.001, 0.005  # shares of errors in a table
+_CLEAN_AND_DIRTY = 0.0015, 0.007  # shares of errors in a table
 _SURPRISING, _SLIGHT = 6.0, 0.4  # standard deviations of a miss, and of a column
 _MANY_LEVELS = 200  # among which the likeliest is named only if it is likelier than not
 
@@ -84,7 +84,7 @@ def _needed(model: TableModel, verdict: Verdict, rates: NDArray) -> NDArray:
     at = verdict.found.rows, verdict.found.columns
     # Where errors are all but absent, what looks like one is more often a flaw of the model.
     needed = np.interp(np.log(rates.sum()), np.log(_CLEAN_AND_DIRTY), [_CERTAIN, _REPLACED])
-    needed = np.where(verdict.disputed[at], max(_NAMED, needed), needed)
+    needed = np.where(verdict.disputed[at], max(_CONTESTED, needed), needed)
     # The last point of a short scale is rare by nature.
     return np.where(np.isin(at[1], model.layout.of_kind("scale")), _CERTAIN, needed)
 

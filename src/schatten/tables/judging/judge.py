@@ -16,7 +16,7 @@ from schatten.tables.predicting.predictor import Forecast, Survey
 FIRST_RATE = 0.01
 _OWN_SHARES = 30  # errors, after which a table's own mix of mistakes counts for half
 _LEAST_RATE = 2e-4
-_SHOWING = 0.7  # of the mistakes, the share that changes a value enough to count
+_SHOWING = 0.5  # of the mistakes, the share that changes a value enough to count
 _MOST_REPEATED = 0.01  # of a column, that may be one and the same error
 _EXAMINED, _EXAMINED_IF_MANY = 1.5, 3.0  # misses, in standard deviations
 
