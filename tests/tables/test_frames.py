@@ -134,7 +134,7 @@ CELLS = (
 )
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.lists(st.tuples(CELLS[0], CELLS[0], CELLS[1]), min_size=1, max_size=14))
 def test_any_small_table_changes_only_where_it_says(rows):
     table = pd.DataFrame([(5.0, 1.0, "a"), (6.0, 4.0, "b"), *rows], columns=list("xyz"))

@@ -145,3 +145,10 @@ def test_an_odd_row_scores_highest(people):
     table.loc[33, ["height", "weight", "span"]] = 205.0, 101.0, 206.0
     scores = schatten.clean(table, repair=False).row_scores
     assert scores.idxmax() == 33 and scores.median() == pytest.approx(1)
+
+
+def test_a_long_tail_is_no_crowd_of_wrong_digits(rng):
+    price = 1400 + 300 * rng.standard_t(3, 600).clip(-3) ** 2 / 2
+    loans = pd.DataFrame({"price": price, "loan": price * rng.uniform(0.5, 0.9, 600)}).round()
+    loans["engines"] = np.where(np.arange(600) == 5, 4, rng.integers(1, 3, 600))
+    assert schatten.clean(loans).changes().empty

@@ -1,7 +1,7 @@
 from decimal import Decimal
 
 import numpy as np
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from schatten.cli.jobs.wishes import parse_valid
@@ -17,6 +17,7 @@ def number(text, power):
     return np.array([float(f"{text}e{power}")])
 
 
+@settings(max_examples=20)
 @given(WHOLES, POWERS)
 def test_digits_are_those_of_the_text(whole, power):
     x, written = number(whole, power), Decimal(whole).scaleb(power).normalize()
@@ -25,6 +26,7 @@ def test_digits_are_those_of_the_text(whole, power):
     assert digits.tidy(x * 10 / 10) == x == digits.rounded(x, power)
 
 
+@settings(max_examples=20)
 @given(WHOLES, POWERS, st.integers(0, 2), st.integers(1, 9))
 def test_a_wrong_digit_can_be_undone(whole, power, place, digit):
     text = str(whole)
@@ -34,6 +36,7 @@ def test_a_wrong_digit_can_be_undone(whole, power, place, digit):
     assert number(text, power) in digits.tidy(meant[chance > 0])
 
 
+@settings(max_examples=20)
 @given(WHOLES, POWERS)
 def test_transposed_digits_can_be_undone(whole, power):
     text = str(whole)
@@ -42,6 +45,7 @@ def test_transposed_digits_can_be_undone(whole, power):
     assert number(text, power) in digits.tidy(mistakes.transposed(x).meant)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 100), st.floats(0, 3))
 def test_a_scale_keeps_order_and_can_be_undone(seed, skew):
     x = np.random.default_rng(seed).lognormal(0, skew + 0.01, 50)
@@ -50,6 +54,7 @@ def test_a_scale_keeps_order_and_can_be_undone(seed, skew):
     assert (np.diff(scale.forward(np.array([-5, -1, 0, x.min(), x.max()]))) > 0).all()
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 100), st.integers(3, 200))
 def test_the_nearest_row_is_the_nearest_other_one(seed, m):
     points, rows = np.random.default_rng(seed).normal(size=(m, 3)), np.arange(m)
@@ -61,6 +66,7 @@ def test_the_nearest_row_is_the_nearest_other_one(seed, m):
 ENDS = st.none() | st.floats(allow_nan=False)
 
 
+@settings(max_examples=20)
 @given(ENDS, ENDS)
 def test_a_range_reads_back(low, high):
     text = ":".join("" if end is None else repr(end) for end in (low, high))

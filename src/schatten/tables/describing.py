@@ -10,6 +10,7 @@ from schatten.tables.cleaner import Record
 from schatten.tables.columns.formulas import Formula
 from schatten.tables.model import TableModel
 from schatten.tables.predicting.context import Ordering
+from schatten.tables.predicting.predictor import Source
 
 
 def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
@@ -28,7 +29,9 @@ def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
     for name, logged, weight in parts:
         factor = f"{abs(weight):.4g} * " * bool(abs(weight) != 1)
         text += f" {'+' if weight > 0 else '-'} {factor}{f'log({name})' if logged else name}"
-    if formula.constant:
+    if formula.constant > 0 and text.startswith(" - "):
+        text = f"{formula.constant:.4g}{text}"
+    elif formula.constant:
         text += f" {'+' if formula.constant > 0 else '-'} {abs(formula.constant):.4g}"
     text = text.removeprefix(" + ").strip()
     return f"exp({text})" if formula.logged[0] else text
@@ -36,7 +39,10 @@ def _spelt(formula: Formula, names: Sequence[Hashable]) -> str:
 
 def _context(model: TableModel, j: int) -> str:
     names, predictor, said = model.layout.names, model.predictor, []
-    found = [*predictor.structure.groups[j][:1], *predictor.structure.orderings[j][:1]]
+    found: list[Source] = [
+        *predictor.structure.groups[j][:1],
+        *predictor.structure.orderings[j][:1],
+    ]
     for source in predictor.sources.get(j, found):
         if isinstance(source, Ordering):
             times = ", ".join(str(names[k]) for k in source.time)

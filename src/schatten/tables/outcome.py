@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.tables.columns.formulas import Formula
+from schatten.tables.columns.kinds import calendar_rank
 from schatten.tables.judging import mistakes
 from schatten.tables.judging.evidence import Check
 from schatten.tables.judging.judge import Verdict, replacements
@@ -34,6 +35,7 @@ BORNE_OUT, DOUBTFUL, DISPUTED, MAY_BE_CODE, COPIED = range(DERIVED + 1, len(REAS
 _REPLACED, _NAMED, _SUSPECTED = 0.5, 0.85, 0.2  # probabilities
 _CONTESTED, _CERTAIN = 0.75, 0.9
 _RARELY = 0.02  # a formula that is broken more often is only a rule of thumb
+_FAR = 3.5  # standard deviations of a miss
 _CLEAN_AND_DIRTY = 0.0015, 0.007  # shares of errors in a table
 _SURPRISING, _SLIGHT = 6.0, 0.4  # standard deviations of a miss, and of a column
 _MANY_LEVELS = 200  # among which the likeliest is named only if it is likelier than not
@@ -79,14 +81,23 @@ def _suspect(model: TableModel, reading: Reading, verdict: Verdict, out: Outcome
     out.reason[verdict.disputed & (verdict.probability > _SUSPECTED / 2)] = DISPUTED
 
 
-def _needed(model: TableModel, verdict: Verdict, rates: NDArray) -> NDArray:
+def _needed(model: TableModel, verdict: Verdict, values: NDArray, rates: NDArray) -> NDArray:
     """For each finding, the probability from which it is replaced."""
     at = verdict.found.rows, verdict.found.columns
     # Where errors are all but absent, what looks like one is more often a flaw of the model.
     needed = np.interp(np.log(rates.sum()), np.log(_CLEAN_AND_DIRTY), [_CERTAIN, _REPLACED])
     needed = np.where(verdict.disputed[at], max(_CONTESTED, needed), needed)
-    # The last point of a short scale is rare by nature.
-    return np.where(np.isin(at[1], model.layout.of_kind("scale")), _CERTAIN, needed)
+    for j in model.layout.of_kind("scale"):  # its last points are rare by nature
+        scale, x = model.scales[j], values[at[0], j]
+        low, high = scale.values[[0, -1]]
+        reach = max(high - low, 2 * float(scale.precision.steps(high)))
+        possible = (
+            (x >= min(low - reach, 0) * (low < 0))
+            & (x <= high + reach)
+            & (scale.precision.round(x) == x)
+        )
+        needed = np.where(at[1] == j, np.where(possible, np.inf, _CERTAIN), needed)
+    return needed
 
 
 def _repair(
@@ -96,7 +107,7 @@ def _repair(
     assert model.judge
     at = verdict.found.rows, verdict.found.columns
     chosen = np.flatnonzero(
-        (verdict.probability[at] > _needed(model, verdict, model.judge.rates)) & free[at]
+        (verdict.probability[at] > _needed(model, verdict, values, model.judge.rates)) & free[at]
     )
     value, way, chance, mean = replacements(verdict, model.judge.rates, chosen)
     rows, columns, implied = at[0][chosen], at[1][chosen], verdict.implied[chosen]
@@ -108,15 +119,28 @@ def _repair(
         scale, own = model.scales[j], columns == j
         least[own], change[own] = scale.values[0], scale.forward(mean[own]) - scale.forward(x[own])
     exact = (named & (way != mistakes.UNIT)) | (solved & ~rounded)
-    # An identifier is no quantity to estimate. It is put back only if its neighbours spell it out.
-    done = np.isin(columns, model.layout.measured) | (
+    # An identifier or a day of the month is not to be estimated. Only a sure repair will do.
+    quantities = [j for j in model.layout.measured if calendar_rank(model.layout.names[j]) is None]
+    done = np.isin(columns, quantities) | (
         exact & (chance * verdict.probability[rows, columns] > _CERTAIN)
     )
+    # With no mistake to name, a miss that one valid value in a thousand has is not enough.
+    clear = (verdict.misses[rows, columns] > _FAR) | (verdict.probability[rows, columns] > _CERTAIN)
+    done &= named | solved | (x <= 0) | clear
     # Neither an estimate nor a formula that holds only roughly justifies a slight change.
     slight = (rounded | ~exact) & (np.abs(change) < _SLIGHT)
     reason = np.select(
         [named, x == 0, (x < 0) & (least >= 0), solved], [way + 1, ZERO, IMPOSSIBLE, BREAKS], FAR
     )
+    replaced = np.zeros(values.shape, bool, "F")
+    replaced[rows, columns] = True
+    for formula in (each for each in formulas if each.logged.all()):  # a share of nothing is 0
+        own = np.ix_(rows, formula.columns)
+        done &= ~(
+            (x == 0)
+            & np.isin(columns, formula.columns)
+            & ((values[own] == 0) & ~replaced[own]).any(axis=1)
+        )
     new = np.where(named, value, implied)
     at = rows[done := done & ~slight], columns[done]
     out.reason[at], out.exact[at], out.cleaned[at] = reason[done], exact[done], new[done]

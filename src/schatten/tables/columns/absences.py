@@ -76,8 +76,10 @@ def _lies_apart(ordered: NDArray, value: float) -> bool:
         return bool(value >= rest[-1] and value - high > high - low > 0)
     if value < 0:
         return bool(low >= 0)
-    whole_steps = low <= 2 and not np.any(rest[:: len(rest) // 50 + 1] % 1)
-    return bool(low > _APART * (median - low) > 0 and not whole_steps)
+    # Among hours of 6, 12 and 18, zero is just the next one.
+    common = np.unique(quantiles(rest, *np.linspace(0.05, 0.5, 40)))
+    step = np.median(np.diff(common)) if len(common) > 1 else np.inf
+    return bool(low > _APART * (median - low) > 0 and low > 2 * step)
 
 
 def _is_told(marked: NDArray, others: list[NDArray]) -> bool:

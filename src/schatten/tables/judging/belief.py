@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.tables.columns import digits
-from schatten.tables.columns.scales import Scale
+from schatten.tables.columns.scales import Scale, quantiles
 
 FOLDS = 4  # a row is judged by the densities of the other folds; a new one, by fold `FOLDS`
 _BINS, _END = 257, 8.0  # on asinh(z), where an exponential tail is a power law's
@@ -107,8 +107,9 @@ def _predicted(mean: NDArray, spread: NDArray, tail: Tail) -> NDArray:
     return np.log(weights @ densities / len(mean) + 1e-100)
 
 
-def _ending(values: NDArray) -> NDArray:
-    return np.rint(np.abs(values) % 1 * 1e8)
+def _ending(values: NDArray, place: int) -> NDArray:
+    """The digits after this place."""
+    return np.rint(np.abs(values) / digits.power(place) % 1 * 1e5) % 1e5
 
 
 class Roundness(NamedTuple):
@@ -117,7 +118,8 @@ class Roundness(NamedTuple):
     by_place: NDArray
     by_count: NDArray
     origin: int
-    endings: NDArray  # the fractions that come again, as thirds and twelfths do,
+    coarse: int  # a place at which the values still differ widely,
+    endings: NDArray  # the digits after it that come again, as thirds and quarters do,
     shares: NDArray  # and how often, beside once
 
     @classmethod
@@ -136,9 +138,11 @@ class Roundness(NamedTuple):
             weights @ np.log(table[at]) for table, at in zip(tables, (places, count), strict=True)
         ]
         share = 0.98 if fits[0] >= fits[1] - 2 else 0.02
-        endings, counts = np.unique(np.append(_ending(np.unique(values)), 0), return_counts=True)
+        distinct = np.unique(values)
+        coarse = int(digits.first_place(np.diff(quantiles(distinct, 0.25, 0.75)) / 2)[0])
+        endings, counts = np.unique(np.append(_ending(distinct, coarse), 0), return_counts=True)
         again = np.where(endings > 0, (counts - 1) / counts.sum(), 0)
-        return cls(share * tables[0], (1 - share) * tables[1], origin, endings, again)
+        return cls(share * tables[0], (1 - share) * tables[1], origin, coarse, endings, again)
 
     def widths(self, values: NDArray, step: NDArray) -> NDArray:
         """A value's probability over its density: the stretch of the line that it stands for."""
@@ -148,12 +152,11 @@ class Roundness(NamedTuple):
         shares = self.by_place[(last - self.origin).clip(-_PLACES, _PLACES) + _PLACES]
         widths = (shares + self.by_count[count]) * digits.power(last) / 0.9
         if self.shares.any():
-            at = np.searchsorted(self.endings, ending := _ending(values)).clip(
+            at = np.searchsorted(self.endings, ending := _ending(values, self.coarse)).clip(
                 max=len(self.endings) - 1
             )
-            widths = np.maximum(
-                widths, 0.3 * self.shares[at] * (self.endings[at] == ending) * (last < -2)
-            )
+            share = self.shares[at] * (self.endings[at] == ending)
+            widths = np.maximum(widths, 0.5 * share * digits.power(self.coarse))
         return np.where(values == 0, step, widths)
 
 

@@ -1,7 +1,7 @@
 """The odds that a cell is wrong: how well mistakes explain it, against how well validity does."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -185,7 +185,14 @@ class Check(NamedTuple):
         residual, tolerance = np.abs(formula.residual(own)), formula.tolerance(own)
         # A single value that has no logarithm breaks a product. Several are a product of zero.
         lost = (formula.logged & (own <= 0)).sum(axis=1) == 1
-        broken = (residual > 2 * tolerance) | (lost & ~np.isnan(own).any(axis=1))
+        # Decimals that add up exactly in most rows may still have been rounded in some.
+        whole = all(scale.precision.place >= 0 for scale in formula.scales)
+        loose = (
+            tolerance
+            if whole or formula.slack
+            else replace(formula, slack=np.inf).tolerance(own) / 2
+        )
+        broken = (residual > 2 * loose) | (lost & ~np.isnan(own).any(axis=1))
         return cls(formula, residual <= tolerance, broken)
 
 

@@ -8,14 +8,15 @@ from numpy.typing import NDArray
 
 from schatten.tables.judging.belief import FOLDS, Belief, Cells
 from schatten.tables.judging.evidence import Check, Findings, Inquiry, apply_formulas, wild
-from schatten.tables.judging.mistakes import NAMED, OTHER_ROW, SHARES
-from schatten.tables.judging.rivals import find_rivals
+from schatten.tables.judging.mistakes import NAMED, OTHER_ROW, SHARES, SIGN, SLIP, SWAP, ZERO
+from schatten.tables.judging.rivals import ease_pairs, find_rivals
 from schatten.tables.judging.witnesses import borne_out
 from schatten.tables.predicting.predictor import Forecast, Survey
 
 FIRST_RATE = 0.01
 _OWN_SHARES = 30  # errors, after which a table's own mix of mistakes counts for half
 _LEAST_RATE = 2e-4
+_UNMISTAKABLE, _UNVOUCHED = np.isin(range(len(SHARES)), [SLIP, SIGN, SWAP, ZERO]), 0.25
 _SHOWING = 0.5  # of the mistakes, the share that changes a value enough to count
 _MOST_REPEATED = 0.01  # of a column, that may be one and the same error
 _EXAMINED, _EXAMINED_IF_MANY = 1.5, 3.0  # misses, in standard deviations
@@ -42,6 +43,10 @@ def _rates(ratios: NDArray, count: int, rates: NDArray) -> NDArray:
     """By EM, from the findings among so many cells."""
     for _ in range(20):
         blame = (ratios * rates / (1 + ratios @ rates)[:, None]).sum(axis=0)
+        # Some digit can be blamed for any miss, so a long tail would pass for a crowd of errors.
+        # Those ways count in full only as far as the unmistakable ones vouch for them.
+        vouched = 2 * SHARES * blame[_UNMISTAKABLE].sum() / SHARES[_UNMISTAKABLE].sum()
+        blame = np.where(_UNMISTAKABLE, blame, np.minimum(blame, vouched + _UNVOUCHED * blame))
         # A value from another row looks just like a valid stray, and says nothing of the rate.
         told = np.arange(len(SHARES)) != OTHER_ROW
         total = blame[told].sum() / SHARES[told].sum()
@@ -135,6 +140,7 @@ def judge_cells(
     # The other cells are so near their predictions that they only need an order.
     odds = (0.02 * rates.sum() * (1 + np.minimum(misses, 3) ** 2) * judged).astype(float)
     odds[at] = np.maximum(ratios @ rates, 1e-3 * odds[at])
+    ease_pairs(inquiry, survey, hidden & ~broken, odds)
     witnessed = borne_out(inquiry, survey, hidden) & ~broken
     odds[witnessed] = np.minimum(odds[witnessed], 0.1)
     rows, columns = np.nonzero((hidden & (odds > 0.2) & ~broken).T)[::-1]

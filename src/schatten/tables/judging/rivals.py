@@ -1,4 +1,4 @@
-"""When two cells of a row contradict each other, either may be the wrong one."""
+"""Two cells of a row may contradict each other, so that either is wrong, or bear each other out."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from schatten.tables.judging.belief import Cells
 from schatten.tables.judging.evidence import Inquiry, weigh
 from schatten.tables.predicting.predictor import Survey
+from schatten.tables.predicting.row import REACH
 
 _SURPRISING = 2.5  # standard deviations
 
@@ -18,6 +19,10 @@ class Rivals(NamedTuple):
     accused: NDArray  # a place in their list
     columns: NDArray
     odds: NDArray
+
+
+def _scaled(inquiry: Inquiry, rows: NDArray, j: int) -> NDArray:
+    return inquiry.beliefs[j].scale.forward(inquiry.values[rows, j]).clip(-REACH, REACH)
 
 
 def _moved(inquiry: Inquiry, rows: NDArray, j: int, line: NDArray, doubt: NDArray) -> Cells:
@@ -39,8 +44,7 @@ def find_rivals(
     restored = survey.matrix[rows]
     for j in np.unique(columns):
         at = each[columns == j]
-        z = inquiry.beliefs[j].scale.forward(inquiry.values[rows[at], j])
-        restored[at, places[at]] = z.clip(-12, 12)
+        restored[at, places[at]] = _scaled(inquiry, rows[at], j)
     line, doubt = predict(restored)
     found = [Rivals(each[:0], each[:0], np.zeros(0))]
     for j, belief in inquiry.beliefs.items():
@@ -66,3 +70,26 @@ def find_rivals(
         eased = chances(cells.values, _moved(inquiry, own, j, line[at, k], doubt[at, k])).here
         rivals.odds[at] *= eased / chances(cells.values, cells).here
     return rivals
+
+
+def ease_pairs(inquiry: Inquiry, survey: Survey, hidden: NDArray, odds: NDArray) -> None:
+    """Lower the `odds` of hidden cells that the other hidden cells of their row would predict."""
+    hidden = hidden & (inquiry.values > 0)  # zeros and signs go wrong together
+    if not len(rows := np.flatnonzero(hidden.sum(axis=1) > 1)):
+        return
+    hidden, restored = hidden[rows], survey.matrix[rows]
+    columns = np.flatnonzero(hidden.any(axis=0)).tolist()
+    places = np.searchsorted(survey.layout.numbers, columns)
+    for j, k in zip(columns, places, strict=True):
+        restored[hidden[:, j], k] = _scaled(inquiry, rows[hidden[:, j]], j)
+    line, doubt = survey.predictor.rows.predict(restored)
+    logs = np.log1p(odds[rows] * hidden)
+    for j, k in zip(columns, places, strict=True):
+        at, chances = hidden[:, j], inquiry.beliefs[j].chances
+        cells, moved = (
+            inquiry.cells(rows[at], j),
+            _moved(inquiry, rows[at], j, line[at, k], doubt[at, k]),
+        )
+        lift = chances(cells.values, moved).here / chances(cells.values, cells).here
+        others = np.exp(np.minimum(logs[at].sum(axis=1) - logs[at, j], 300))
+        odds[rows[at], j] *= others / (others + np.maximum(lift - 1, 0))

@@ -19,7 +19,7 @@ from schatten.tables.layout import Layout, Sheet
 
 _MOST_LEVELS, _MOST_INDICATORS, _FEWEST_ROWS = 8, 40, 4  # of a category; in all; of a level
 _CELLS_AT_ONCE = 2**14  # which stay in the cache
-_REACH = 12.0  # standard deviations, beyond which a value says no more of its row
+REACH = 12.0  # standard deviations, beyond which a value says no more of its row
 
 
 def fit_core(matrix: NDArray, robust: bool) -> Decomposition:
@@ -74,7 +74,7 @@ class Design:
     def matrix(self, sheet: Sheet) -> NDArray:
         own = sheet.values[:, self.owners]
         marks = np.where(own == own, ((own == self.levels) - self.shares) / self.units, np.nan)
-        return np.vstack([sheet.z.T[self.numbers].clip(-_REACH, _REACH), marks.T], dtype=float).T
+        return np.vstack([sheet.z.T[self.numbers].clip(-REACH, REACH), marks.T], dtype=float).T
 
 
 @dataclass(frozen=True)
