@@ -87,6 +87,13 @@ def _needed(model: TableModel, verdict: Verdict, values: NDArray, rates: NDArray
     # Where errors are all but absent, what looks like one is more often a flaw of the model.
     needed = np.interp(np.log(rates.sum()), np.log(_CLEAN_AND_DIRTY), [_CERTAIN, _REPLACED])
     needed = np.where(verdict.disputed[at], max(_CONTESTED, needed), needed)
+    for j in model.layout.of_kind("amount", "count"):
+        # That doubt is not due to a value that is far out, and not even written like the others.
+        own = np.flatnonzero(
+            (at[1] == j) & (verdict.misses[at] > _SURPRISING) & ~verdict.disputed[at]
+        )
+        x = values[at[0][own], j]
+        needed[own[model.scales[j].precision.round(x) != x]] = _REPLACED
     for j in model.layout.of_kind("scale"):  # its last points are rare by nature
         scale, x = model.scales[j], values[at[0], j]
         low, high = scale.values[[0, -1]]
@@ -117,6 +124,18 @@ def _repair(
     least, change = np.zeros(len(x)), np.zeros(len(x))
     for j in np.unique(columns):
         scale, own = model.scales[j], columns == j
+        # A mistake explains nothing if what was meant would itself be a surprise, and a record.
+        centre, spread = out.mean[rows[own], j], out.spread[rows[own], j]
+        odd = (
+            named[own]
+            & ~solved[own]
+            & (np.abs(scale.forward(value[own]) - centre) > 3 * spread + _SLIGHT)
+        )
+        odd &= (value[own] < scale.values[0]) | (value[own] > scale.values[-1])
+        named[own], mean[own] = (
+            named[own] & ~odd,
+            np.where(odd, scale.mean(centre, spread), mean[own]),
+        )
         least[own], change[own] = scale.values[0], scale.forward(mean[own]) - scale.forward(x[own])
     exact = (named & (way != mistakes.UNIT)) | (solved & ~rounded)
     # An identifier or a day of the month is not to be estimated. Only a sure repair will do.

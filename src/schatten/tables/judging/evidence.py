@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.tables.columns import digits
 from schatten.tables.columns.formulas import Formula
+from schatten.tables.columns.scales import Scale
 from schatten.tables.judging import mistakes
 from schatten.tables.judging.belief import Belief, Cells
 from schatten.tables.judging.mistakes import ANYTHING, OTHER_ROW, SWAP, ZERO, Explanation
@@ -35,9 +37,13 @@ def _material(change: NDArray) -> NDArray:
     return np.minimum((change / _MATERIAL) ** 2, 1)
 
 
-def _unnamed(found: Explanation, x: NDArray, chances: Sequence[NDArray], z: NDArray) -> None:
+def _unnamed(found: Explanation, x: NDArray, chances: Sequence[NDArray], scale: Scale) -> None:
     """Add the ways that do not tell what was meant."""
     _, anywhere, width = chances
+    # What comes from elsewhere need not be written as the column is.
+    first, z = digits.first_place(x), scale.forward(x)
+    last = np.minimum(first - digits.count_digits(x, first) + 1, scale.precision.places(x))
+    width = np.maximum(width, 0.1 * digits.power(last) * scale.slope(x))
     found.total[:, ZERO] = x == 0
     found.total[:, OTHER_ROW], found.total[:, ANYTHING] = anywhere, wild(z) * width
 
@@ -60,7 +66,7 @@ def weigh(belief: Belief, cells: Cells) -> tuple[Explanation, NDArray]:
 
     widths, far = chances.width / scale.slope(x), np.maximum(window[1] - x, x - window[0]) / 2
     found = mistakes.explain(x, far, widths, scale, window, plausibility)
-    _unnamed(found, x, chances, z)
+    _unnamed(found, x, chances, scale)
     found.total[:, ZERO:] *= _material(np.hypot(z - cells.mean, cells.spread))[:, None]
     found.mean[:, ZERO:] = scale.mean(cells.mean, cells.spread)[:, None]
     return _scaled(found, 1 / chances.here), chances.here
@@ -207,7 +213,7 @@ def _blamed(inquiry: Inquiry, formula: Formula, rows: NDArray, k: int) -> Explan
     share = np.minimum(scale.precision.steps(solved) / (2 * slack + 1e-300), 1)
     widths, window = chances.width / scale.slope(x), (solved - slack, solved + slack)
     found = mistakes.explain(x, np.abs(x - solved), widths, scale, window, lambda at, _: share[at])
-    _unnamed(found, x, chances, scale.forward(x))
+    _unnamed(found, x, chances, scale)
     # The value that the formula asks for may stand in another cell of the row.
     others = np.delete(inquiry.values[rows], j, axis=1)
     nearest = others[

@@ -108,5 +108,8 @@ class RowModel:
         height = max(_CELLS_AT_ONCE // matrix.shape[1], 256)
         for rows in (slice(top, top + height) for top in range(0, len(matrix), height)):
             cells = left_out(self.core, matrix[rows])
-            found[0][rows], found[1][rows] = cells.expected, cells.deviation + 1e-6
+            # Of a column with next to no values, the core may say less than its mean does.
+            usable = cells.deviation < 10 * REACH
+            found[0][rows] = np.where(usable, cells.expected, 0).clip(-2 * REACH, 2 * REACH)
+            found[1][rows] = np.where(usable, cells.deviation + 1e-6, 1)
         return found[0], found[1]
