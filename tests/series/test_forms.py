@@ -166,3 +166,11 @@ def test_gaps_do_not_create_periods():
     y = pd.read_csv(METRO, index_col=0)
     y = y.mask(np.random.default_rng(0).random(y.shape) < 0.3)
     assert decompose_series(y.iloc[:, 74:78]).periods == (108,)
+
+
+def test_a_gauge_that_stays_dry_while_its_siblings_are_wet_is_dead():
+    rng = np.random.default_rng(0)
+    rain = np.maximum(wander(rng, 1000, 0.8) - 1, 0)[:, None] * rng.lognormal(0, 0.3, (1000, 3))
+    rain[400:700, 1] = 0
+    (event,) = decompose_series(rain, None).events.itertuples()
+    assert (event.series, event.kind) == (1, "dead") and 390 < event.start < event.end < 710

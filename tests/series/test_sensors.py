@@ -135,6 +135,16 @@ def test_real_stations():
     assert decompose_series(y).outliers.mean(axis=None) < 0.02
     y.iloc[600:800, 1] += 5
     fit = decompose_series(y)
-    name, kind, start, end, size = faults(fit)[0]
+    name, kind, start, end, size = max(faults(fit), key=lambda fault: fault[3] - fault[2])
     assert (name, kind) == ("JFK", "offset") and end - start > 180 and abs(size - 5) < 1
     assert fit.outliers.drop(columns="JFK").mean(axis=None) < 0.005
+
+
+def test_two_sensors_may_fail_together_but_half_of_them_are_right():
+    truth = sensors(6)
+    y = truth.copy()
+    y.iloc[200:350, :2] += 3
+    y.iloc[500:530, 3:] -= 15
+    fit = decompose_series(y)
+    assert [(fault[0], round(fault[4])) for fault in faults(fit)] == [("a", 3), ("b", 3)]
+    assert not fit.outliers.iloc[400:].any(axis=None)

@@ -75,7 +75,9 @@ def _records(found: Findings, places: NDArray) -> Iterator[tuple[Any, ...]]:
     for event in found.events:
         scores, size = found.scores[event.rows], event.size
         peak = event.start + int(np.nan_to_num(np.abs(scores)).argmax())
-        size = float(np.nanmedian(found.departure[event.rows])) if size is None else size
+        if size is None:
+            own = found.departure[event.rows]
+            size = float(np.median(own)) if len(own := own[np.abs(own) > 0]) else 0.0
         score = event.score or np.copysign(np.fmax(abs(found.scores[peak]), LEAST_CUTOFF), size)
         count = 0
         if event.kind not in ("shift", "shared"):

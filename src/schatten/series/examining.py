@@ -103,6 +103,10 @@ class _Sensor:
                     found.mended[rows], fault.mended(self.y), found.expected[rows]
                 )
             found.outliers[rows], found.departure[rows] = ~np.isnan(y), y - found.expected[rows]
+            if self.rest:  # a dead gauge is right while it is dry
+                right = self.rest.holds(y) & self.rest.is_faint(found.expected[rows])
+                found.outliers[rows] &= ~right
+                found.departure[rows] *= ~right
             found.scores[rows] = found.departure[rows] / noise[rows]
 
 
@@ -134,8 +138,8 @@ class Examination:
         self._judged = [robust and not (sensor.circle or sensor.total) for sensor in owners]
         self._grain = resolution_for(timeline, len(owners))
         self.known = learn(self._series, [sensor.rest for sensor in owners], self._grain, cycles)
-        if changed := self._take_off_faults():
-            self.known = self.known.relearnt(self._series, changed, self._grain, cycles is None)
+        changed = self._take_off_faults()
+        self.known = self.known.relearnt(self._series, changed, self._grain, cycles is None)
 
     @property
     def habits(self) -> list[Habits]:

@@ -15,6 +15,7 @@ from schatten.series.siblings.levels import patched_baselines
 from schatten.series.siblings.opinion import Opinion
 
 _CROWD = 6  # series: fewer may agree to the last digit by chance, but not on zero
+_HALF = 0.45  # of the series, with some slack
 _OFF = 3.0  # standard deviations: not flagged perhaps, but not ordinary
 
 
@@ -34,11 +35,18 @@ def _within_kind(estimates: list[NDArray], valid: NDArray) -> list[NDArray]:
     return [np.minimum(each, 0) for each in estimates] if np.fmax.reduce(valid) <= 0 else estimates
 
 
-def _shifts(habits: Habits) -> Iterator[Event]:
+def _shifts(habits: Habits, y: NDArray) -> Iterator[Event]:
     for row, score in habits.shifts.items():
-        scale, near = habits.scale, [row - 1, row]
-        level = scale.undo(scale.apply(habits.expected[near]) - habits.seasonal[near])
-        yield Event(row, row + 1, "shift", float(level[1] - level[0]), score)
+        near = slice(max(row - habits.window // 2, 0), row + habits.window // 2)
+        plain = habits.scale.undo(habits.scale.apply(y[near]) - habits.seasonal[near])
+        before, after = (side[side == side] for side in np.split(plain, [row - near.start]))
+        reach = max(habits.window // 4, 3)
+        size = (
+            np.median(after[:reach]) - np.median(before[-reach:])
+            if len(before) * len(after)
+            else np.nan
+        )
+        yield Event(row, row + 1, "shift", float(size), score)
 
 
 class Court:
@@ -59,7 +67,9 @@ class Court:
 
     def _most_others_depart(self, rows: NDArray, scores: NDArray) -> bool:
         others = (self.n_off[rows] - (np.abs(scores[rows]) > _OFF)).sum()
-        return bool(others and 2 * others >= (self.n_seen[rows] - 1).sum() * 0.9)
+        return bool(
+            2 * others >= len(rows) and others + len(rows) >= _HALF * self.n_seen[rows].sum()
+        )
 
     def _is_code(self, k: int, rows: NDArray) -> bool:
         """Whether all series hold one and the same number: a logger's doing, not the weather's."""
@@ -105,7 +115,7 @@ class Court:
         expected = opinion.filled(kept, habits, steps) if opinion else habits.filled(kept, steps)
         band = habits.band(verdict)
         expected, low, high = _within_kind([expected, *band], kept)
-        events += _shifts(habits) if self.judged[k] else ()
+        events += _shifts(habits, y) if self.judged[k] else ()
         return Findings(expected, verdict.scores, outliers, low, high, y - expected, events)
 
     def findings(self) -> Iterator[tuple[int, Findings]]:

@@ -16,7 +16,8 @@ _FEW_RUNS, _SUSPECTS = 12, 3
 _FALSE_ALARMS = 0.01  # for a series
 _JUMP = 3.0  # times a large change between readings
 _GENTLE = 3.0  # times the limit, if the value is reached and left as any other is
-_HABIT = 4  # long runs of one value, which make it a place of rest: a calm, or saturation
+_FAVOURED = 0.1  # of the readings
+_HABIT = 3  # other long runs of one value, which make it a place of rest: a calm, or saturation
 _WANDERS = 2.5  # times the limit of such a value, whose runs have a long tail
 
 
@@ -36,10 +37,10 @@ class Repeats:
         self.starts = np.flatnonzero(np.diff(own, prepend=np.nan))
         self.values, self.lengths = own[self.starts], np.diff(self.starts, append=len(own))
 
-    def event(self, run: int, kind: str) -> Event:
-        """A stuck sensor's first reading is its last true one."""
-        first, last = self.starts[run] + (kind == "stuck"), self.starts[run] + self.lengths[run] - 1
-        return Event(int(self.rows[first]), int(self.rows[last]) + 1, kind)
+    def event(self, run: int, whole: bool = False) -> Event:
+        """A stuck sensor's first reading is its last true one, unless it jumped there."""
+        first, last = self.starts[run] + (not whole), self.starts[run] + self.lengths[run] - 1
+        return Event(int(self.rows[first]), int(self.rows[last]) + 1, "stuck")
 
     def jumps(self, run: int, large: float) -> tuple[bool, bool]:
         """Whether the series jumps into this run, and out of it."""
@@ -68,18 +69,16 @@ def find_frozen(y: NDArray, rest: Rest | None) -> Iterator[Event]:
     for run in np.flatnonzero(moving & (lengths >= limit)).tolist():
         value, (into, out) = values[run], repeats.jumps(run, large)
         alike = np.delete(lengths, run)[np.delete(values == value, run)]
-        needed = limit if into or out else limit * min(_GENTLE, max(limit / LASTING, 1))
-        extreme = value in (least, most) or value == 0
-        if np.count_nonzero(alike >= limit / 2) >= _HABIT - 1 and not (
-            into and _is_apart(values, value, large)
-        ):
+        needed = limit if into or out else limit * min(_GENTLE, max(limit / LASTING, 1) ** 0.5)
+        extreme, fell = value in (least, most), into and _is_apart(values, value, large)
+        favoured = extreme or value == 0 or alike.sum() > _FAVOURED * lengths.sum()
+        if favoured and not fell and np.count_nonzero(alike >= limit / 2) >= _HABIT:
             needed = max(needed, _WANDERS * longest_by_chance(alike))
         elif extreme and not into and value != 0:
             continue  # it has reached the end of its range
-        kind = "dead" if value == 0 or (into and _is_apart(values, value, large)) else "stuck"
         if lengths[run] >= max(needed, LASTING if into else 0):
-            event = repeats.event(run, "dead" if into else kind)
-            yield event._replace(kind=kind)
+            event = repeats.event(run, whole=into)
+            yield event._replace(kind="dead") if fell or value == 0 else event
 
 
 def _is_apart(values: NDArray, value: float, large: float) -> bool:

@@ -15,6 +15,7 @@ _OFTEN, _FEW = 0.25, 5  # the share of the rows at rest, and the number of rests
 _REGULAR = 1.6  # the long rests over the usual ones
 _LASTING = 8  # rows
 _DARK, _BRIGHT = 0.02, 0.1  # the share of the cycles that are active at a phase; of high values
+_FAINT = 4  # times the level of rest
 _LEAST_MARGIN = 1.5
 
 
@@ -29,6 +30,9 @@ class Rest(NamedTuple):
 
     def holds(self, y: NDArray) -> NDArray:
         return self.height(y) <= self.level
+
+    def is_faint(self, y: NDArray) -> NDArray:
+        return self.height(y) <= _FAINT * self.level
 
     def impossible(self, y: NDArray, flagged: NDArray, cycles: Sequence[Cycle]) -> NDArray:
         """The values that no weather explains, given those that are far from expected."""

@@ -92,7 +92,7 @@ def _stalls(y: NDArray, high: float) -> list[Event]:
     usual = np.maximum(rises, 0).sum() / len(y)
     caught_up = rises > np.maximum(_CAUGHT_UP * high, usual * lengths / 2)
     stalled = np.flatnonzero((lengths >= LASTING) & caught_up & adjacent)
-    return [repeats.event(run, "stuck") for run in stalled.tolist()]
+    return [repeats.event(run) for run in stalled.tolist()]
 
 
 def total_of(y: NDArray, steps: NDArray) -> Total | None:

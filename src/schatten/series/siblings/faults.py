@@ -16,16 +16,17 @@ from schatten.series.robust import block_medians, running_median, sampled, sprea
 from schatten.series.siblings.levels import calibrated, patched_baselines
 from schatten.series.siblings.relations import Relations
 from schatten.series.siblings.shapes import BRIEF, Shape, find_shapes, jump_at, without
-from schatten.series.siblings.stillness import idle_stretches, still_stretches
+from schatten.series.siblings.stillness import activity_of, idle_stretches, still_stretches
 
 _CLOSE, _TWINS = 0.6, 0.9  # shares of the variance that siblings predict
-_ROUNDS, _REPEATS = 4, 6
+_ROUNDS, _REPEATS = 8, 6
 _HOLDS = 0.6  # of a fault's size, that must remain under another explanation
 _ECHO = 0.25  # of it, that a fault of a sibling may account for
 _STEADY = 2.0  # times the usual noise, that a fault may leave once it is taken off
 _GROSS = 4.0  # or else the fault is so many times what it leaves
 _BETTER, _WEAKEST_GAIN = 0.8, 0.3
 _PARTS = 10
+_PLAIN = 10.0  # standard deviations
 _SLOW = 3  # cycles
 _AMPLE = 150  # size times rows, in standard deviations. Local weather can do less
 
@@ -78,13 +79,18 @@ class _Suspect:
                 pattern = steady_pattern(quick, phase, cycle.width)[phase]
                 quick, self.residual = quick - pattern, self.residual - pattern
         self.floor = habits.floor / float(np.median(habits.scale.gain(self.y)))
-        self.noise = max(spread(quick), self.floor)
+        self._quick, self.noise = quick, max(spread(quick), self.floor)
         self.residual -= self._sound_level()
 
     def _sound_level(self) -> float:
         """The residual's level while the sensor is sound, which may be under half of the time."""
         r, some = self.residual, sampled(len(self.residual))
-        tenth, usual = len(r) // _PARTS, float(np.median(r[some]))
+        tenth, levels = len(r) // _PARTS, np.sort(block_medians(r, len(r) // (6 * _PARTS)))
+        # The densest third, since a median may fall between two levels.
+        start = (levels[(third := len(levels) // 3) :] - levels[:-third]).argmin()
+        usual = float(np.median(r[some]))
+        if abs(levels[start + third // 2] - usual) > self.noise / 2:
+            usual = float(levels[start + third // 2])
         first, last = float(np.median(r[:tenth])), float(np.median(r[-tenth:]))
         if max(abs(first - usual), abs(last - usual)) < 2 * self.noise:
             return usual
@@ -127,7 +133,7 @@ class _Suspect:
         """Whether it is still at odds with the others without its chief witness. None if there
         are no others, and nothing else tells the two apart."""
         hearing, j = self.hearing, self.j
-        weights, share = hearing.relations.without(j, hearing.relations.chief_witness(j))
+        weights, share = hearing.relations.without(j, [hearing.relations.chief_witness(j)])
         late, count = self._at_full(shape), len(self.rows)
         inside = self.rows[late][sampled(late.stop - late.start)]
         outside = np.delete(self.rows, shape.rows)
@@ -173,11 +179,18 @@ class _Suspect:
     def faults(self) -> Iterator[Fault]:
         if self.noise == np.inf:
             return
-        y = self.y - self.hearing.habits[self.j].expected[self.places]
-        if not self.noise**2 < (1 - _CLOSE) * spread(y) ** 2:
-            return
-        if still := still_stretches(self.y, self.predicted, self.noise):
+        # A long still stretch would add to the noise.
+        moving = np.abs(np.diff(self.y, prepend=self.y[0]))
+        moving = moving >= np.median(moving)
+        noise = max(min(self.noise, spread(self._quick[moving])), self.floor)
+        # A dead sensor may have spoilt its own relations. For the other faults, they must be close.
+        twinned = self.hearing.relations.has_twin(self.j)
+        still = still_stretches(self.y, self.predicted, noise)
+        if still := [stretch for stretch in still if twinned or stretch[2] == "dead"]:
             yield from (Fault(self.j, self.event(*stretch)) for stretch in still)
+            return
+        alone = spread(self.y - self.hearing.habits[self.j].expected[self.places])
+        if not (twinned and self.noise**2 < (1 - _CLOSE) * alone**2):
             return
         shapes = find_shapes(self.residual, self.floor / 2)
         self.noise = max(self.noise, spread(without(self.residual, shapes)))
@@ -189,7 +202,9 @@ class _Suspect:
             if length < BRIEF and (own is None or min(self._own_jumps(shape)[0], default=1) < 0.5):
                 continue
             # With no sound stretch to go by, the series may never have kept pace with the others.
-            proven = length < (1 - 1 / _PARTS) * len(self.rows)
+            proven = (
+                length < (1 - 1 / _PARTS) * len(self.rows) or abs(shape.size) > _PLAIN * self.noise
+            )
             # A drift is slow: within a few days it is as likely the wind that has turned.
             turn = min((cycle.length for cycle in self.hearing.habits[self.j].cycles), default=0)
             proven &= shape.kind != "drift" or length * self.hearing.stride > _SLOW * turn
@@ -254,19 +269,48 @@ class _Hearing:
         self.values[j][rows] -= error
         self.heard[j][rows] = False
 
+    def measured_again(self, fault: Fault, found: list[Fault]) -> Fault:
+        """Faults at the same time hide part of each other. The sound members tell the rest."""
+        j, event, error, sure = fault
+        others = {
+            f.series for f in found if f.event.start < event.stop and event.start < f.event.stop
+        }
+        if not (error and sure and others - {j}):
+            return fault
+        weights, share = self.relations.without(j, sorted(others - {j}))
+        values = np.array([y[:: self.stride] for y in self._whole[0]])
+        values[j] = self.values[j]
+        values = np.where(np.isnan(values), self.predicted, values)
+        left, late = values[j] - weights @ values, (error.start + 3 * error.full) // 4 + 1
+        if share < _CLOSE or not self.heard[j].any():
+            return fault
+        more = float(
+            np.median(left[min(late, event.stop - 1) : event.stop]) - np.median(left[self.heard[j]])
+        )
+        event = event._replace(size=(event.size or 0) + more)
+        return Fault(j, event, error._replace(size=error.size + more))
+
     def is_echo(self, fault: Fault, of: Fault) -> bool:
-        """Whether the one may be the other, as it shows in a sibling's prediction."""
-        a, b = fault.event, of.event
-        if a.stop <= b.start or b.stop <= a.start or a.size is None or not (of.sure or fault.sure):
+        """Whether the one may stem from the other, through a sibling's prediction or its level."""
+        size, weight = fault.event.size, abs(self.relations.weights[fault.series, of.series])
+        if size is None or not weight or (not (of.sure or fault.sure) and len(self.values) == 2):
             return False
-        weight = abs(self.relations.weights[fault.series, of.series])
-        return b.size is None or weight * abs(b.size) > _ECHO * abs(a.size)
+        return of.event.size is None or weight * abs(of.event.size) > _ECHO * abs(size)
 
     def weight_of(self, fault: Fault) -> float:
-        size = np.inf if fault.event.size is None else abs(fault.event.size)
-        return (
-            size * self.relations.precision[fault.series, fault.series] ** 0.5 if fault.sure else 0
-        )
+        j, (start, stop, _, size, _), *_ = fault
+        evidence = self.relations.precision[j, j] * min(stop - start, BRIEF)
+        return np.inf if size is None else abs(size) * evidence**0.5
+
+
+def _has_company(fault: Fault, found: list[Fault], n_members: int) -> bool:
+    """Whether half of the group moves the same way at the same time. Then none is wrong."""
+    own, count = fault.event, 0
+    for other in (each.event for each in found) if own.kind in ("offset", "drift") else ():
+        common = min(own.stop, other.stop) - max(own.start, other.start)
+        together = common > _BETTER * (max(own.stop, other.stop) - min(own.start, other.start))
+        count += together and other.kind == own.kind and (other.size or 0) * (own.size or 0) > 0
+    return count > 1 and 2 * count >= n_members
 
 
 def find_faults(
@@ -283,18 +327,22 @@ def find_faults(
     if not suspects:
         return []
     hearing, found = _Hearing(relations, values, habits, rests), list[Fault]()
-    for j in suspects:
-        if rest := rests[j]:
-            heard = np.where(hearing.heard[j], hearing.predicted[j], np.nan)
-            found += [Fault(j, event) for event in idle_stretches(hearing.values[j], heard, rest)]
+    resting = {j: rest for j, rest in enumerate(rests) if rest}
+    activity = {j: activity_of(hearing.values[j], rest) for j, rest in resting.items()}
+    for j, rest in resting.items():
+        if answerable[j] and (others := [each for k, each in activity.items() if k != j]):
+            idle = idle_stretches(hearing.values[j], hearing.predicted[j], others, rest)
+            found += [Fault(j, event) for event in idle]
     for fault in found:
         hearing.take_off(fault)
     suspects = [j for j in suspects if not (rest := rests[j]) or rest.regular]
-    suspects = [j for j in suspects if relations.has_twin(j)]
     again = suspects
     for _ in range(_ROUNDS):
         faults, taken = [f for j in again for f in _Suspect(hearing, j).faults()], list[Fault]()
-        for fault in sorted(faults, key=hearing.weight_of, reverse=True):
+        # A doubtful fault waits, as it may go when a sure one is taken off.
+        for fault in sorted(
+            [f for f in faults if f.sure] or faults, key=hearing.weight_of, reverse=True
+        ):
             if not any(hearing.is_echo(fault, other) for other in taken):
                 taken.append(fault)
         for fault in taken:
@@ -305,4 +353,5 @@ def find_faults(
         found += taken
         moved = np.abs(relations.weights[:, [fault.series for fault in taken]]).sum(axis=1)
         again = [j for j in suspects if moved[j] > _ECHO or j in {f.series for f in faults}]
-    return [hearing.on_all_rows(fault) for fault in found]
+    alone = [fault for fault in found if not _has_company(fault, found, len(values))]
+    return [hearing.on_all_rows(hearing.measured_again(fault, alone)) for fault in alone]

@@ -16,6 +16,7 @@ _SIBLING = 0.4  # the share of the variance that the others must predict, to jud
 _BRIEF = 9  # a window in which only single rows and threes are weighed
 _MOSTLY, _PARTLY = 0.5, 0.8  # of a departure, that the siblings leave
 _ALL = 0.95  # of what the siblings could tell
+_GROSS = 8.0  # standard deviations, for a run: a shower at one station can do less
 _OWN = 0.6  # of the disagreement, that the series' own jump must account for
 
 
@@ -78,6 +79,7 @@ class Opinion(NamedTuple):
         the series' own record jumps away and back. What builds up and fades is local weather."""
         verdict = self.habits.judge(self.left_of(y), grain, _BRIEF)
         wrong, seen = np.zeros(len(y), bool), np.flatnonzero(~np.isnan(verdict.scores))
+        noise = unit_of(y[some := sampled(len(y))] - self.predicted[some])
         for rows in stretches(verdict.outliers, verdict.scores, places):
             before, after = np.searchsorted(seen, rows[[0, -1]]) + np.array([-1, 1])
             pairs = [(rows[0], before), (rows[-1], after)]
@@ -89,7 +91,8 @@ class Opinion(NamedTuple):
             own = y[inner] - y[outer]
             sudden = ((own - theirs) / size > _OWN).all()
             # If it is the prediction that jumps, a sibling is at fault.
-            wrong[rows] = sudden and np.mean(own) / size > _OWN
+            gross = len(rows) == 1 or abs(size) > _GROSS * noise
+            wrong[rows] = sudden and gross and np.mean(own) / size > _OWN
         return verdict.scores, verdict.outliers, wrong
 
     def _trust_beside_readings(self, y: NDArray, own: Habits) -> float:

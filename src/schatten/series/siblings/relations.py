@@ -19,6 +19,7 @@ from schatten.series.robust import spread
 
 _ROWS, _FEWEST_ROWS = 2**12, 24  # that a model is fitted to
 _RELATED, _CHANCE = 0.3, 4.0  # a correlation; and times its standard error
+_MOSTLY, _FEW = 0.7, 0.005  # of the rows
 _TWIN = 0.7
 _LARGEST = 128  # series in a group. A row costs their square
 _CLIP = 3.0
@@ -80,12 +81,13 @@ class Relations:
         """Whether another member measures much the same, in whatever units."""
         return any(self.correlation(j, k) > _TWIN for k in range(len(self.units)) if k != j)
 
-    def without(self, j: int, k: int) -> tuple[NDArray, float]:
-        """The weights and the share of member j, if member k has no say."""
+    def without(self, j: int, others: list[int]) -> tuple[NDArray, float]:
+        """The weights and the share of member j, if these others have no say."""
         precision = self.precision
-        row = precision[j] - precision[k] * precision[j, k] / precision[k, k]
+        block = precision[np.ix_(others, others)]
+        row = precision[j] - np.linalg.solve(block, precision[others, j]) @ precision[others]
         weights = -row / row[j]
-        weights[[j, k]] = 0
+        weights[[j, *others]] = 0
         return weights, float(1 - 1 / (row[j] * self.variances[j]))
 
     def testify(self, values: Sequence[NDArray], baselines: Sequence[NDArray]) -> Testimony:
@@ -132,20 +134,32 @@ def unit_of(residual: NDArray) -> float:
     return max(spread(residual, least=0), float(np.quantile(np.abs(residual), 0.99)) / 4) or np.inf
 
 
-def learn_relations(sample: NDArray) -> list[Relations]:
-    """From some rows of residuals, with a column for each series."""
-    if sample.shape[1] < 2:
-        return []
+def _model_of(sample: NDArray) -> Model | None:
+    with warnings.catch_warnings(action="ignore"):  # they would speak of a matrix unseen
+        fit = fit_data(check_data(sample, None), robust=True, ordered=False, outliers="rare")
+    if not (model := details_of(fit).rule.model) or not model.latent.rank:
+        return None
+    # Exact inference, whatever the fit used: gaps must widen the doubt as they should.
+    return replace(model, latent=replace(model.latent, inference="precision"))
+
+
+def _usual_rows(model: Model, sample: NDArray) -> NDArray:
+    """Two sensors that fail together make a weak component, which lives on a few rows."""
+    weak = ShortPredictions(model, sample).posterior.basis[:, 2:]
+    far = np.abs(weak) > _CHANCE * np.array([spread(each) for each in weak.T])
+    return ~far.any(axis=1)
+
+
+def learn_relations(sample: NDArray, wary: bool) -> list[Relations]:
+    """From some rows of residuals, with a column for each series. If `wary`, they hold faults."""
     units = np.array([unit_of(column) for column in sample.T])
     sample, found = np.clip(sample / units, -_FURTHEST, _FURTHEST), []
     for members in _groups(sample):
         some = sample[:, members]
         some = np.ascontiguousarray(some[~np.isnan(some).all(axis=1)])
-        with warnings.catch_warnings(action="ignore"):  # they would speak of a matrix unseen
-            fit = fit_data(check_data(some, None), robust=True, ordered=False, outliers="rare")
-        model = details_of(fit).rule.model
-        if model and model.latent.rank:
-            # Exact inference, whatever the fit used: gaps must widen the doubt as they should.
-            model = replace(model, latent=replace(model.latent, inference="precision"))
+        model = _model_of(some)
+        if model and wary and _MOSTLY < (usual := _usual_rows(model, some)).mean() < 1 - _FEW:
+            model = _model_of(some[usual]) or model
+        if model:
             found.append(Relations(members, units[members], model))
     return found

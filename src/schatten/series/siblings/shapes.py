@@ -11,14 +11,14 @@ from schatten.series.forms.frozen import LASTING
 from schatten.series.robust import block_medians, heaviest_stretch, runs, sampled, spread
 
 _MOST_BLOCKS, _FEWEST_BLOCKS = 2**12, 12
-_SEED = 4.0  # standard deviations of a block's median
+_SEED = 3.0  # standard deviations of a block's median
 _MOST_TRIES = 30
 _POINTS, _CORNERS = 128, 24  # to which a ramp is fitted; and the places tried for its corners
 _CLEARLY = 0.7  # of a step's squared error, that a ramp must get under
 _ABRUPT = 0.6  # of a fault's size, that comes or goes at once
-_SURE = {"offset": 5.0, "drift": 7.0}  # standard deviations. An offset has its edges to show too
+_SURE = {"offset": 4.0, "drift": 7.0}  # standard deviations. An offset has its edges to show too
 _FAINTEST = {"offset": 1.5, "drift": 2.5}  # times the noise of a single row
-_BEYOND = 1.4  # times what the sound stretches reach
+_BEYOND = 1.25  # times what the sound stretches reach
 _LONGEST_SCALE = 24  # parts of the record
 _SHORTEST_DRIFT, BRIEF = 48, 72  # rows
 _HABIT = 4

@@ -1,6 +1,6 @@
 """A sensor that stands still, or at rest, while its siblings say that it should move."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.series.events import Event
 from schatten.series.forms.frozen import LASTING, longest_by_chance
 from schatten.series.forms.resting import Rest
-from schatten.series.robust import heaviest_stretch, runs, sampled
+from schatten.series.robust import heaviest_stretch, row_medians, runs, sampled
 
 _STILL, _QUIET = 0.1, 0.3  # of the siblings' movement; and of the series' own usual movement
 _MOVING = 3.0  # times the error of their prediction
@@ -53,24 +53,36 @@ def still_stretches(y: NDArray, predicted: NDArray, noise: float) -> list[tuple[
             continue  # it is often as still, as coarse readings are
         low, high = np.quantile(sound[sampled(len(sound))], [0.01, 0.99])
         # At an end of its range it may be saturated, and be right.
-        if low < level < high or (fell and level < high):
+        if low < level < high or (fell and level < low - _MOVING * noise):
             found.append((int(start), int(stop), "stuck" if low < level < high else "dead"))
     return found
 
 
-def idle_stretches(y: NDArray, predicted: NDArray, rest: Rest) -> Iterator[Event]:
-    """Rests are measured by how much the siblings do meanwhile: a gauge is dry in the rain."""
-    rows = np.flatnonzero(~np.isnan(y + predicted))
+def activity_of(y: NDArray, rest: Rest) -> NDArray:
+    """Over its usual value when it is not at rest."""
+    heights = rest.height(y)
+    return heights / np.median(active) if len(active := heights[heights > rest.level]) else y * 0
+
+
+def idle_stretches(
+    y: NDArray, predicted: NDArray, others: Sequence[NDArray], rest: Rest
+) -> Iterator[Event]:
+    """Rests are measured by how active the `others` are meanwhile: a gauge is dry in the rain."""
+    rows = np.flatnonzero(y == y)
     resting = rest.holds(y[rows])
     if resting.all() or not resting.any():
         return
-    busy = rest.height(predicted[rows]) > _ACTIVE * np.median(rest.height(y[rows][~resting]))
+    activity = row_medians(np.column_stack(others)[rows])
+    busy, usual = activity > _ACTIVE, np.median(rest.height(y[rows][~resting]))
     counts, (starts, stops) = np.append(0, np.cumsum(busy)), runs(resting)
     missed = counts[stops] - counts[starts]
-    for run in np.flatnonzero(missed >= max(longest_by_chance(missed + 1), LASTING)):
-        own = rows[starts[run] : stops[run]][busy[starts[run] : stops[run]]]
-        size = float(np.median((y - predicted)[own]))
-        yield Event(int(own[0]), int(own[-1]) + 1, "dead", size)
+    idle = missed >= max(longest_by_chance(missed + 1), LASTING)
+    # The others say nothing unless it is mostly active when they are.
+    for run in np.flatnonzero(idle & (2 * missed[~idle].sum() < (busy & ~resting).sum())):
+        own = slice(starts[run], stops[run])
+        if np.median(rest.height(predicted[rows[own][busy[own]]])) > _ACTIVE / 2 * usual:
+            active = rows[own][activity[own] > _STILL]
+            yield Event(int(active[0]), int(active[-1]) + 1, "dead")
 
 
 def overlong_rests(y: NDArray, rest: Rest) -> Iterator[Event]:
