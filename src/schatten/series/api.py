@@ -231,7 +231,7 @@ def fit_all(
 
     parts = [np.empty_like(observed) for _ in range(5)]
     outliers, records, places = np.empty_like(observed, bool), [], places_of(timeline.steps)
-    for k, found in examination.findings():
+    for k, found in examination.findings([parts[4].T, parts[1].T]):
         own, (least, most) = values[k], limits[:, k]
         unknown = found.outliers | np.isnan(own)
         # A value that fits, but for being just out of bounds, need only move to the bound.
@@ -245,11 +245,10 @@ def fit_all(
             beyond = ((own < least) | (own > most)) & ~found.outliers
             found.departure = np.where(beyond, own - numbers[1], found.departure)
             found.outliers = found.outliers | beyond
-        for part, column in zip(
-            (*parts, outliers), (*numbers, found.scores, found.outliers), strict=True
-        ):
-            part[order, k] = column
         records += event_records(found, k, places)
+        columns = *numbers, found.scores.copy(), found.outliers
+        for part, column in zip((*parts, outliers), columns, strict=True):
+            part[order, k] = column
 
     expected, cleaned, low, high, scores = map(like, parts)
     learnt = [habits.cycles for habits in examination.habits if habits.cycles]

@@ -162,10 +162,15 @@ class Examination:
                 self._sensors[self._owners[k]].noted += overlong_rests(self._series[k], rest)
         return changed
 
-    def findings(self) -> Iterator[tuple[int, Findings]]:
-        """Of each sensor once, in any order."""
+    def findings(self, room: Sequence[NDArray]) -> Iterator[tuple[int, Findings]]:
+        """Of each sensor once, in any order. Until then, its rows in `room` may be written to:
+        for large data, fresh memory costs as much as the arithmetic."""
+        shape = len(self._series), len(self._steps)
+        room = [
+            each if (each.shape, each.dtype) == (shape, float) else np.empty(shape) for each in room
+        ]
         waiting: dict[int, Findings] = {}
-        for k, found in Court(self._series, self.known, self._grain, self._judged).findings():
+        for k, found in Court(self._series, self.known, self._grain, self._judged, room).findings():
             waiting[k], sensor = found, self._sensors[owner := self._owners[k]]
             first = self._owners.index(owner)
             parts = range(first, first + 1 + bool(sensor.circle))

@@ -50,15 +50,26 @@ def _shifts(habits: Habits, y: NDArray) -> Iterator[Event]:
 
 
 class Court:
-    """Judges series whose lasting faults have been taken off."""
+    """Judges series whose lasting faults have been taken off.
+
+    `room` is two arrays with a row for each series, which is free again once it has its findings.
+    """
 
     def __init__(
-        self, values: Sequence[NDArray], known: Knowledge, grain: Resolution, judged: Sequence[bool]
+        self,
+        values: Sequence[NDArray],
+        known: Knowledge,
+        grain: Resolution,
+        judged: Sequence[bool],
+        room: Sequence[NDArray],
     ) -> None:
         self.values, self.known, self.grain, self.judged = values, known, grain, judged
         self.places = places_of(grain.timeline.steps)
-        pairs = zip(known.habits, values, strict=True)
-        self.verdicts: dict[int, Verdict] = dict(enumerate(h.judge(y, grain) for h, y in pairs))
+        self._room, self.verdicts = room, dict[int, Verdict]()
+        for k, (habits, y) in enumerate(zip(known.habits, values, strict=True)):
+            verdict = habits.judge(y, grain)
+            room[0][k] = verdict.scores
+            self.verdicts[k] = verdict._replace(scores=room[0][k])
         self.n_off = np.zeros(len(self.places), np.int32)  # the series that are far out at each row
         self.n_seen = np.zeros(len(self.places), np.int32)
         for verdict in self.verdicts.values():
@@ -123,9 +134,10 @@ class Court:
         for relations in self.known.relations:
             values = [self.values[k] for k in relations.members]
             habits = [self.known.habits[k] for k in relations.members]
-            predicted, doubt = relations.testify(
-                values, patched_baselines(relations, values, habits)
-            )
+            first, last = relations.members[[0, -1]]
+            room = self._room[1][first : last + 1] if last - first < len(values) else None
+            baselines = patched_baselines(relations, values, habits)
+            predicted, doubt = relations.testify(values, baselines, room)
             for j, k in enumerate(relations.members.tolist()):
                 testimony = predicted[j], doubt[j]
                 opinion = Opinion.of(relations, j, testimony, values[j], habits[j], self.grain)

@@ -150,7 +150,7 @@ class Blocks(Resolution):
             _move_detail(rest, seasonal, cycle)
         shifts = dict(zip(rows, base.shifts.values(), strict=True))
         return [*quick, *cycles], Baseline(
-            level, seasonal, shifts, window_for(int(np.count_nonzero(seen)))
+            level, seasonal.astype(np.float32), shifts, window_for(int(np.count_nonzero(seen)))
         )
 
 

@@ -146,7 +146,8 @@ def _add_spikes(found: Verdict, residual: NDArray, steps: NDArray, floor: float)
     if spread(usual) > _SMOOTH * spread(residual):
         return
     limits = limits_of(usual, floor, worth=len(residual))
-    changes = np.flatnonzero(np.abs(np.diff(residual)) > _EDGE * min(limits.below, limits.above))
+    sizes = np.diff(residual)
+    changes = np.flatnonzero(np.abs(sizes, out=sizes) > _EDGE * min(limits.below, limits.above))
     rows = rows_near(changes, (-1, 0, 1), len(residual) - 1)
     rows = rows[rows > 0]
     apart, protrusion = _beside(residual, rows)

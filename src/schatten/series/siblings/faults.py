@@ -26,7 +26,8 @@ _STEADY = 2.0  # times the usual noise, that a fault may leave once it is taken 
 _GROSS = 4.0  # or else the fault is so many times what it leaves
 _BETTER, _WEAKEST_GAIN = 0.8, 0.3
 _PARTS = 10
-_PLAIN = 10.0  # standard deviations
+_PLAIN = 12.0  # standard deviations
+_WORTHWHILE = {"offset": 0.4, "drift": 0.75}  # of what the series varies by itself
 _SLOW = 3  # cycles
 _AMPLE = 150  # size times rows, in standard deviations. Local weather can do less
 
@@ -113,17 +114,21 @@ class _Suspect:
         return Event(int(self.rows[start]), int(self.rows[stop - 1]) + 1, kind, size)
 
     def _follows_level(self, shape: Shape, shapes: list[Shape]) -> bool:
-        """Whether the sound rows depart likewise at such readings, as in another season."""
-        sound = np.ones(len(self.rows), bool)
-        for other in shapes:
-            sound[other.rows] = False
-        if (count := int(sound.sum())) < _PARTS * LASTING:
-            return False
-        size = max(min((shape.stop - shape.start) // 4, count // 30), 2)
-        levels, misses = (block_medians(x[sound], size) for x in (self.predicted, self.residual))
-        levels, late = levels - (middle := levels.mean()), self._at_full(shape)
-        slope = levels @ misses / max(levels @ levels, 1e-300)
-        return slope * (np.median(self.predicted[late]) - middle) / shape.size > 1 - _HOLDS
+        """Whether the readings' level explains it as well, as where a coast has cool summers."""
+        size = max(min((shape.stop - shape.start) // 4, len(self.rows) // (4 * _PARTS)), 2)
+        r = without(self.residual, [other for other in shapes if other != shape])
+        parts = r, self.predicted - self.predicted.mean(), r - without(r, [shape])
+        r, level, profile = (block_medians(part, size) for part in parts)
+        terms = np.column_stack(
+            [np.ones(len(r)), level / (np.ptp(level) or 1), profile / shape.size]
+        )
+        both, alone = (np.linalg.lstsq(terms[:, :count], r)[0] for count in (3, 2))
+        before, after = (r - terms[:, : len(fit)] @ fit for fit in (alone, both))
+        # It is weighed over its own length and as much again on each side.
+        reach = max(shape.stop - shape.start, size)
+        near = slice(max(shape.start - reach, 0) // size, (shape.stop + reach) // size + 1)
+        better = (before[near] ** 2).sum() > 2 * (after[near] ** 2).sum()
+        return not (better and both[2] / shape.size > _HOLDS)
 
     @staticmethod
     def _at_full(shape: Shape) -> slice:
@@ -176,6 +181,21 @@ class _Suspect:
         full = int(self.rows[min(shape.full, len(self.rows) - 1)])
         return Fault(self.j, event, Error(event.start - 1, full, size, gain, middle), sure)
 
+    def _is_proven(self, shape: Shape, alone: float) -> bool:
+        """Whether sound sensors could not do this. `alone` is how much the series varies."""
+        length, size = shape.stop - shape.start, abs(shape.size)
+        turn = min((cycle.length for cycle in self.hearing.habits[self.j].cycles), default=0)
+        if size * length < _AMPLE * self.noise:
+            return False  # as a front, or a shower
+        if shape.kind == "drift" and length * self.hearing.stride < _SLOW * turn:
+            return False  # as when the wind turns
+        if size > _PLAIN * self.noise:
+            return True
+        if shape.start < len(self.rows) / _PARTS and (shape.kind == "drift" or not shape.start):
+            return False  # it may never have kept pace with the others
+        # Siblings part a little over the months.
+        return length < len(self.rows) / _PARTS or size > _WORTHWHILE[shape.kind] * alone
+
     def faults(self) -> Iterator[Fault]:
         if self.noise == np.inf:
             return
@@ -201,15 +221,7 @@ class _Suspect:
             length = shape.stop - shape.start
             if length < BRIEF and (own is None or min(self._own_jumps(shape)[0], default=1) < 0.5):
                 continue
-            # With no sound stretch to go by, the series may never have kept pace with the others.
-            proven = (
-                length < (1 - 1 / _PARTS) * len(self.rows) or abs(shape.size) > _PLAIN * self.noise
-            )
-            # A drift is slow: within a few days it is as likely the wind that has turned.
-            turn = min((cycle.length for cycle in self.hearing.habits[self.j].cycles), default=0)
-            proven &= shape.kind != "drift" or length * self.hearing.stride > _SLOW * turn
-            proven &= abs(shape.size) * length > _AMPLE * self.noise
-            if fault := self._fault(shape, sure=bool(own) and proven):
+            if fault := self._fault(shape, sure=bool(own) and self._is_proven(shape, alone)):
                 yield fault
 
 
@@ -270,17 +282,18 @@ class _Hearing:
         self.heard[j][rows] = False
 
     def measured_again(self, fault: Fault, found: list[Fault]) -> Fault:
-        """Faults at the same time hide part of each other. The sound members tell the rest."""
+        """Faults at the same time hide part of each other. The sound members tell the rest,
+        which is taken off too."""
         j, event, error, sure = fault
         others = {
-            f.series for f in found if f.event.start < event.stop and event.start < f.event.stop
+            f.series
+            for f in found
+            if f.sure and f.event.start < event.stop and event.start < f.event.stop
         }
         if not (error and sure and others - {j}):
             return fault
         weights, share = self.relations.without(j, sorted(others - {j}))
-        values = np.array([y[:: self.stride] for y in self._whole[0]])
-        values[j] = self.values[j]
-        values = np.where(np.isnan(values), self.predicted, values)
+        values = self.completed(np.arange(len(self.values[j])))
         left, late = values[j] - weights @ values, (error.start + 3 * error.full) // 4 + 1
         if share < _CLOSE or not self.heard[j].any():
             return fault
@@ -288,6 +301,7 @@ class _Hearing:
             np.median(left[min(late, event.stop - 1) : event.stop]) - np.median(left[self.heard[j]])
         )
         event = event._replace(size=(event.size or 0) + more)
+        self.take_off(Fault(j, event, error._replace(size=more, gain=0.0)))
         return Fault(j, event, error._replace(size=error.size + more))
 
     def is_echo(self, fault: Fault, of: Fault) -> bool:
@@ -351,7 +365,8 @@ def find_faults(
             else:
                 hearing.heard[fault.series][fault.event.rows] = False
         found += taken
+        found = [hearing.measured_again(fault, found) for fault in found]
         moved = np.abs(relations.weights[:, [fault.series for fault in taken]]).sum(axis=1)
         again = [j for j in suspects if moved[j] > _ECHO or j in {f.series for f in faults}]
     alone = [fault for fault in found if not _has_company(fault, found, len(values))]
-    return [hearing.on_all_rows(hearing.measured_again(fault, alone)) for fault in alone]
+    return [hearing.on_all_rows(fault) for fault in alone]

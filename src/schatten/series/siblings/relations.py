@@ -90,10 +90,15 @@ class Relations:
         weights[[j, *others]] = 0
         return weights, float(1 - 1 / (row[j] * self.variances[j]))
 
-    def testify(self, values: Sequence[NDArray], baselines: Sequence[NDArray]) -> Testimony:
+    def testify(
+        self, values: Sequence[NDArray], baselines: Sequence[NDArray], room: NDArray | None = None
+    ) -> Testimony:
         """Each member from the others' baselines, and from what those leave at the same time."""
         latent, shape = self.model.latent, (len(self.units), len(values[0]))
-        found, least = Testimony(np.empty(shape), np.empty(shape, np.float32)), 1 - latent.leverage
+        found, least = (
+            Testimony(np.empty(shape) if room is None else room, np.empty(shape, np.float32)),
+            1 - latent.leverage,
+        )
         for top in range(0, shape[1], height := max(_ENTRIES // shape[0], 1)):
             rows = slice(top, top + height)
             usual = np.array([each[rows] for each in baselines])

@@ -103,8 +103,12 @@ def _is_abrupt(r: NDArray, shape: Shape, noise: float) -> bool:
     reach = int(np.clip((8 * noise / shape.size) ** 2, 2, max((shape.stop - shape.start) // 4, 2)))
     edges = [(shape.stop, -1)] + [(shape.start, 1)] * (shape.kind == "offset")
     inner = [(row, sign) for row, sign in edges if reach <= row <= len(r) - reach]
-    shares = [sign * jump_at(r, row, reach) / shape.size for row, sign in inner]
-    return not shares or bool(np.mean(shares) >= _ABRUPT and min(shares) >= _ABRUPT / 2)
+    # Among the many rows of a slow swing, some jump by chance. A true edge shows from afar too.
+    for rows in (reach, max((shape.stop - shape.full) // 8, reach)) if inner else ():
+        shares = [sign * jump_at(r, row, rows) / shape.size for row, sign in inner]
+        if np.mean(shares) < _ABRUPT or min(shares) < _ABRUPT / 2:
+            return False
+    return True
 
 
 def _to_the_ends(shape: Shape, count: int) -> Shape:
