@@ -349,7 +349,7 @@ def find_faults(
             found += [Fault(j, event) for event in idle]
     for fault in found:
         hearing.take_off(fault)
-    suspects = [j for j in suspects if not (rest := rests[j]) or rest.regular]
+    suspects = [j for j in suspects if j not in resting or resting[j].regular]
     again = suspects
     for _ in range(_ROUNDS):
         faults, taken = [f for j in again for f in _Suspect(hearing, j).faults()], list[Fault]()
