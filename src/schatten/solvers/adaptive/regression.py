@@ -20,7 +20,7 @@ from schatten.solvers.linalg import root, solve_positive, times
 
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
-_NOISIEST = 6.0  # times the usual column, in a start, unless most of its values bear that out
+_NOISIEST = 5.0  # times the usual column, in a start, unless most of its values bear that out
 _DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
 _APART = 0.01  # of the next stronger component's size
 
