@@ -22,6 +22,7 @@ _LEVELLED = 0.7  # a fall of the noise, at which the clipped passes end
 _MOST_EPOCHS = {"many": 5, "rare": 2}  # after which new prices may start another
 _FIRST_LESSON, _FRESH_STEPS, _MOST_RETREATS, _MOST_RESCUES = 2, 3, 3, 3
 _LARGE = 10  # times the usual misfit of a row
+_SINKING = 0.995  # a fall of the noise in one step
 _CRAWLING = 6  # passes of an epoch
 _SLOWEST, _FEW_ROWS, _EXACT = 0.9, 32, 0.01
 
@@ -97,6 +98,13 @@ class Descent:
             return chance
         return max(chance * (_ROUGH if self.problem.seen.share == 1 else 1), unseen)
 
+    def _is_sinking(self, step: Step) -> bool:
+        """At high rank, dense errors leave the noise slowly, with little gain in any one pass."""
+        latent = step.model.latent
+        if latent.is_short or not (self.passes and self.problem.prior.has_gap(latent.sizes)):
+            return False
+        return middle(latent.noise / self.best.model.latent.noise) < _SINKING
+
     def _rescue(self) -> Step | None:
         """The best model again, if some long rows have found better coefficients under it."""
         problem, model, latent = self.problem, self.best.model, self.best.model.latent
@@ -123,17 +131,20 @@ class Descent:
 
     def clipped_passes(self, step: Step, clip: float, most: int) -> Step:
         """Under a loss by which no error can pull far, and no valid cell loses all its say."""
-        problem, left = self.problem, float(most)
-        while left > 0 and not self.exhausted:
+        problem = self.problem
+        for count in range(1, 4 * most):
+            if self.exhausted:
+                break
             self._try(step, clip=clip)
             old, new = self.best.model.latent, (step := self._update(clipped=True)).model.latent
             falls, exact = new.noise / old.noise, middle(new.noise / problem.kinds.spread) < _EXACT
             # Among few rows, a column with errors follows the others slowly.
-            lagging = exact and problem.prior.m <= _FEW_ROWS and falls.min() < _SLOWEST
-            left -= 0.25 if lagging else 1
-            misfits = self.best.rows[:, 0]  # and so does a large row
+            if exact and problem.prior.m <= _FEW_ROWS and falls.min() < _SLOWEST:
+                continue
+            misfits = self.best.rows[:, 0]  # so does a large row
             levelled = middle(falls) > _LEVELLED and misfits.max() < _LARGE * middle(misfits)
-            if levelled and not (lagging or step.growing) and problem.prior.has_gap(new.sizes):
+            found = not step.growing and problem.prior.has_gap(new.sizes)
+            if count >= most or (levelled and found):
                 break
         return step
 
@@ -158,11 +169,12 @@ class Descent:
         self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
         ranks = math.inf, math.inf  # of the last two steps
         while not self.exhausted:
+            sinking = self._is_sinking(step)
             to_come = epoch.to_come(self._try(step, epoch.lowest))
             epoch.lowest, epoch.passes = self.best.objective, epoch.passes + 1
             epoch.retreats, ranks = epoch.retreats + (not self.latest), (ranks[1], step.rank)
             stuck = not self.latest and (safe or epoch.retreats > _MOST_RETREATS)
-            unfinished = step.growing or (short and fresh_steps > 0)
+            unfinished = step.growing or sinking or (short and fresh_steps > 0)
             rested = to_come < self._negligible() and not unfinished
             safe, following = not self.latest, None
             if self.problem.seen.share == 1 and not (rested or stuck or short or unfinished):
