@@ -73,8 +73,9 @@ class Problem:
 
     @property
     def least_freedom(self) -> float:
-        """A table's large rows matter most to its owner, so they count in full if they can."""
-        return _FREE if self.choice.name == "many" or self.has_giant_rows else _FIRM
+        """Large rows matter most to their owner, so they count in full if they can. Among many
+        errors, such a row needs a scale of its own, or its cells would pass for errors too."""
+        return _FREE if isinstance(self.errors, ManyErrors) or self.has_giant_rows else _FIRM
 
     def prior_for(self, m: int) -> SizePrior:
         """For a sample of so many rows."""
