@@ -54,3 +54,13 @@ def test_an_error_is_found_where_a_gap_breaks_an_exact_sum():
     Y, _, hit = damaged(X, 0.02)
     broken = hit[:, :6] & np.isnan(Y[:, :6]).any(axis=1, keepdims=True)
     assert schatten.decompose(Y).outliers[:, :6][broken].mean() > 0.7
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_column_that_only_a_few_unusual_rows_have_stays_within_reach(seed):
+    rng = np.random.default_rng(seed)
+    X = planted(3000, 12, 3, noise=0.3, seed=seed).data
+    X[:25] += np.outer(rng.normal(8, 1, 25), rng.normal(size=12))
+    X[25:, 3] = np.nan
+    X = np.c_[X, X[:, 4] + X[:, 5]]  # its noise takes many passes to vanish
+    assert np.abs(schatten.complete(X).low_rank[:, 3]).max() < 5 * np.nanmax(np.abs(X[:, 3]))

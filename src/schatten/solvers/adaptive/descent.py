@@ -127,7 +127,11 @@ class Descent:
         """The step, with all that is fixed within an epoch taken from another model."""
         self.column_prior = column_prior
         fixed = learnt.latent.freedom, learnt.latent.cap, learnt.latent.jitter
-        return step._replace(model=replace(learnt, latent=step.model.latent.with_priors(*fixed)))
+        model = replace(learnt, latent=(latent := step.model.latent.with_priors(*fixed)))
+        if latent.is_short and np.any(latent.jitter > latent.noise):  # or every row would seem loud
+            wider = model.with_noise(np.maximum(latent.noise, latent.jitter))
+            model = replace(model, latent=wider.latent)
+        return step._replace(model=model)
 
     def clipped_passes(self, step: Step, clip: float, most: int) -> Step:
         """Under a loss by which no error can pull far, and no valid cell loses all its say."""

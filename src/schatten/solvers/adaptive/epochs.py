@@ -66,6 +66,7 @@ def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:
     else:
         squares = np.minimum(misses, 1e15) ** 2 * ~cells.dropped
         typical = latent.noise * np.sqrt(cells.column_means(squares, n))
+        typical = np.minimum(typical, np.hypot(model.kinds.spread, latent.noise))
     return np.maximum(_JITTER[problem.choice.name] * typical, problem.least_jitter)
 
 

@@ -31,7 +31,9 @@ def moments(point: Point, m: int, safe: bool) -> tuple[NDArray, NDArray]:
     axes, deviations = point.model.latent.axes
     white, colour = axes / deviations, axes * deviations
     shares, turn = eigen(np.eye(len(mean)) - white.T @ unknown @ white)
-    seen, white, colour = np.maximum(shares, _LEAST_SEEN), white @ turn, colour @ turn
+    # A few rows may be unlike the rest, and a full step from them would then overshoot.
+    seen = np.maximum(shares, np.sqrt(np.maximum(shares, _LEAST_SEEN)) / 2)
+    white, colour = white @ turn, colour @ turn
     stretch = colour * seen**-0.5 @ white.T
     covariance = stretch @ covariance @ stretch.T + colour * (1 - shares / seen) @ colour.T
     return colour / seen @ (mean @ white), covariance
