@@ -148,3 +148,11 @@ def test_two_sensors_may_fail_together_but_half_of_them_are_right():
     fit = decompose_series(y)
     assert [(fault[0], round(fault[4])) for fault in faults(fit)] == [("a", 3), ("b", 3)]
     assert not fit.outliers.iloc[400:].any(axis=None)
+
+
+def test_a_wide_and_gappy_group():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(100, 1)) + rng.normal(0, 0.2, (100, 70))
+    hidden = rng.random(truth.shape) < 0.3
+    fit = decompose_series(np.where(hidden, np.nan, truth), None)
+    assert (fit.cleaned - truth)[hidden].std() < 0.4

@@ -145,7 +145,8 @@ def _model_of(sample: NDArray) -> Model | None:
     if not (model := details_of(fit).rule.model) or not model.latent.rank:
         return None
     # Exact inference, whatever the fit used: gaps must widen the doubt as they should.
-    return replace(model, latent=replace(model.latent, inference="precision"))
+    loadings = model.latent.loadings.astype(float)  # which it needs in double precision
+    return replace(model, latent=replace(model.latent, loadings=loadings, inference="precision"))
 
 
 def _usual_rows(model: Model, sample: NDArray) -> NDArray:
