@@ -152,3 +152,9 @@ def test_a_long_tail_is_no_crowd_of_wrong_digits(rng):
     loans = pd.DataFrame({"price": price, "loan": price * rng.uniform(0.5, 0.9, 600)}).round()
     loans["engines"] = np.where(np.arange(600) == 5, 4, rng.integers(1, 3, 600))
     assert schatten.clean(loans).changes().empty
+
+
+def test_lagged_copies_are_not_swapped_cells(rng):
+    returns = pd.Series(rng.normal(0, 2, 154).round(3))
+    table = pd.DataFrame({f"lag{k}": returns.shift(k) for k in range(4)}).dropna()
+    assert schatten.clean(table).changes().empty

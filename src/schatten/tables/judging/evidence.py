@@ -122,6 +122,11 @@ class Inquiry:
             belief, at = self.beliefs[j], np.flatnonzero(columns == j)
             cells, given = self.cells(rows[at], j), self.values[rows[at], others[at]]
             near = np.abs(belief.misses(given, cells)) < 6
+            # A lagged copy holds this column's own values, which is no sign that they belong here.
+            if len(belief.seen) > 0.8 * belief.counts.sum():
+                for k in np.unique(others[at]):
+                    if np.mean(belief.times_seen(self.beliefs[k].seen) > 0) > 0.8:
+                        near &= others[at] != k
             cells, given, at = cells.at(near), given[near], at[near]
             change = belief.scale.forward(given) - belief.scale.forward(cells.values)
             gain = belief.chances(given, cells).here / belief.chances(cells.values, cells).here
