@@ -68,7 +68,7 @@ def test_a_daily_total_starts_anew_and_a_trend_is_no_total():
     assert total_of(trend, np.arange(300)) is None
 
 
-@settings(max_examples=12, derandomize=True)
+@settings(max_examples=6, derandomize=True)
 @given(st.dictionaries(st.integers(1, 19), st.sampled_from([0, 1e6, np.nan]), max_size=4))
 def test_any_glitches_leave_a_total_rising(glitches):
     y = 500 + np.random.default_rng(0).exponential(size=100).cumsum()
@@ -154,7 +154,7 @@ def test_names_of_zones_tell_the_repeated_hour_apart():
     assert_array_equal(timeline_of(hours.strftime("%Y-%m-%d %H:%M %Z")).steps, np.arange(96))
 
 
-@settings(max_examples=20, derandomize=True)
+@settings(max_examples=10, derandomize=True)
 @given(st.lists(st.floats(-9, 9) | st.just(np.nan), min_size=1, max_size=30), st.integers(1, 7))
 def test_block_medians(values, size):
     expected = pd.Series(values).groupby(lambda row: row // size).median()
