@@ -64,7 +64,7 @@ def test_one_sweep_agrees_with_the_whole_result(kind, tmp_path, monkeypatch):
 def test_one_outlier_in_many_rows_shows_in_the_maps_and_memory_stays_small(monkeypatch):
     X = planted(200_000, 20, 2, noise=0.1).data.astype(np.float32)
     X[123_457, 7] += 50
-    fit = schatten.decompose(X)
+    fit = schatten.decompose(X, n_jobs=2)  # each thread has a block in hand
     monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 2**16)
     tracemalloc.start()
     found = digest(result.details_of(fit))

@@ -1,6 +1,7 @@
 """One sweep over a fit that keeps only what a report shows, whatever the size of the data."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +69,14 @@ def _lines(first: int, count: int, positions: NDArray, sizes: NDArray, gaps: NDA
     return np.rec.fromarrays([first + np.arange(count), flagged, gaps, worst], dtype=LINE)
 
 
+class _Gleaned(NamedTuple):
+    cells: NDArray
+    suspects: NDArray
+    first: int
+    row_gaps: NDArray
+    column_gaps: NDArray
+
+
 class _Sweep:
     def __init__(self, details: Details) -> None:
         self.details, self.shape = details, details.data.shape
@@ -90,19 +99,26 @@ class _Sweep:
         robust = self.details.robust
         return np.flatnonzero(parts.outliers if robust else np.abs(parts.score) > self.cutoff)
 
-    def add_block(self, rows: slice, parts: Parts) -> None:
+    def glean(self, rows: slice, parts: Parts) -> _Gleaned:
+        """On the thread that judged the block: its parts take up fifteen times its values."""
         (here,) = np.nonzero((self.row_picks >= rows.start) & (self.row_picks < rows.stop))
         picked = np.ix_(self.row_picks[here] - rows.start, self.column_picks)
-        self.shown["value"][here] = parts.data[picked]
+        self.shown["value"][here] = parts.data[picked]  # no other block has these rows
         self.shown["score"][here] = parts.score[picked]
-        where = np.divmod(self._listed(parts), self.shape[1])
-        cells = self._cells(where[0] + rows.start, where[1], parts, where)
-        if not (len(cells) or len(self.cells)):
-            far = np.nonzero(np.abs(parts.score) > SUSPECT)
-            suspects = self._cells(far[0] + rows.start, far[1], parts, far)
-            self.spared = _worst_cells(self.spared, suspects)
+        listed, far = (
+            np.divmod(flat, self.shape[1])
+            for flat in (self._listed(parts), np.flatnonzero(np.abs(parts.score) > SUSPECT))
+        )
+        cells, suspects = (
+            self._cells(at[0] + rows.start, at[1], parts, at) for at in (listed, far)
+        )
         gaps = np.isnan(parts.data)
-        self._add(cells, rows.start, gaps.sum(axis=1), gaps.sum(axis=0))
+        return _Gleaned(cells, suspects, rows.start, gaps.sum(axis=1), gaps.sum(axis=0))
+
+    def add_block(self, block: _Gleaned) -> None:
+        if not (len(block.cells) or len(self.cells)):
+            self.spared = _worst_cells(self.spared, block.suspects)
+        self._add(block.cells, block.first, block.row_gaps, block.column_gaps)
 
     def add_observations(self, rows: NDArray, columns: NDArray, parts: Parts) -> None:
         # A cell picked blindly would nearly always be a gap, so each pixel shows a stored one.
@@ -181,6 +197,6 @@ def digest(details: Details) -> Digest:
     if details.data.unstored:
         sweep.add_observations(*details.observations())
     else:
-        for rows, parts in details.blocks("score", "outliers"):
-            sweep.add_block(rows, parts)
+        for block in details.each(sweep.glean):
+            sweep.add_block(block)
     return sweep.result()
