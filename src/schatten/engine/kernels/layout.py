@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike, NDArray
 
 PADDING = 16  # entries, to a multiple of which padded rows are filled
 COMMON_VALUES = 3
+_WORTH_ALIGNING = 2**12  # entries
 
 # The rows of a table of terms, which has a padded column for each column of the data.
 JITTER, PIVOT, STEEPNESS, FLOOR, HEIGHT, BELOW, ABOVE, USUAL_LOW, USUAL_HIGH, COMMON = range(10)
@@ -63,7 +64,12 @@ class Pursuing(NamedTuple):
 
 
 def padded_zeros(rows: int, width: int, dtype: DTypeLike) -> NDArray:
-    return np.zeros((rows, width + -width % PADDING), dtype)
+    shape = rows, width + -width % PADDING
+    if (count := rows * shape[1]) < _WORTH_ALIGNING:
+        return np.zeros(shape, dtype)
+    spare = np.zeros(count + PADDING, dtype)  # a vector that straddles cache lines loads slowly
+    first = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[first : first + count].reshape(shape)
 
 
 def padded_copy(matrix: NDArray, dtype: DTypeLike) -> NDArray:

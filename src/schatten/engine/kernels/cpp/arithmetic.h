@@ -41,13 +41,15 @@ inline double either(bool chosen, double a, double b) { return masked<int64_t>(c
 
 inline Index rounded_up(Index count, Index unit) { return (count + unit - 1) / unit * unit; }
 
-// Zeroed, and aligned to a cache line.
+constexpr bool kUnset = false;
+
+// Aligned to a cache line.
 template <class T>
 class Buffer {
    public:
-    explicit Buffer(Index count)
+    explicit Buffer(Index count, bool zeroed = true)
         : data_(static_cast<T*>(::operator new(count * sizeof(T) + 1, std::align_val_t(64)))) {
-        memset(data_, 0, count * sizeof(T));
+        if (zeroed) memset(data_, 0, count * sizeof(T));
     }
     Buffer(const Buffer&) = delete;
     ~Buffer() { ::operator delete(data_, std::align_val_t(64)); }
@@ -68,16 +70,6 @@ inline float logarithm(float x) {
     return float(exponent) * 0.69314718f + 2 * s * (1 + q * (1 / 3.f + q * (0.2f + q / 7)));
 }
 
-// exp(-x) for x from 0 to 80, to float's precision.
-inline float decay(float x) {
-    const int32_t halvings = int32_t(x * 1.44269504f + 0.5f), bits = (127 - halvings) << 23;
-    const float r = float(halvings) * 0.69314718f - x;
-    float power;
-    memcpy(&power, &bits, 4);
-    const float tail = 1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r * (1 / 720.f)));
-    return power * (1 + r * (1 + r * (0.5f + r * tail)));
-}
-
 // A matrix that may be read down or across.
 template <class T>
 struct Strided {
@@ -89,6 +81,10 @@ template <class T, int Rows, int Vectors>
 inline void corner(Strided<T> A, const T* B, Index b, T* C, Index c, Index depth, bool add) {
     typedef T Lanes __attribute__((vector_size(kVectorBytes), aligned(sizeof(T)), may_alias));
     Lanes sum[Rows][Vectors] = {};
+#pragma GCC unroll 8
+    for (int i = 0; i < Rows; i++)
+#pragma GCC unroll 4
+        for (int k = 0; k < Vectors; k++) __builtin_prefetch(reinterpret_cast<Lanes*>(C + i * c) + k, 1);
     for (Index t = 0; t < depth; t++) {
         const Lanes* line = reinterpret_cast<const Lanes*>(B + t * b);
 #pragma GCC unroll 8

@@ -1,19 +1,20 @@
 // Rows that are solved in the space of their coefficients.
 #pragma once
 
-#include "cells.h"
+#include "weights.h"
 
 namespace schatten::INSTRUCTIONS {
 
-constexpr Index kChunk = 384;  // columns whose terms stay in the first cache while rows pass
 constexpr double kLostBelow = 1 / 3., kMostWidening = 100;
 
 template <class D, class T>
 void perform(const Weigh<D, T>& job) {
     const Whitened<D, T>& data = job.data;
-    Buffer<T> z(kChunk), gathered(kTerms * kChunk), common(kChunk);
+    const Weigher<T> weigh(data, job.rules);
+    Buffer<T> z(kChunk), gathered(job.starts ? kTerms * kChunk : 0), own(4 * kChunk);
     T *weight = job.column_sums + kWeight * data.padded;
     T *dropped = job.column_sums + kDroppedCommon * data.padded;
+    T *residual = own, *squares = own + kChunk, *weights = own + 2 * kChunk, *common = own + 3 * kChunk;
     for (Index i = 0; i < data.m; i++) {
         double* sums = job.row_sums + i * kRowSums;
         memset(sums, 0, kRowSums * sizeof(double));
@@ -21,26 +22,34 @@ void perform(const Weigh<D, T>& job) {
         const Index stop = job.starts ? job.starts[i + 1] : start + data.n;
         for (Index at = start; at < stop; at += kChunk) {
             const Index count = least(kChunk, stop - at), first = at - start;
-            Stretch<T> row{z, job.residual + at, job.weights + at, job.squares + at, common, count};
-            if (!job.starts) {
+            const Index span = rounded_up(count, Lanes<T>::kCount);
+            const int64_t* columns = job.starts ? job.columns + at : nullptr;
+            Terms<T> terms{gathered, kChunk};
+            if (columns) {
+                for (Index k = 0; k < count; k++) {
+                    const Index j = columns[k];
+                    z[k] = whitened<D, T>(data.values[at + k], data.centre[j], data.gain[j]);
+                    for (int term = 0; term < weigh.terms_read; term++)
+                        gathered[term * kChunk + k] = data.terms[term * data.padded + j];
+                }
+                memset(common, 0, span * sizeof(T));
+            } else {
                 whiten(data, i, first, count, static_cast<T*>(z));
-                row.common = dropped + first;
-                weigh(row, {data.terms + first, data.padded}, job.rules, job.scale[i], sums);
-                for (Index j = 0; j < count; j++) weight[first + j] += row.weights[j];
-                continue;
+                terms = {data.terms + first, data.padded};
             }
-            const int needed = job.rules.loss == kSquared ? kJitter + 1 : kTerms;
-            const int64_t* columns = job.columns + at;
-            for (Index k = 0; k < count; k++) {
-                const Index j = columns[k];
-                z[k] = whitened<D, T>(data.values[at + k], data.centre[j], data.gain[j]);
-                common[k] = 0;
-                for (int term = 0; term < needed; term++)
-                    gathered[term * kChunk + k] = data.terms[term * data.padded + j];
-            }
-            weigh(row, {gathered, kChunk}, job.rules, job.scale[i], sums);
-            for (Index k = 0; k < count; k++)
-                weight[columns[k]] += row.weights[k], dropped[columns[k]] += common[k];
+            for (Index k = count; k < span; k++) z[k] = T(NAN);
+            memcpy(residual, job.residual + at, count * sizeof(T));
+            memset(weights, 0, span * sizeof(T));
+            weigh({z, residual, squares, weights, columns ? common : dropped + first, span}, terms,
+                  Scale<T>(job.scale[i]), sums);
+            memcpy(job.residual + at, residual, count * sizeof(T));
+            memcpy(job.squares + at, squares, count * sizeof(T));
+            memcpy(job.weights + at, weights, count * sizeof(T));
+            if (columns)
+                for (Index k = 0; k < count; k++)
+                    weight[columns[k]] += weights[k], dropped[columns[k]] += common[k];
+            else
+                for (Index k = 0; k < count; k++) weight[first + k] += weights[k];
         }
     }
 }
@@ -69,42 +78,54 @@ void step_row(const SharedStep<D, T>& job, Index i, const T* along) {
                                               : best_scale(sums[kMisfit], count, job.rules);
 }
 
+// A band of rows is cut into panels of `kChunk` columns, each of which lies in one piece.
 template <class D, class T>
 void perform(const SharedStep<D, T>& job) {
+    constexpr Index kLanes = Lanes<T>::kCount, kBand = 64, kLine = 64 / sizeof(D);
     const Whitened<D, T>& data = job.data;
-    const Index padded = data.padded, wide = job.padded_count, width = job.count + 1;
-    const Index band = least(data.m, padded > 4096 ? Index(32) : Index(64));
-    const Index stride = padded | kPadding;  // rows a power of two apart would evict each other
-    Buffer<T> residual(band * stride), squares(band * stride), along(band * wide);
-    Buffer<T> z(kChunk), weights(kChunk), weighted(band * width);
+    const Index n = data.n, padded = data.padded, wide = job.padded_count, width = job.count + 1;
+    const Index band = least(data.m, padded > 8192 ? kBand / 2 : kBand), stride = least(kChunk, padded);
+    const Index panel = band * stride, panels = (n + kChunk - 1) / kChunk;
+    const Weigher<T> weigh(data, job.rules);
+    Buffer<T> residual(panels * panel, kUnset), squares(panels * panel, kUnset), along(band * wide);
+    Buffer<T> z(kChunk), loadings(job.d * stride, kUnset), weighted(band * width, kUnset);
     T *weight = job.column_sums + kWeight * padded, *noise = job.column_sums + kSquares * padded;
     T* dropped = job.column_sums + kDroppedCommon * padded;
+    Scale<T> scales[kBand];
     memset(job.row_sums, 0, data.m * kRowSums * sizeof(double));
     for (Index top = 0; top < data.m; top += band) {
         const Index rows = least(band, data.m - top);
-        for (Index first = 0; first < padded; first += kChunk) {
-            const Index span = least(kChunk, padded - first), count = least(span, data.n - first);
-            product<T>({job.mean + top * job.d, job.d, 1}, job.directions + first, padded,
-                       residual + first, stride, rows, job.d, span, false);
+        for (Index i = 0; i < rows; i++) scales[i] = Scale<T>(job.scale[top + i]);
+        for (Index first = 0, at = 0; first < n; first += kChunk, at += panel) {
+            const Index count = least(kChunk, n - first), span = rounded_up(count, kLanes);
+            for (Index a = 0; a < job.d && (panels > 1 || !top); a++)
+                memcpy(loadings + a * stride, job.directions + a * padded + first, span * sizeof(T));
+            product<T>({job.mean + top * job.d, job.d, 1}, loadings, stride, residual + at, stride,
+                       rows, job.d, span, false);
             for (Index i = 0; i < rows; i++) {
                 whiten(data, top + i, first, count, static_cast<T*>(z));
                 for (Index j = count; j < span; j++) z[j] = T(NAN);
-                const Index at = i * stride + first;
-                weigh<T>({z, residual + at, weights, squares + at, dropped + first, span},
-                         {data.terms + first, padded}, job.rules, job.scale[top + i],
-                         job.row_sums + (top + i) * kRowSums);
-                for (Index j = 0; j < span; j++) weight[first + j] += weights[j];
+                if (top + i + 1 < data.m)
+                    for (Index j = 0; j < count; j += kLine)
+                        __builtin_prefetch(data.values + (top + i + 1) * n + first + j);
+                const Index row = at + i * stride;
+                weigh({z, residual + row, squares + row, weight + first, dropped + first, span},
+                      {data.terms + first, padded}, scales[i], job.row_sums + (top + i) * kRowSums);
             }
-            product<T>({residual + first, stride, 1}, job.upright + first * wide, wide, along, wide,
-                       rows, count, wide, first > 0);
+            product<T>({residual + at, stride, 1}, job.upright + first * wide, wide, along, wide,
+                       rows, count, rounded_up(job.count, kLanes), first > 0);
         }
         for (Index i = 0; i < rows; i++) {
             step_row(job, top + i, along + i * wide);
             const T trust = T(1 / job.scale[top + i]), *basis = job.basis + (top + i) * width;
             for (Index a = 0; a < width; a++) weighted[i * width + a] = trust * basis[a];
         }
-        product<T>({weighted, 1, width}, residual, stride, job.pull, padded, width, rows, padded, true);
-        product<T>({weighted, 1, width}, squares, stride, noise, padded, 1, rows, padded, true);
+        const Strided<T> across{weighted, 1, width};
+        for (Index first = 0, at = 0; first < n; first += kChunk, at += panel) {
+            const Index span = rounded_up(least(kChunk, n - first), kLanes);
+            product<T>(across, residual + at, stride, job.pull + first, padded, width, rows, span, true);
+            product<T>(across, squares + at, stride, noise + first, padded, 1, rows, span, true);
+        }
     }
 }
 
