@@ -19,6 +19,7 @@ from schatten.model.model import Model
 LEAST_SHARE = 0.7  # of the usual curvature, that a line's step trusts itself to have
 _FIRST_CLIP, _SETTLING, _MOST_ROUNDS = 1.5, 0.8, 200
 _AT_REST = 1e-3  # a squared step, in standard deviations
+_CELL_TYPES = {"miss": float, "variance": float, "left_out": bool}
 _ENTRIES = 2**19  # of the rows' own curvatures at a time
 
 
@@ -71,8 +72,15 @@ class Sums:
 class Query:
     """A model, and how its rows are to be solved."""
 
-    def __init__(self, model: Model, rules: Rules | None = None, probes: NDArray | None = None):
+    def __init__(
+        self,
+        model: Model,
+        rules: Rules | None = None,
+        probes: NDArray | None = None,
+        with_cells: bool = False,
+    ) -> None:
         self.model, self.rules, self.latent = model, rules or model.rules(), model.latent
+        self.with_cells = with_cells  # whether short rows tell of each of their cells
         d, n = self.latent.loadings.shape
         self.count = d + (0 if probes is None else len(probes))
         if not self.latent.is_short:
@@ -142,13 +150,12 @@ def infer(
 def _short_rows(query: Query, tile: Tile, sums: Sums | None) -> Posterior:
     latent, values, (m, n) = query.latent, tile.dense(), tile.shape
     get = (tile.scratch if isinstance(tile, DenseTile) else Scratch()).get
-    completed, miss, variance = (get(name, (m, n), float) for name in ("fit", "miss", "variance"))
-    cells, by_row = ShortCells(miss, variance, get("out", (m, n), bool)), np.empty((m, at.ROW_SUMS))
+    completed, cells, by_row = get("fit", (m, n), float), None, np.empty((m, at.ROW_SUMS))
+    if query.with_cells:
+        cells = ShortCells(*(get(name, (m, n), kind) for name, kind in _CELL_TYPES.items()))
     totals, whitening = sums or query.zeros(), query.model.whitening(values.dtype)
     given = whitening, query.rules, latent.precision, max(n // 4, 3)
-    kernels.short_rows(
-        values, *given, completed, *cells, by_row, totals.columns, totals.uncertainty
-    )
+    kernels.short_rows(values, *given, completed, cells, by_row, totals.columns, totals.uncertainty)
     scale = best_scale(by_row[:, at.MISFIT], by_row[:, at.KEPT], query.rules)
     if sums:
         roots = 1 / np.sqrt(scale)

@@ -55,7 +55,8 @@ class ShortPredictions:
 
     def __init__(self, model: Model, values: NDArray) -> None:
         self.model, self.values = model, values
-        self.posterior = infer(Query(model), DenseTile(np.ascontiguousarray(values), Scratch()))
+        tile = DenseTile(np.ascontiguousarray(values), Scratch())
+        self.posterior = infer(Query(model, with_cells=True), tile)
         assert self.posterior.cells
         self._found = self.posterior.cells
 

@@ -102,11 +102,11 @@ def shared_curvature(
     """The covariance of u that suits all rows best, the variance that it leaves in each column,
     and twice its part in a row's divergence from the prior."""
     gain = (1 + sizes) ** -0.5  # the sizes may be many orders of magnitude apart
-    scaled = loadings * gain[:, None].astype(loadings.dtype)
-    precision = ((scaled * kept.astype(scaled.dtype)) @ scaled.T).astype(float)
+    gains, weighted = gain * gain[:, None], loadings * np.sqrt(kept, dtype=loadings.dtype)
+    precision = weighted @ weighted.T * gains
     precision.flat[:: len(sizes) + 1] += gain * gain + 1e-7 * precision.diagonal()
-    inverse = np.linalg.inv(precision)
-    variances = np.einsum("aj,aj->j", inverse.astype(scaled.dtype) @ scaled, scaled).astype(float)
+    covariance = np.linalg.inv(precision) * gains
+    np.matmul(covariance.astype(loadings.dtype), loadings, out=weighted)
+    variances = np.einsum("aj,aj->j", weighted, loadings).astype(float)
     volume = np.linalg.slogdet(precision)[1] + np.log1p(sizes).sum()
-    covariance = inverse * gain * gain[:, None]
     return covariance, variances, float(covariance.trace() - len(sizes) + volume)

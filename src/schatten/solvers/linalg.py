@@ -44,11 +44,15 @@ def solve_positive(gram: NDArray, sides: NDArray) -> NDArray:
         return np.linalg.lstsq(gram, sides)[0]
 
 
+def inverse_positive(gram: NDArray) -> NDArray:
+    return solve_positive(gram, np.eye(len(gram)))
+
+
 def inverse_diagonal(gram: NDArray) -> NDArray:
     """Of a positive matrix, whatever the scales of its columns, and even if it is near singular."""
     norms = np.sqrt(gram.diagonal())
     unit = gram / norms / norms[:, None] + 1e-13 * np.eye(len(gram))
-    return np.abs(solve_positive(unit, np.eye(len(gram))).diagonal()) / gram.diagonal()
+    return np.abs(inverse_positive(unit).diagonal()) / gram.diagonal()
 
 
 def root(gram: NDArray) -> NDArray:

@@ -70,11 +70,44 @@ def shared_step(m, n, stored=float, real=float, loss=at.MIXTURE, d=2, probes=1):
     return values, whitening, rules(loss), *shared, *rows, pull, *sums(m, n, real)
 
 
-def short_rows(m, n, stored=float, loss=at.MIXTURE, patience=3):
+def short_rows(m, n, stored=float, loss=at.MIXTURE, patience=3, with_cells=True):
     values, whitening, _, V = table(m, n, stored, float)
     precision = padded_copy(np.linalg.inv(np.eye(n) + V @ V.T), float)
-    cells = *np.ones((3, m, n)), np.ones((m, n), bool), *sums(m, n, float), np.ones((n, n))
-    return values, whitening, rules(loss), precision, patience, *cells
+    cells = (*np.ones((2, m, n)), np.ones((m, n), bool)) if with_cells else None
+    found = np.ones((m, n)), cells, *sums(m, n, float), np.ones((n, n))
+    return values, whitening, rules(loss), precision, patience, *found
+
+
+def step_columns(d, n, real=float, probes=2):
+    rng, b = np.random.default_rng([d, n]), 1 + d + probes
+    shapes = (d, n), (b, n), (b + d, b + d), (d, d), d, (d + 1, d + 1), (probes, b)
+    V, pull, *small, mix = (rng.normal(size=shape).astype(real) for shape in shapes)
+    shares, found = rng.uniform(0.2, 1, n).astype(real), ((d + 1, n), n, (probes, n))
+    return V, padded_copy(pull, real), shares, *small, 0.6, mix, *(np.ones(x, real) for x in found)
+
+
+def fit_mixture(count, n):
+    rng = np.random.default_rng([count, n])
+    scores = rng.standard_t(4, n) + (rng.random(n) < 0.2) * rng.normal(0, 10, n)
+    scores[1:2] = 1e15
+    points = np.array([scores**2, np.full(n, 1 / n), np.full(n, 0.01), 0.1 / (1 + scores**2)])
+    freedoms = np.geomspace(1.5, 200, count)
+    candidates = np.array([freedoms, *np.outer([-1, 1.2, 0.05, 0.05, 0], np.ones(count))])
+    return points, at.MixtureRules(12, 1e-4, 0.55, 0.01, 4.0), candidates, np.array([0.2, 30.0])
+
+
+def fit_tails(depth, n):
+    rng = np.random.default_rng([depth, n])
+    ends = rng.uniform(0.1, 1, (depth, n)).cumsum(axis=0)
+    cells = rng.poisson(100 * np.exp(-ends) + 0.3) * (np.arange(n) != 2)  # one tail is empty
+    bins = np.array([ends, ends - 0.05, cells, rng.uniform(5, 10, ends.shape)], "f4")
+    sides = np.array([*rng.uniform(0.5, 1.2, (2, n)), rng.random(n) < 0.8], "f4")
+    shapes, grid = (
+        np.array([[-0.15, 0.1, 0.5], [-1, 0, -2]], "f4"),
+        np.geomspace(1, 99, 7, dtype="f4"),
+    )
+    given = bins, sides, shapes, at.TailRules(8, 2.0, 0.02, 100.0), grid
+    return *given, np.ones((len(grid), n), "f4"), np.array([0.03])
 
 
 def invert(m, d, real=float):

@@ -38,9 +38,9 @@ def test_shared_step(compare, stored, real):
 @pytest.mark.parametrize(("loss", "patience"), [(at.SQUARED, 3), (at.MIXTURE, 1), (at.MIXTURE, 4)])
 def test_short_rows(compare, real, loss, patience):
     for m, n in SHAPES[:6]:
-        arguments = problems.short_rows(m, n, real, loss, patience)
+        arguments = problems.short_rows(m, n, real, loss, patience, with_cells=n != 17)
         compare("short_rows", *arguments, tolerance=1e-5)
-    values, left_out = arguments[0], arguments[8]
+    values, left_out = arguments[0], arguments[6][2]
     assert left_out[values == values].any() == (loss == at.MIXTURE)
 
 
@@ -53,6 +53,36 @@ def test_the_largest_floats_are_dropped(compare, real, name):
     compare(name, values, *rest, tolerance=5e-4)
     row_sums = rest[-3 if name == "short_rows" else -2]
     assert row_sums[:, at.MISFIT].max() < 1e4
+
+
+@each_pair
+@pytest.mark.parametrize("name", ["weigh", "shared_step"])
+def test_plainer_terms_take_loops_of_their_own(compare, stored, real, name):
+    for loss in at.CLIPPED, at.MIXTURE:
+        for common, sided in (False, False), (False, True), (True, False):
+            arguments = getattr(problems, name)(9, 200, stored, real, loss)
+            terms = next(each for each in arguments if isinstance(each, at.Whitening)).terms
+            terms[at.RATE :] *= common
+            if not sided:
+                terms[at.ABOVE], terms[at.USUAL_LOW] = terms[at.BELOW], np.inf
+            compare(name, *arguments, tolerance=WITH_LOGARITHMS[real])
+
+
+@each_type
+def test_step_columns(compare, real):
+    for d, n, probes in (0, 1, 0), (0, 17, 3), (1, 96, 0), (5, 97, 2), (18, 205, 9):
+        arguments = problems.step_columns(d, n, real, probes)
+        compare("step_columns", *arguments, tolerance=ROUNDING[real])
+
+
+def test_fit_mixture(compare):
+    for count, n in (1, 1), (2, 7), (8, 301):
+        compare("fit_mixture", *problems.fit_mixture(count, n), tolerance=1e-4)
+
+
+def test_fit_tails(compare):
+    for depth, n in (1, 1), (4, 3), (17, 35):
+        compare("fit_tails", *problems.fit_tails(depth, n), tolerance=2e-3)
 
 
 @each_type

@@ -19,6 +19,10 @@ FAULTS = {
 FREE = {
     ("add_gram", 0, "a row short"),
     ("describe", 0, "a column short"),
+    ("fit_mixture", 0, "a column short"),
+    ("fit_mixture", 1, "a column short"),
+    ("fit_tails", 2, "a column short"),
+    ("fit_tails", 5, "entries apart"),  # it has one
     ("pursuit_step", 1, "a row short"),
     ("pursuit_step", 1, "a column short"),
 }

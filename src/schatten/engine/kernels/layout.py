@@ -33,6 +33,21 @@ class Rules(NamedTuple):
     cap: float  # the largest of those
 
 
+class MixtureRules(NamedTuple):
+    rounds: int
+    least_share: float  # of each kind of error
+    most_errors: float  # the share of all kinds together
+    least_variance: float
+    least_box: float  # the reach of the errors near by, in standard deviations
+
+
+class TailRules(NamedTuple):
+    rounds: int
+    length_cells: float  # what the prior on a tail's length is worth
+    share: float  # of errors, by its prior
+    share_cells: float  # and what that is worth
+
+
 class Factors(NamedTuple):
     """ADMM and the pursuit turn the fit `left @ right` into a matrix M, entry by entry.
 

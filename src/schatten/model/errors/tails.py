@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine import kernels
+from schatten.engine.kernels.layout import TailRules
+
 # The leading bits of a squared score make four bins to the octave, from 2^-5 to 2^9.
 _BINS, _SHIFT, _FIRST = 58, 22, 2 * (127 - 10) - 1
 _INNER = ((np.arange(1, _BINS, dtype=np.int32) + _FIRST) << _SHIFT).view("f4")
@@ -17,14 +20,13 @@ _EDGES = np.concatenate([[0], np.sqrt(_INNER, dtype=float), [1e9]])
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.15, 5  # what a tail is fitted to
 _LATEST_START = int(np.searchsorted(_EDGES, 1.2))  # so that dense errors are never the whole tail
 _WINDOW = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 30, 40, _BINS])
-_SHAPES = np.array([-0.15, 0.01, 0.15, 0.3, 0.5], np.float32)[:, None, None]
-_SHAPE_PRIOR = -40 * _SHAPES**2  # an exponential tail, give or take 0.11
-_PRIOR_CELLS, _PRIOR_LENGTH = 2, 0.5  # a Gaussian's tail is half as long as it is far out
+# With the log of their prior: an exponential tail, give or take 0.11.
+_SHAPES = np.array([[x, -40 * x * x] for x in (-0.15, 0.01, 0.15, 0.3, 0.5)], "f4").T.copy()
+_PRIOR_LENGTH = 0.5  # a Gaussian's tail is half as long as it is far out
 ERROR_WIDTH = 5.0  # of the errors' Cauchy distribution, in the column's spreads
-_ERROR_SHARE, _ERROR_PRIOR_CELLS = 0.02, 100
+_RULES = TailRules(rounds=8, length_cells=2, share=0.02, share_cells=100)
 _ERROR_ODDS = 2.0  # errors bunch within their width, where the Cauchy density understates them
 _MOST_ERRORS = 0.05  # more, among long tails, are no reason to suspect cells of the shoulder
-_ROUNDS = 8
 _GRID = np.geomspace(1.5, 600, 64).astype(np.float32)
 
 
@@ -35,15 +37,11 @@ def histogram(scores: NDArray, above: NDArray, columns: Any, n: int) -> NDArray:
     return np.bincount(places, minlength=2 * n * _BINS).reshape(2, n, _BINS)
 
 
-def _survival(excess: NDArray, length: NDArray) -> NDArray:
-    return np.exp(np.log(np.maximum(1 + excess * (_SHAPES / length), 1e-4)) * (-1 / _SHAPES))
-
-
 def cutoffs(counts: NDArray, spreads: NDArray, closed: NDArray) -> NDArray:
     """Fit each side's tail, and the share of errors in the table, by EM.
 
     `spreads` are the columns' in units of the scores. The tail's shape is averaged over a few
-    values, by their posterior probability. Arrays here go by shape, bin, and side of a column.
+    values, by their posterior probability. Arrays here go by bin, and by side of a column.
     `closed` columns, on a short scale, do not show how rare errors are among measurements.
     """
     beyond = np.zeros((_BINS + 1, 2 * len(spreads)), np.float32)
@@ -58,33 +56,14 @@ def cutoffs(counts: NDArray, spreads: NDArray, closed: NDArray) -> NDArray:
     width = np.tile(ERROR_WIDTH * np.clip(spreads, 0.1, 1e6), 2).astype(np.float32)
     errors = -np.diff(np.arctan(width / edges), axis=0) * (cells / np.float32(np.pi))
 
-    usual_length, share = _PRIOR_LENGTH * np.maximum(start, 0.1), 1.5 * _ERROR_SHARE
-    length, valid = usual_length, seen.sum(axis=0)
-    telling = np.tile(~closed, 2).astype(np.float32)
-    n_seen, room = float(valid @ telling), float(errors.sum(axis=0) @ telling)
-    for _ in range(_ROUNDS):
-        survival = _survival(excess, length)
-        tail = (survival[:, :-1] - survival[:, 1:]) * valid
-        both = tail + (share * errors + np.float32(1e-30))
-        belief = (seen * np.log(both)).sum(axis=1, keepdims=True) - valid + _SHAPE_PRIOR
-        belief = np.exp(belief - belief.max(axis=0))
-        belief /= belief.sum(axis=0)
-        owned = seen * (tail / both)
-        valid = owned.sum(axis=1, keepdims=True)
-        owned *= middles / np.maximum(1 + middles * (_SHAPES / length), 0.2)
-        length = (1 + _SHAPES) * owned.sum(axis=1, keepdims=True) + _PRIOR_CELLS * usual_length
-        length /= valid + _PRIOR_CELLS
-        n_errors = (
-            n_seen - float(np.vdot(valid * telling, belief)) + _ERROR_SHARE * _ERROR_PRIOR_CELLS
-        )
-        share = min(n_errors / (room + _ERROR_PRIOR_CELLS), 0.5)
+    bins = np.array([excess[1:], middles, seen, errors], np.float32)
+    sides = np.array([start, _PRIOR_LENGTH * np.maximum(start, 0.1), np.tile(~closed, 2)], "f4")
+    density, share = np.empty((len(_GRID), len(start)), np.float32), np.array([1.5 * _RULES.share])
+    kernels.fit_tails(bins, sides, _SHAPES, _RULES, _GRID, density, share)
 
     grid = _GRID[:, None]
-    beyond_start = np.maximum(grid - start, 0)
-    lengths = np.maximum(length + _SHAPES * beyond_start, 1e-4 * length)
-    density = (_survival(beyond_start, length) * (belief * valid) / lengths).sum(axis=0)
     density = np.maximum(density / np.maximum(cells, 1), np.exp(-(grid**2) / 2) / 2.5066)
-    wrong = min(_ERROR_ODDS * share, _MOST_ERRORS) / np.pi / (width + grid**2 / width)
+    wrong = min(_ERROR_ODDS * float(share[0]), _MOST_ERRORS) / np.pi / (width + grid**2 / width)
     found = _first_root(np.log(density + 1e-35) - np.log(wrong))
     return _past_clusters(found, beyond / np.maximum(cells, 1)).reshape(2, -1)
 
@@ -92,7 +71,7 @@ def cutoffs(counts: NDArray, spreads: NDArray, closed: NDArray) -> NDArray:
 def _past_clusters(found: NDArray, beyond: NDArray) -> NDArray:
     """Far more cells than errors come to in the other columns are a cluster of valid ones."""
     shares = beyond[np.searchsorted(_EDGES, found), np.arange(len(found))]
-    usual = 2 * np.sort(shares)[len(shares) // 2] + _ERROR_SHARE
+    usual = 2 * np.sort(shares)[len(shares) // 2] + _RULES.share
     ends = _EDGES[np.minimum((beyond > usual).sum(axis=0), _BINS - 1)]
     return np.where(shares > usual + _MOST_ERRORS, np.maximum(2 * ends, found), found)
 

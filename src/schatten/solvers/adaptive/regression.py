@@ -16,7 +16,7 @@ from schatten.solvers.adaptive import search
 from schatten.solvers.adaptive.objective import Point, Step
 from schatten.solvers.adaptive.passes import Move
 from schatten.solvers.adaptive.problem import Problem
-from schatten.solvers.linalg import root, solve_positive, times
+from schatten.solvers.linalg import inverse_positive, root, solve_positive, times
 
 _LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is trusted to leave
 _LEAST_UNFITTED = 0.02
@@ -27,7 +27,7 @@ _APART = 0.01  # of the next stronger component's size
 
 class _Regression(NamedTuple):
     steps: NDArray  # of the centres, then of the loadings
-    pull: NDArray  # of the residual on the basis, once the rows have stepped
+    images: NDArray  # of the residual on the probes' mixes, once the rows have stepped
     squares: NDArray  # by column: of the residual before the columns step
     falls: NDArray  # and what their steps take from that
     moved: float  # what the rows' steps took
@@ -40,28 +40,27 @@ def _column_dots(a: NDArray, b: NDArray) -> NDArray:
 
 
 def _shared(
-    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, safe: bool
+    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, mix: NDArray, safe: bool
 ) -> _Regression:
-    latent, gram, m = point.model.latent, point.sums.gram, problem.prior.m
-    V, k, b, usual = latent.loadings, latent.rank + 1, len(point.sums.pull), float(kept.mean())
-    covariance, leverage, _ = latent.curvature
-    # The rows stepped after their residual was taken, and have used some of it.
-    shares = kept.astype(V.dtype)
-    used = times(gram[:, b:] / usual, V) * shares
-    pull, moved = point.sums.pull[:, : len(kept)] - used[:b], _column_dots(used[b:], V) / usual
-    gradient = pull[:k].copy()
-    gradient[1:] -= times(m * covariance, V) * shares + V * ridge[:, None].astype(V.dtype)
-    curvature = gram[:k, :k].copy()
+    latent, m, usual = point.model.latent, problem.prior.m, float(kept.sum()) / len(kept)
+    (covariance, leverage, _), (d, n) = latent.curvature, latent.loadings.shape
+    gram, real = point.sums.gram.copy(), latent.loadings.dtype
+    curvature = gram[: d + 1, : d + 1].copy()
     curvature[1:, 1:] += m * covariance + np.diag(ridge / usual)
-    steps = times(solve_positive(curvature, np.eye(k)), gradient)
-    steps /= 1 if safe else np.maximum(shares, LEAST_SHARE * usual)
-    falls = _column_dots(steps, 2 * pull[:k] - times(gram[:k, :k], steps) * shares)
+    gram[:, len(mix) :] /= usual  # a row's step was summed with its share of the cells
+    gram[len(mix) :] /= usual
+    small = kept, gram, m * covariance, ridge, inverse_positive(curvature)
+    steps, falls, images = (np.empty(shape, real) for shape in ((d + 1, n), n, (mix.shape[1], n)))
+    given = *(each.astype(real) for each in small), 1.0 if safe else LEAST_SHARE * usual
+    kernels.step_columns(
+        latent.loadings, point.sums.pull, *given, mix.T.astype(real, "C"), steps, falls, images
+    )
     squares = point.by_column(at.SQUARES)
-    return _Regression(steps, pull, squares, falls + moved, 0.0, covariance, leverage)
+    return _Regression(steps, images, squares, falls.astype(float), 0.0, covariance, leverage)
 
 
 def _own(
-    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, prior: ColumnPrior
+    problem: Problem, point: Point, kept: NDArray, ridge: NDArray, mix: NDArray, prior: ColumnPrior
 ) -> _Regression:
     latent, sums, n, m = point.model.latent, point.sums, len(kept), problem.prior.m
     V, d, pull = latent.loadings, latent.rank, sums.pull[:, : len(kept)]
@@ -85,9 +84,8 @@ def _own(
     covariance = sums.uncertainty.sum(axis=0, dtype=float)[unpacked] / (m * kept.sum())
     moved = float(sums.gram.diagonal()[len(pull) :] @ latent.sizes * kept.mean())
     leverage = _column_dots(doubt, V) / (m * kept)
-    return _Regression(
-        steps.T, pull, point.by_column(at.SQUARES), falls, moved, covariance, leverage
-    )
+    images, squares = times(mix.T, pull), point.by_column(at.SQUARES)
+    return _Regression(steps.T, images, squares, falls, moved, covariance, leverage)
 
 
 def _noise_growth(
@@ -163,18 +161,19 @@ def update(
     old, (m, n), d = point.model.latent, problem.blocks.shape, point.model.latent.rank
     kept, b = np.maximum(point.by_column(at.WEIGHT) / problem.prior.m, 1e-9), len(point.sums.pull)
     usual, ridge = float(kept.mean()), problem.prior.slopes(old.sizes) / old.sizes
+    trial = search.trial_mixes(point)
     if old.inference == "shared":
-        found = _shared(problem, point, kept, ridge, safe)
+        found = _shared(problem, point, kept, ridge, trial, safe)
     else:
-        found = _own(problem, point, kept, ridge, prior)
+        found = _own(problem, point, kept, ridge, trial, prior)
         found = found._replace(steps=found.steps / 2, falls=0.75 * found.falls) if safe else found
     left, taken = found.squares - found.falls, float(found.falls.sum())
-    new = search.entering(problem, point, found.pull, left, taken, found.moved, clipped)
+    candidates = search.candidates(old, trial, found.images)
+    new = search.entering(problem, point, candidates, left, taken, found.moved, clipped)
     new = new if growing else search.none_of(new)
-    V, gram = (
-        np.concatenate([old.loadings + found.steps[1:], new.loadings]),
-        point.sums.gram[:b, :b],
-    )
+    V, gram = np.empty((d + len(new.doubt), n), old.loadings.dtype), point.sums.gram[:b, :b]
+    np.add(old.loadings, found.steps[1:], out=V[:d])
+    V[d:] = new.loadings
     growth = _noise_growth(problem, point, found, new, V, prior, clipped)
 
     mix = np.column_stack([np.eye(b, d, -1), new.mix])

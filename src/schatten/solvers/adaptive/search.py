@@ -30,7 +30,7 @@ class Entering(NamedTuple):
     spare: NDArray  # the other candidates' directions
 
 
-class _Candidates(NamedTuple):
+class Candidates(NamedTuple):
     """The residual's leading singular triplets, as far as the probes have found them."""
 
     left: NDArray  # columns, as mixes of the rows' basis
@@ -39,21 +39,28 @@ class _Candidates(NamedTuple):
 
 
 def _off_span(rows: NDArray, V: NDArray, sizes: NDArray) -> NDArray:
-    return rows - times(rows @ V.T / sizes, V) if len(V) else rows
+    """In place."""
+    if len(V):
+        rows -= times(rows @ V.T / sizes, V)
+    return rows
 
 
-def _candidates(point: Point, pull: NDArray) -> _Candidates:
-    """Rayleigh-Ritz on the probes' images, with the fitted components projected out."""
-    latent, b = point.model.latent, len(pull)
-    k, gram = latent.rank + 1, point.sums.gram[:b, :b]
+def trial_mixes(point: Point) -> NDArray:
+    """Columns that mix the rows' basis into orthonormal vectors, clear of the fitted ones."""
+    k, b = point.model.latent.rank + 1, len(point.sums.pull)
+    gram = point.sums.gram[:b, :b]
     left, fitted = np.eye(b, b - k, -k), gram[:k, :k] * (1 + 1e-7 * np.eye(k)) + 1e-30 * np.eye(k)
     left[:k] = -solve_positive(fitted, gram[:k, k:])
     rounding = 1e-5 * gram.diagonal()[k:].max(initial=0) + 1e-20
-    left = left @ orthonormaliser(left.T @ gram @ left, rounding)
-    right = _off_span(times(left.T, pull), latent.loadings, latent.sizes)
+    return left @ orthonormaliser(left.T @ gram @ left, rounding)
+
+
+def candidates(latent: LatentModel, left: NDArray, images: NDArray) -> Candidates:
+    """Rayleigh-Ritz on the residual's images of those, with the fitted components projected out."""
+    right = _off_span(images, latent.loadings, latent.sizes)
     squares, vectors = eigen(right @ right.T)
     values = np.sqrt(np.maximum(squares[::-1], 1e-7 * squares.max(initial=0) + 1e-30))
-    return _Candidates(left @ vectors[:, ::-1], values, times((vectors[:, ::-1] / values).T, right))
+    return Candidates(left @ vectors[:, ::-1], values, times((vectors[:, ::-1] / values).T, right))
 
 
 def _unevenness(problem: Problem, point: Point) -> float:
@@ -86,7 +93,7 @@ def first_probes(problem: Problem, latent: LatentModel) -> NDArray:
 def entering(
     problem: Problem,
     point: Point,
-    pull: NDArray,
+    found: Candidates,
     left: NDArray,
     taken: float,
     moved: float,
@@ -98,7 +105,7 @@ def entering(
     `moved` is what the rows' own steps took before.
     """
     old, prior, (m, n) = point.model.latent, problem.prior, (problem.prior.m, len(left))
-    (mix, values, right), d = _candidates(point, pull), old.rank
+    (mix, values, right), d = found, old.rank
     usual = max(float(point.by_column(at.WEIGHT).mean()) / m, 1e-9)
     energy = max(point.energy - usual * taken, _LEAST_LEFT * point.energy)
     jitter, uneven = usual * np.mean((old.jitter / old.noise) ** 2), _unevenness(problem, point)
@@ -142,4 +149,5 @@ def next_probes(problem: Problem, found: Entering, V: NDArray, sizes: NDArray) -
 
 def leftover(point: Point) -> NDArray:
     """The residual's leading singular values."""
-    return _candidates(point, point.sums.pull[:, : len(point.model.latent.noise)]).values
+    latent, left = point.model.latent, trial_mixes(point)
+    return candidates(latent, left, times(left.T, point.sums.pull[:, : len(latent.noise)])).values

@@ -1,7 +1,7 @@
 // What happens to each cell of a row: its units, and the price of dropping it.
 #pragma once
 
-#include "arithmetic.h"
+#include "lanes.h"
 
 namespace schatten::INSTRUCTIONS {
 
@@ -27,6 +27,13 @@ struct Terms {
     Index stride;
 
     T operator()(int term, Index j) const { return at[term * stride + j]; }
+
+    auto some(int term, Index j) const { return Lanes<T>::load(at + term * stride + j); }
+
+    auto levels(typename Lanes<T>::Reals z, Index j) const {
+        const auto usual = (z >= some(kUsualLow, j)) & (z <= some(kUsualHigh, j));
+        return usual ? Lanes<T>::all(kNever) : z > some(kPivot, j) ? some(kAbove, j) : some(kBelow, j);
+    }
 
     T rate(T z, Index j) const {
         T sum = 0;

@@ -59,13 +59,22 @@ struct SharedStep {
     T* column_sums;
 };
 
+template <class T>
+struct StepColumns {
+    Index n, padded, d, width, n_mixed;  // `width` is that of the rows' basis
+    const T *V, *pull, *shares, *gram, *doubt, *ridge, *inverse;
+    double least_share;
+    const T* mix;
+    T *steps, *falls, *mixed;
+};
+
 template <class D>
 struct ShortRows {
     Whitened<D, double> data;
     const double* precision;  // padded
     Rules rules;
     Index patience;
-    double *completed, *miss, *variance;
+    double *completed, *miss, *variance;  // the last two and `left_out` may be null
     bool* left_out;
     double *row_sums, *column_sums, *uncertainty;
 };
@@ -149,6 +158,32 @@ struct AddGram {
     Index m, d;
     const T* tall;
     double* gram;
+};
+
+struct MixtureRules {
+    int rounds;
+    double least_share, most_errors, least_variance, least_box;
+};
+
+struct FitMixture {
+    Index n, count;  // points and candidates
+    const double* points;
+    MixtureRules rules;
+    double *candidates, *box;
+};
+
+struct TailRules {
+    int rounds;
+    double length_cells, share, share_cells;
+};
+
+struct FitTails {
+    Index n, n_bins, n_shapes, n_grid;
+    const float *bins, *sides, *shapes;
+    TailRules rules;
+    const float* grid;
+    float* density;
+    double* share;
 };
 
 // `kernels.cpp` is compiled once for each of these.

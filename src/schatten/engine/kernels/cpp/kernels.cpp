@@ -1,5 +1,7 @@
 // Compiled once for each set of instructions, which INSTRUCTIONS names.
 #include "admm.h"
+#include "columns.h"
+#include "densities.h"
 #include "long_rows.h"
 #include "pursuit.h"
 #include "reading.h"
@@ -23,6 +25,7 @@ void run(const Job& job) {
 
 FOR_EACH_PAIR(Weigh)
 FOR_EACH_PAIR(SharedStep)
+FOR_EACH_TYPE(StepColumns)
 FOR_EACH_TYPE(ShortRows)
 FOR_EACH_TYPE(Invert)
 FOR_EACH_TYPE(SampledProduct)
@@ -32,5 +35,7 @@ FOR_EACH_TYPE(Describe)
 FOR_EACH_PAIR(AdmmStep)
 FOR_EACH_PAIR(PursuitStep)
 FOR_EACH_TYPE(AddGram)
+template void run(const FitMixture&);
+template void run(const FitTails&);
 
 }  // namespace schatten::INSTRUCTIONS

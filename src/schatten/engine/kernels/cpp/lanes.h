@@ -48,7 +48,13 @@ struct Lanes : Format<T> {
         return parts[0];
     }
 
-    // For x from -85 to 85, to float's precision.
+    static T greatest(Reals x) {
+        T found = x[0];
+        for (Index k = 1; k < kCount; k++) found = most<T>(found, x[k]);
+        return found;
+    }
+
+    // For any x whose answer is a normal number, to float's precision.
     static Reals exponential(Reals x) {
         const Reals rounded = x * (1 / kLogTwo) + T(1.5) * kWhole;
         const Reals r = x - (rounded - T(1.5) * kWhole) * kLogTwo, q = r * r;

@@ -24,6 +24,8 @@ using Shape = std::initializer_list<Index>;
 using Columns = std::tuple<In, In, In>;     // centre, gain, terms
 using Layout = std::tuple<In, In>;          // of compressed rows: starts, columns
 using RuleFields = std::tuple<int, double, double, double, double>;
+using MixtureFields = std::tuple<int, double, double, double, double>;
+using TailFields = std::tuple<int, double, double, double>;
 using FactorFields = std::tuple<In, In, In, Out, Out>;
 using SplittingFields = std::tuple<int, double, double, double, double, double>;
 using PursuingFields = std::tuple<double, double, double, double, double>;
@@ -167,17 +169,50 @@ void shared_step(In values, Columns columns, RuleFields rules, In directions, In
     });
 }
 
-void short_rows(In values, Columns columns, RuleFields rules, In precision, Index patience,
-                Out completed, Out miss, Out variance, Out left_out, Out row_sums, Out column_sums,
-                Out uncertainty) {
+void step_columns(In V, In pull, In shares, In gram, In doubt, In ridge, In inverse, double least_share,
+                  In mix, Out steps, Out falls, Out mixed) {
+    by_type(V, [&](auto real) {
+        using T = decltype(real);
+        const Index d = extent(V, 0), n = extent(V, 1), b = extent(pull, 0), count = extent(mix, 0);
+        require(d < b, "pull", " has too few rows.");
+        dispatch(StepColumns<T>{
+            n, padded(n), d, b, count, entries<const T>(V, "V", {d, n}),
+            entries<const T>(pull, "pull", {b, padded(n)}), entries<const T>(shares, "shares", {n}),
+            entries<const T>(gram, "gram", {b + d, b + d}), entries<const T>(doubt, "doubt", {d, d}),
+            entries<const T>(ridge, "ridge", {d}), entries<const T>(inverse, "inverse", {d + 1, d + 1}),
+            least_share, entries<const T>(mix, "mix", {count, b}), entries<T>(steps, "steps", {d + 1, n}),
+            entries<T>(falls, "falls", {n}), entries<T>(mixed, "mixed", {count, n})});
+    });
+}
+
+void fit_mixture(In points, MixtureFields fields, Out candidates, Out box) {
+    const Index n = extent(points, 1), count = extent(candidates, 1);
+    dispatch(FitMixture{n, count, entries<const double>(points, "points", {4, n}),
+                        std::apply([](auto... each) { return MixtureRules{each...}; }, fields),
+                        entries<double>(candidates, "candidates", {6, count}), entries<double>(box, "box", {2})});
+}
+
+void fit_tails(In bins, In sides, In shapes, TailFields fields, In grid, Out density, Out share) {
+    const Index depth = extent(bins, 1), n = extent(bins, 2), count = extent(shapes, 1), length = extent(grid, 0);
+    dispatch(FitTails{n, depth, count, length, entries<const float>(bins, "bins", {4, depth, n}),
+                      entries<const float>(sides, "sides", {3, n}), entries<const float>(shapes, "shapes", {2, count}),
+                      std::apply([](auto... each) { return TailRules{each...}; }, fields),
+                      entries<const float>(grid, "grid", {length}), entries<float>(density, "density", {length, n}),
+                      entries<double>(share, "share", {1})});
+}
+
+void short_rows(In values, Columns columns, RuleFields rules, In precision, Index patience, Out completed,
+                std::optional<std::tuple<Out, Out, Out>> cells, Out row_sums, Out column_sums, Out uncertainty) {
     by_type(values, [&](auto data) {
         using D = decltype(data);
         const Index m = extent(values, 0), n = extent(std::get<0>(columns), 0);
         dispatch(ShortRows<D>{
             whitened<D, double>(values, {m, n}, m, columns),
             entries<const double>(precision, "precision", {n, padded(n)}), rules_of(rules), patience,
-            entries<double>(completed, "completed", {m, n}), entries<double>(miss, "miss", {m, n}),
-            entries<double>(variance, "variance", {m, n}), entries<bool>(left_out, "left_out", {m, n}),
+            entries<double>(completed, "completed", {m, n}),
+            cells ? entries<double>(std::get<0>(*cells), "miss", {m, n}) : nullptr,
+            cells ? entries<double>(std::get<1>(*cells), "variance", {m, n}) : nullptr,
+            cells ? entries<bool>(std::get<2>(*cells), "left_out", {m, n}) : nullptr,
             entries<double>(row_sums, "row_sums", {m, kRowSums}),
             entries<double>(column_sums, "column_sums", {kColumnSums, padded(n)}),
             entries<double>(uncertainty, "uncertainty", {n, n})});
@@ -294,7 +329,11 @@ NB_MODULE(_native, module) {
     module.def("weigh", weigh, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
     module.def("shared_step", shared_step);
-    module.def("short_rows", short_rows);
+    module.def("step_columns", step_columns);
+    module.def("short_rows", short_rows, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg());
+    module.def("fit_mixture", fit_mixture);
+    module.def("fit_tails", fit_tails);
     module.def("invert", invert);
     module.def("sampled_product", sampled_product);
     module.def("scan", scan);

@@ -28,13 +28,31 @@ void perform(const Scan<D>& job) {
     }
 }
 
+template <class D, Index Count>
+void shuffle(const D (&cards)[Count], D (&out)[Count]) {
+    for (Index k = 0; k < Count / 2; k++) out[2 * k] = cards[k], out[2 * k + 1] = cards[Count / 2 + k];
+}
+
 template <class D>
 void perform(const Transpose<D>& job) {
     constexpr Index kSide = 16;
-    for (Index top = 0; top < job.m; top += kSide)
-        for (Index j = 0; j < job.n; j++)
-            for (Index i = top; i < least(top + kSide, job.m); i++)
-                job.out[j * job.out_stride + i] = job.values[i * job.stride + j];
+    D square[kSide * kSide], turned[kSide * kSide];  // so that each cache line is met once
+    for (Index band = 0; band < job.m; band += 4 * kSide)
+        for (Index left = 0; left < job.n; left += kSide)
+            for (Index top = band; top < least(band + 4 * kSide, job.m); top += kSide) {
+                const Index rows = least(kSide, job.m - top), columns = least(kSide, job.n - left);
+                const D* from = job.values + top * job.stride + left;
+                D* to = job.out + left * job.out_stride + top;
+                if (rows < kSide || columns < kSide) {
+                    for (Index j = 0; j < columns; j++)
+                        for (Index i = 0; i < rows; i++) to[j * job.out_stride + i] = from[i * job.stride + j];
+                    continue;
+                }
+                for (Index i = 0; i < kSide; i++) memcpy(square + i * kSide, from + i * job.stride, sizeof(D) * kSide);
+                // Four perfect shuffles make the transpose, and each is a plain loop over vectors.
+                for (int twice = 0; twice < 2; twice++) shuffle(square, turned), shuffle(turned, square);
+                for (Index j = 0; j < kSide; j++) memcpy(to + j * job.out_stride, square + j * kSide, sizeof(D) * kSide);
+            }
 }
 
 // A column's observed values, in order. The constants are those of the reference.

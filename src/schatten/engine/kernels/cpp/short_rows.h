@@ -147,17 +147,19 @@ struct Search {
     }
 };
 
-// Most rows are whole and far from losing a cell, which a bound shows without any price.
+// Most rows are whole and far from losing a cell, which a bound shows without any logarithm.
 class Screen {
+    using L = Lanes<double>;
+    using Reals = L::Reals;
+
    public:
     Screen(Terms<double> terms, const double* diagonal, Index n, const Rules& rules)
         : terms_(terms), n_(n), rules_(rules), variance_(terms.stride), room_(terms.stride) {
         for (Index j = 0; j < terms.stride; j++) {
             double densest = terms(kFloor, j) + terms(kHeight, j) + 1e-30;
             for (int k = 0; k < kCommonValues; k++) densest += terms(kRate + k, j);
-            const double cheapest = least(terms(kBelow, j), terms(kAbove, j)) - log(densest);
             variance_[j] = j < n ? 1 / diagonal[j] : 0;
-            room_[j] = j < n && rules.loss != kSquared ? cheapest + log(diagonal[j]) / 2 : kNever;
+            room_[j] = j < n && rules.loss != kSquared ? log(diagonal[j]) / 2 - log(densest) : kNever;
             jitter_ += terms(kJitter, j);
         }
     }
@@ -166,29 +168,27 @@ class Screen {
 
     // If the row keeps all its cells: true, and its `sums` and `scale`.
     bool passes(const double* x, const double* known, const double* y, double* sums, double& scale) const {
-        double misfit = jitter_, largest = 0, absent = 0;
-#pragma omp simd reduction(+ : misfit, absent) reduction(max : largest)
-        for (Index j = 0; j < terms_.stride; j++) {
-            const double square = y[j] * y[j] * variance_[j] + terms_(kJitter, j);
-            misfit += y[j] * known[j], absent += x[j] == known[j] ? 0 : 1;
-            largest = largest > square ? largest : square;
+        const auto square = [&](Index j) {
+            return L::load(y + j) * L::load(y + j) * L::load(variance_ + j) + terms_.some(kJitter, j);
+        };
+        const Index span = rounded_up(n_, L::kCount);
+        Reals misfits{}, largest{}, present{}, worst = L::all(-kNever);
+        for (Index j = 0; j < span; j += L::kCount) {
+            misfits += L::load(y + j) * L::load(known + j), largest = most(largest, square(j));
+            present += L::where(L::load(x + j) == L::load(known + j), L::all(1));
         }
-        if (absent != double(terms_.stride - n_)) return false;
-        const double count = double(n_), nu = rules_.freedom;
-        misfit = most(misfit, 0.), scale = best_scale(misfit, count, rules_);
+        const double count = double(n_), nu = rules_.freedom, misfit = most(L::sum(misfits) + jitter_, 0.);
+        if (L::sum(present) != count) return false;
+        scale = best_scale(misfit, count, rules_);
         // Without a cell, the scale is no less than `lowest`, and `margin` covers its rise.
-        const double lowest = best_scale(most(misfit - largest, 0.), count, rules_);
+        const double lowest = best_scale(most(misfit - L::greatest(largest), 0.), count, rules_);
         const double half = 0.5 / least(lowest, 1.), volume = log(scale);
         const double margin = most(volume, 0.) / 2 + 1 / (count + nu - 1);
-        double worst = -double(kNever);
-#pragma omp simd reduction(max : worst)
-        for (Index j = 0; j < terms_.stride; j++) {
-            const double gain = (y[j] * y[j] * variance_[j] + terms_(kJitter, j)) * half - room_[j];
-            worst = worst > gain ? worst : gain;
-        }
+        for (Index j = 0; j < span; j += L::kCount)
+            worst = most(worst, square(j) * half - L::load(room_ + j) - terms_.levels(L::load(known + j), j));
         sums[kCost] = ((misfit + nu) / scale + (count + nu) * volume - nu) / 2;
         sums[kMisfit] = misfit, sums[kKept] = sums[kSeen] = count, sums[kEnergy] = 0;
-        return worst + margin < 0;
+        return L::greatest(worst) + margin < 0;
     }
 
    private:
@@ -213,7 +213,7 @@ void perform(const ShortRows<D>& job) {
         diagonal[j] = j < n ? most(job.precision[j * padded + j], kLeastPivot) : 1;
     const Screen screen(terms, diagonal, n, job.rules);
     double whole_rows = 0, whole_trust = 0;
-    memset(job.left_out, 0, data.m * n);
+    if (job.left_out) memset(job.left_out, 0, data.m * n);
     for (Index top = 0; top < data.m; top += band) {
         const Index rows = least(band, data.m - top);
         for (Index i = 0; i < rows; i++) {
@@ -224,17 +224,18 @@ void perform(const ShortRows<D>& job) {
             const double limit = robust ? kVast : 2 * kFurthest;
             for (Index j = 0; j < padded; j++) out[j] = magnitude(x[j]) <= limit ? x[j] : 0;
         }
-        product<double>({known, padded, 1}, job.precision, padded, pulls, padded, rows, n, padded, false);
+        product<double>({known, padded, 1}, job.precision, padded, pulls, padded, rows, n,
+                        rounded_up(n, Lanes<double>::kCount), false);
         for (Index i = 0; i < rows; i++) {
             const double *x = z + i * padded, *start = known + i * padded;
             double *y = pulls + i * padded, *sums = job.row_sums + (top + i) * kRowSums, scale;
             const Index at = (top + i) * n;
             if (screen.passes(x, start, y, sums, scale)) {
                 const double* variance = screen.variance();
-#pragma omp simd
-                for (Index j = 0; j < n; j++) {
-                    job.completed[at + j] = x[j], job.miss[at + j] = y[j] * variance[j];
-                    job.variance[at + j] = variance[j];
+                memcpy(job.completed + at, x, n * sizeof(double));
+                if (job.miss) {
+                    memcpy(job.variance + at, variance, n * sizeof(double));
+                    for (Index j = 0; j < n; j++) job.miss[at + j] = y[j] * variance[j];
                 }
                 whole_rows++, whole_trust += 1 / scale;
                 continue;
@@ -265,16 +266,21 @@ void perform(const ShortRows<D>& job) {
 #pragma omp simd
             for (Index j = 0; j < n; j++) {
                 const bool kept = sign[j] > 0;
-                const double value = x[j] == x[j] ? x[j] : 0, inverse = 1 / pivot[j];
+                const double value = x[j] == x[j] ? x[j] : 0;
                 job.completed[at + j] = kept ? value : value - y[j];
-                job.miss[at + j] = kept ? y[j] * inverse : y[j];
-                job.variance[at + j] = kept ? inverse : pivot[j];
                 job.column_sums[kWeight * padded + j] += kept ? 1 : 0;
                 job.column_sums[kSquares * padded + j] += kept ? trust : 0;
             }
+            if (job.miss)
+#pragma omp simd
+                for (Index j = 0; j < n; j++) {
+                    const double inverse = 1 / pivot[j];
+                    job.miss[at + j] = sign[j] > 0 ? y[j] * inverse : y[j];
+                    job.variance[at + j] = sign[j] > 0 ? inverse : pivot[j];
+                }
             for (Index r = 0; r < table.k; r++) {
                 const Index j = order[r];
-                job.left_out[at + j] = true;
+                if (job.left_out) job.left_out[at + j] = true;
                 if (x[j] == x[j]) {
                     cost += prices[j];
                     job.column_sums[kDroppedCommon * padded + j] += rates[j] > 0;

@@ -2,7 +2,6 @@
 #pragma once
 
 #include "cells.h"
-#include "lanes.h"
 
 namespace schatten::INSTRUCTIONS {
 
@@ -34,7 +33,6 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
     using L = Lanes<T>;
     using Reals = typename L::Reals;
     const T clip = T(rules.clip * rules.clip) * scale.variance, per_clip = Kind == kClipped ? 1 / clip : 0;
-    const auto term = [&](int which, Index j) { return L::load(terms.at + which * terms.stride + j); };
     const Reals one = L::all(1);
     Reals cost{}, misfit{}, kept{}, seen{}, energy{}, mantissas = one;
     alignas(64) T valid[kChunk];
@@ -42,13 +40,8 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
     // Two short loops overlap their steps far better than one long one.
     for (Index j = 0; Kind == kMixture && j < row.count; j += L::kCount) {
         const Reals z = L::load(row.z + j), r = L::where(z == z, z - L::load(row.residual + j));
-        const Reals paid = (r * r + term(kJitter, j)) * scale.half + scale.volume;
-        Reals level = term(kBelow, j);
-        if constexpr (Sided) {
-            level = z > term(kPivot, j) ? term(kAbove, j) : level;
-            level += L::where((z >= term(kUsualLow, j)) & (z <= term(kUsualHigh, j)), L::all(kNever));
-        }
-        level = least(level, paid + kSurelyKept);
+        const Reals paid = (r * r + terms.some(kJitter, j)) * scale.half + scale.volume;
+        const Reals level = least(Sided ? terms.levels(z, j) : terms.some(kBelow, j), paid + kSurelyKept);
         const Reals lead = level - paid;
         L::store(valid + j, L::where(lead > kSurelyDropped, L::exponential(lead)));
         L::store(row.squares + j, level);
@@ -57,15 +50,15 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
         const Reals z = L::load(row.z + j);
         const auto there = z == z;
         const Reals r = L::where(there, z - L::load(row.residual + j)), present = L::where(there, one);
-        const Reals square = r * r + term(kJitter, j);
+        const Reals square = r * r + terms.some(kJitter, j);
         Reals w = present, rate{};
         if constexpr (Common)
 #pragma GCC unroll 4
-            for (int k = 0; k < kCommonValues; k++) rate += L::where(z == term(kCommon + k, j), term(kRate + k, j));
+            for (int k = 0; k < kCommonValues; k++) rate += L::where(z == terms.some(kCommon + k, j), terms.some(kRate + k, j));
         if constexpr (Kind == kMixture) {
-            const Reals u = (z - term(kPivot, j)) * term(kSteepness, j), odds = L::load(valid + j);
-            const Reals wrong = term(kHeight, j) / least(1 + u * u, L::all(T(kFurthest * kFurthest)));
-            Reals both = odds + term(kFloor, j) + T(1e-37) + wrong;
+            const Reals u = (z - terms.some(kPivot, j)) * terms.some(kSteepness, j), odds = L::load(valid + j);
+            const Reals wrong = terms.some(kHeight, j) / least(1 + u * u, L::all(T(kFurthest * kFurthest)));
+            Reals both = odds + terms.some(kFloor, j) + T(1e-37) + wrong;
             if constexpr (Common) both += rate;
             w = L::where(there & (odds > kLeastWeight * both), odds) / both;
             mantissas *= L::mantissa(L::where(there, both));

@@ -1,6 +1,8 @@
 """The kernels in NumPy: what the compiled ones are tested against, and what runs without them."""
 
 from schatten.engine.kernels.reference.admm import admm_step
+from schatten.engine.kernels.reference.columns import step_columns
+from schatten.engine.kernels.reference.densities import fit_mixture, fit_tails
 from schatten.engine.kernels.reference.long_rows import invert, sampled_product, shared_step, weigh
 from schatten.engine.kernels.reference.pursuit import pursuit_step
 from schatten.engine.kernels.reference.reading import describe, scan, transpose
@@ -11,12 +13,15 @@ __all__ = [
     "add_gram",
     "admm_step",
     "describe",
+    "fit_mixture",
+    "fit_tails",
     "invert",
     "pursuit_step",
     "sampled_product",
     "scan",
     "shared_step",
     "short_rows",
+    "step_columns",
     "transpose",
     "weigh",
 ]

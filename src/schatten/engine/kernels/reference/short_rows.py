@@ -118,15 +118,17 @@ def short_rows(
     precision: NDArray,
     patience: int,
     completed: NDArray,
-    miss: NDArray,
-    variance: NDArray,
-    left_out: NDArray,
+    cells: tuple[NDArray, NDArray, NDArray] | None,
     row_sums: NDArray,
     column_sums: NDArray,
     uncertainty: NDArray,
 ) -> None:
-    """Choose each row's kept cells and scale. `uncertainty` adds up the others' covariances."""
+    """Choose each row's kept cells and scale. `uncertainty` adds up the others' covariances.
+
+    `cells` takes each one's miss, its variance, and whether it was left out.
+    """
     (m, n), (centre, gain, terms) = values.shape, whitening
+    miss, variance, left_out = cells or (np.empty((m, n)), np.empty((m, n)), np.empty((m, n), bool))
     for top in range(0, m, height := max(_ENTRIES // n**2, 1)):
         some, robust = slice(top, top + height), rules.loss != at.SQUARED
         z, out = whiten(values[some], centre, gain, float), left_out[some]
