@@ -12,14 +12,14 @@ from schatten.engine.kernels import layout as at
 from schatten.engine.kernels.layout import Rules
 from schatten.engine.kernels.reference.cells import best_scale
 from schatten.engine.kernels.reference.long_rows import LOST_BELOW, next_scale, step_rows
-from schatten.engine.tiles import DenseTile, Scratch, Tile
+from schatten.engine.tiles import DenseTile, Matrix, Scratch, Tile
 from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 
 LEAST_SHARE = 0.7  # of the usual curvature, that a line's step trusts itself to have
 _FIRST_CLIP, _SETTLING, _MOST_ROUNDS = 1.5, 0.8, 200
 _AT_REST = 1e-3  # a squared step, in standard deviations
-_CELL_TYPES = {"miss": float, "variance": float, "left_out": bool}
+_CELL_TYPES = {"predicted": float, "deviation": float, "variance": float, "left_out": bool}
 _ENTRIES = 2**19  # of the rows' own curvatures at a time
 
 
@@ -48,8 +48,9 @@ class Posterior(NamedTuple):
 class ShortCells(NamedTuple):
     """In units of the noise, and valid while their tile is."""
 
-    miss: NDArray  # of the prediction from the other cells that the row keeps
-    variance: NDArray  # of that, over the row's scale
+    predicted: NDArray  # from the other cells that the row keeps
+    deviation: NDArray  # of the cell about that
+    variance: NDArray  # the square of that, over the row's scale
     left_out: NDArray
 
 
@@ -114,8 +115,9 @@ def triangle(d: int) -> tuple[NDArray, NDArray]:
 
 def outer_products(factor: NDArray) -> NDArray:
     """Each row's outer product with itself, packed."""
-    rows, columns = triangle(factor.shape[1])
-    return factor.take(rows, axis=1) * factor.take(columns, axis=1)
+    (m, d), rows = factor.shape, factor if factor.strides[1] == factor.itemsize else factor.copy()
+    kernels.outer_products(rows, packed := np.empty((m, d * (d + 1) // 2), factor.dtype))
+    return packed
 
 
 def beyond_rounding(sums: NDArray) -> float:
@@ -195,6 +197,12 @@ def _step(
     return found
 
 
+def _row_squares(matrix: Matrix) -> NDArray:
+    if isinstance(matrix, np.ndarray):
+        return np.einsum("ij,ij->i", matrix, matrix)
+    return (matrix * matrix).sum(axis=1)
+
+
 def _step_by_parts(
     query: Query,
     rules: Rules,
@@ -228,7 +236,7 @@ def _step_by_parts(
             residual, weights, None if rules.loss == at.CLIPPED else squares, step, upright[:, :d]
         )
         basis[:, d + 1 :] = residual @ upright[:, d:]
-        by_row[:, at.ENERGY] = (residual * residual).sum(axis=1)
+        by_row[:, at.ENERGY] = _row_squares(residual)
     else:
         step_rows(
             along, latent.sizes, query.least_share, n, rules, mean, scale, basis, steps, by_row
@@ -238,7 +246,7 @@ def _step_by_parts(
     sums.columns[at.SQUARES, :n] += trust @ squares
     if own:
         sums.uncertainty += weights.T @ covariances
-        sums.grams += weights.T @ (outer_products(basis[:, : d + 1]) * trust[:, None])
+        sums.grams += weights.T @ outer_products(basis[:, : d + 1] * np.sqrt(trust)[:, None])
 
 
 def _from_scratch(query: Query, tile: Tile) -> Rows:

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
-from schatten.engine.kernels.reference.cells import best_scale
 from schatten.engine.tiles import DenseTile, Scratch
 from schatten.model.errors import Cells
 from schatten.model.inference import Query, infer, outer_products, own_curvatures, triangle
@@ -65,15 +64,12 @@ class ShortPredictions:
         return self._found.left_out & (self.values == self.values)
 
     def cells(self, where: NDArray | None = None) -> Cells:
-        latent, sums, pick = self.model.latent, self.posterior.sums, _picker(where)
-        (miss, variance, out), values = map(pick, self._found), pick(self.values)
+        latent, found, pick = self.model.latent, self._found, _picker(where)
         j = pick(np.arange(len(latent.noise)))
-        # A kept cell has no say in the scale that it is judged by, either.
-        misfit = np.maximum(pick(sums[:, at.MISFIT, None]) - ~out * miss**2 / variance, 0)
-        scale = best_scale(misfit, pick(sums[:, at.KEPT, None]) - ~out, self.model.rules())
-        noise = latent.noise[j]
-        expected = np.where(out, pick(self.fitted), values - noise * miss)
-        return Cells(values, expected, noise * np.sqrt(variance * scale), pick(self.dropped), j)
+        expected = (noise := latent.noise[j]) * pick(found.predicted)
+        expected += latent.centre[j]
+        deviation = noise * pick(found.deviation)
+        return Cells(pick(self.values), expected, deviation, pick(self.dropped), j)
 
     @cached_property
     def fitted(self) -> NDArray:

@@ -80,9 +80,8 @@ class SizePrior:
     def has_gap(self, sizes: NDArray) -> bool:
         """Whether the components stand clear of the noise, so that only noise and errors remain."""
         edge, knee = self.edge[len(sizes)], self.knee[len(sizes)]
-        weak = np.count_nonzero(
-            (1 + self.share * sizes) / (1 + knee) < (1 + _CLEAR * edge) / (1 + edge)
-        )
+        clear = ((1 + knee) * (1 + _CLEAR * edge) / (1 + edge) - 1) / self.share
+        weak = np.count_nonzero(sizes < clear)
         if weak <= _FEW_WEAK * len(sizes):
             return True
         return bool(weak < len(sizes) and sizes[-weak - 1] > _CLIFF * sizes[-weak])
@@ -90,7 +89,8 @@ class SizePrior:
 
 def worthwhile(gains: NDArray) -> int:
     """How many leading components to keep."""
-    return int(np.append(0, np.cumsum(gains)).argmax())
+    totals = gains.cumsum()
+    return int(totals.argmax()) + 1 if len(gains) and totals.max() > 0 else 0
 
 
 class ColumnPrior(NamedTuple):

@@ -73,7 +73,7 @@ def shared_step(m, n, stored=float, real=float, loss=at.MIXTURE, d=2, probes=1):
 def short_rows(m, n, stored=float, loss=at.MIXTURE, patience=3, with_cells=True):
     values, whitening, _, V = table(m, n, stored, float)
     precision = padded_copy(np.linalg.inv(np.eye(n) + V @ V.T), float)
-    cells = (*np.ones((2, m, n)), np.ones((m, n), bool)) if with_cells else None
+    cells = (*np.ones((3, m, n)), np.ones((m, n), bool)) if with_cells else None
     found = np.ones((m, n)), cells, *sums(m, n, float), np.ones((n, n))
     return values, whitening, rules(loss), precision, patience, *found
 
@@ -84,6 +84,19 @@ def step_columns(d, n, real=float, probes=2):
     V, pull, *small, mix = (rng.normal(size=shape).astype(real) for shape in shapes)
     shares, found = rng.uniform(0.2, 1, n).astype(real), ((d + 1, n), n, (probes, n))
     return V, padded_copy(pull, real), shares, *small, 0.6, mix, *(np.ones(x, real) for x in found)
+
+
+def solve_columns(d, n, real=float):
+    rng = np.random.default_rng([d, n])
+    V, pull, centres = (rng.normal(size=(rows, n)).astype(real) for rows in (d, d + 1, 2))
+    sums = invert(n, d + 1, real)[0], invert(n, d, real)[0], rng.random(d).astype(real)
+    found = np.ones((d + 1, n), real), np.ones((2, n), real)
+    return V, padded_copy(pull, real), *sums, np.abs(centres), *found
+
+
+def outer_products(m, d, real=float):
+    rows = np.random.default_rng(0).normal(size=(m, d + 2)).astype(real)[:, :d]
+    return rows, np.ones((m, d * (d + 1) // 2), real)
 
 
 def fit_mixture(count, n):

@@ -40,7 +40,7 @@ def test_short_rows(compare, real, loss, patience):
     for m, n in SHAPES[:6]:
         arguments = problems.short_rows(m, n, real, loss, patience, with_cells=n != 17)
         compare("short_rows", *arguments, tolerance=1e-5)
-    values, left_out = arguments[0], arguments[6][2]
+    values, left_out = arguments[0], arguments[6][3]
     assert left_out[values == values].any() == (loss == at.MIXTURE)
 
 
@@ -73,6 +73,13 @@ def test_step_columns(compare, real):
     for d, n, probes in (0, 1, 0), (0, 17, 3), (1, 96, 0), (5, 97, 2), (18, 205, 9):
         arguments = problems.step_columns(d, n, real, probes)
         compare("step_columns", *arguments, tolerance=ROUNDING[real])
+
+
+@each_type
+def test_solve_columns_and_outer_products(compare, real):
+    for d, n in (0, 1), (1, 3), (2, 17), (7, 16), (18, 35):
+        compare("solve_columns", *problems.solve_columns(d, n, real), tolerance=ROUNDING[real])
+        compare("outer_products", *problems.outer_products(n, d, real), tolerance=0)
 
 
 def test_fit_mixture(compare):

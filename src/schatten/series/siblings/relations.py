@@ -104,11 +104,9 @@ class Relations:
             usual = np.array([each[rows] for each in baselines])
             left = (np.array([each[rows] for each in values]) - usual) / self.units[:, None]
             left = np.ascontiguousarray(np.clip(left, -_FURTHEST, _FURTHEST, out=left).T)
-            predictions = ShortPredictions(self.model, left)
-            cells = predictions.posterior.cells
+            cells = ShortPredictions(self.model, left).posterior.cells
             assert cells
-            own = left - latent.noise * cells.miss
-            np.copyto(own, predictions.fitted, where=cells.left_out)
+            own = latent.centre + latent.noise * cells.predicted
             found.predicted[:, rows] = (own * self.units).T + self.weights @ usual
             found.doubt[:, rows] = (cells.variance * least).T
         return found

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
-from schatten.model.inference import LEAST_SHARE, beyond_rounding, outer_products, triangle
+from schatten.model.inference import LEAST_SHARE, beyond_rounding, triangle
 from schatten.model.kinds import middle
 from schatten.model.priors import ColumnPrior, SizePrior, worthwhile
 from schatten.solvers.adaptive import search
@@ -33,10 +33,6 @@ class _Regression(NamedTuple):
     moved: float  # what the rows' steps took
     covariance: NDArray  # of a typical row's coefficients
     leverage: NDArray
-
-
-def _column_dots(a: NDArray, b: NDArray) -> NDArray:
-    return np.einsum("aj,aj->j", a, b).astype(float)
 
 
 def _shared(
@@ -63,29 +59,17 @@ def _own(
     problem: Problem, point: Point, kept: NDArray, ridge: NDArray, mix: NDArray, prior: ColumnPrior
 ) -> _Regression:
     latent, sums, n, m = point.model.latent, point.sums, len(kept), problem.prior.m
-    V, d, pull = latent.loadings, latent.rank, sums.pull[:, : len(kept)]
-    (rows, columns), (wide_rows, wide_columns) = triangle(d), triangle(d + 1)
-    unpacked = np.zeros((d, d), int)
-    unpacked[rows, columns] = unpacked[columns, rows] = np.arange(len(rows))
-    doubt = np.array([_column_dots(sums.uncertainty[:, line].T, V) for line in unpacked])
-    steps, curvature = np.array(pull[: d + 1].T, order="C"), sums.grams.copy()
-    steps[:, 1:] -= doubt.T + V.T * ridge
-    firmness = np.square(latent.noise / prior.reach)
-    steps[:, 0] -= (latent.centre - prior.level) / latent.noise * firmness
-    curvature[:, 0] += firmness
-    diagonal = np.flatnonzero(wide_rows == wide_columns)
-    for a, end in enumerate(diagonal[1:] + 1, 1):  # row by row, which is far quicker than by mask
-        curvature[:, end - a : end] += sums.uncertainty[:, a * (a - 1) // 2 : a * (a + 1) // 2]
-    ridges = np.append(1e-6, ridge)
-    curvature[:, diagonal] = (curvature[:, diagonal] + ridges) * beyond_rounding(curvature)
-    kernels.invert(curvature, steps, np.empty(n))
-    twice = (2 - (wide_rows == wide_columns)).astype(V.dtype)
-    falls = 2 * _column_dots(steps.T, pull[: d + 1]) - (outer_products(steps) * sums.grams) @ twice
-    covariance = sums.uncertainty.sum(axis=0, dtype=float)[unpacked] / (m * kept.sum())
-    moved = float(sums.gram.diagonal()[len(pull) :] @ latent.sizes * kept.mean())
-    leverage = _column_dots(doubt, V) / (m * kept)
-    images, squares = times(mix.T, pull), point.by_column(at.SQUARES)
-    return _Regression(steps.T, images, squares, falls, moved, covariance, leverage)
+    V, d, firmness = latent.loadings, latent.rank, np.square(latent.noise / prior.reach)
+    centres = np.array([firmness, (latent.centre - prior.level) / latent.noise * firmness], V.dtype)
+    steps, falls = np.empty((d + 1, n), V.dtype), np.empty((2, n), V.dtype)
+    given = sums.pull[: d + 1], sums.grams, sums.uncertainty, ridge.astype(V.dtype), centres
+    kernels.solve_columns(V, *given, steps, falls)
+    covariance, (rows, columns) = np.empty((d, d)), triangle(d)
+    usual = sums.uncertainty.sum(axis=0, dtype=float) / (m * kept.sum())
+    covariance[rows, columns] = covariance[columns, rows] = usual
+    moved = float(sums.gram.diagonal()[len(mix) :] @ latent.sizes * kept.mean())
+    found = times(mix.T, sums.pull[:, :n]), point.by_column(at.SQUARES), falls[0].astype(float)
+    return _Regression(steps, *found, moved, covariance, falls[1] / (m * kept))
 
 
 def _noise_growth(

@@ -56,4 +56,73 @@ void perform(const StepColumns<T>& job) {
     }
 }
 
+// Factors L D L' on many small matrices side by side, one in each lane of a vector.
+template <class T>
+void perform(const SolveColumns<T>& job) {
+    using L = Lanes<T>;
+    typedef T Reals __attribute__((vector_size(kVectorBytes), may_alias));
+    const Index n = job.n, d = job.d, k = d + 1, size = k * (k + 1) / 2, padded = rounded_up(n, kPadding);
+    const T rounding = T(sizeof(T) == 4 ? 0x1p-23 : 0x1p-52);
+    Buffer<T> store((2 * size + 3 * k) * L::kCount);
+    Reals *gram = reinterpret_cast<Reals*>(static_cast<T*>(store)), *A = gram + size, *V = A + size;
+    Reals *step = V + k, *gains = step + k;
+    for (Index first = 0; first < n; first += L::kCount) {
+        const Index count = least(L::kCount, n - first);
+        Reals leverage{}, fall{};
+        for (Index a = 0; a < k; a++) step[a] = L::load(job.pull + a * padded + first);
+        for (Index lane = 0; lane < L::kCount; lane++) {
+            const Index j = first + least(lane, count - 1);
+            const T* doubt = job.uncertainty + j * (size - k);
+            for (Index at = 0; at < size; at++) gram[at][lane] = job.grams[j * size + at];
+            for (Index a = 1, at = 1; a < k; at += ++a) {
+                for (Index b = 1; b <= a; b++) A[at + b][lane] = *doubt++;
+                V[a][lane] = job.V[(a - 1) * n + j];
+            }
+            A[0][lane] = job.centres[j] + T(1e-6), step[0][lane] -= job.centres[n + j];
+        }
+        for (Index a = 1, at = 1; a < k; at += ++a) {
+            Reals held{};
+            for (Index b = 1; b < a; b++) held += A[at + b] * V[b], step[b] -= A[at + b] * V[a];
+            leverage += (2 * held + A[at + a] * V[a]) * V[a];
+            A[at] = Reals{}, A[at + a] += job.ridge[a - 1], step[a] -= held + A[at + a] * V[a];
+        }
+        for (Index a = 0, at = 0; a < k; at += ++a) {
+            Reals *line = A + at, whole = (line[a] + gram[at + a]) * (1 + 32 * rounding), pivot = whole;
+            for (Index b = 0, above = 0; b < a; above += ++b) {
+                Reals sums[2] = {line[b] + gram[at + b], Reals{}};
+                Index c = 0;
+                for (; c + 1 < b; c += 2) sums[0] -= line[c] * A[above + c], sums[1] -= line[c + 1] * A[above + c + 1];
+                line[b] = sums[0] + (c < b ? sums[1] - line[c] * A[above + c] : sums[1]);
+            }
+            for (Index b = 0; b < a; b++) {
+                const Reals factor = line[b] * gains[b];
+                pivot -= factor * line[b], step[a] -= factor * step[b], line[b] = factor;
+            }
+            gains[a] = 1 / (pivot > whole * (8 * rounding) ? pivot : whole * (8 * rounding));
+        }
+        for (Index a = 0; a < k; a++) step[a] *= gains[a];
+        for (Index a = d; a > 0; a--)
+            for (Index b = 0, at = a * (a + 1) / 2; b < a; b++) step[b] -= A[at + b] * step[a];
+        for (Index a = 0, at = 0; a < k; at += ++a) {
+            Reals taken = gram[at + a] * step[a] / 2;
+            for (Index b = 0; b < a; b++) taken += gram[at + b] * step[b];
+            fall += 2 * step[a] * (L::load(job.pull + a * padded + first) - taken);
+            memcpy(job.steps + a * n + first, step + a, count * sizeof(T));
+        }
+        memcpy(job.falls + first, &fall, count * sizeof(T));
+        memcpy(job.falls + n + first, &leverage, count * sizeof(T));
+    }
+}
+
+template <class T>
+void perform(const OuterProducts<T>& job) {
+    T* out = job.packed;
+    for (Index i = 0; i < job.m; i++) {
+        const T* row = job.rows + i * job.stride;
+        for (Index a = 0; a < job.d; out += ++a)
+#pragma omp simd
+            for (Index b = 0; b <= a; b++) out[b] = row[a] * row[b];
+    }
+}
+
 }  // namespace schatten::INSTRUCTIONS

@@ -68,13 +68,27 @@ struct StepColumns {
     T *steps, *falls, *mixed;
 };
 
+template <class T>
+struct SolveColumns {
+    Index n, d;
+    const T *V, *pull, *grams, *uncertainty, *ridge, *centres;
+    T *steps, *falls;
+};
+
+template <class T>
+struct OuterProducts {
+    Index m, d, stride;
+    const T* rows;
+    T* packed;
+};
+
 template <class D>
 struct ShortRows {
     Whitened<D, double> data;
     const double* precision;  // padded
     Rules rules;
     Index patience;
-    double *completed, *miss, *variance;  // the last two and `left_out` may be null
+    double *completed, *predicted, *deviation, *variance;  // the last three and `left_out` may be null
     bool* left_out;
     double *row_sums, *column_sums, *uncertainty;
 };

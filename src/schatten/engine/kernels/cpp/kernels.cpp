@@ -26,6 +26,8 @@ void run(const Job& job) {
 FOR_EACH_PAIR(Weigh)
 FOR_EACH_PAIR(SharedStep)
 FOR_EACH_TYPE(StepColumns)
+FOR_EACH_TYPE(SolveColumns)
+FOR_EACH_TYPE(OuterProducts)
 FOR_EACH_TYPE(ShortRows)
 FOR_EACH_TYPE(Invert)
 FOR_EACH_TYPE(SampledProduct)

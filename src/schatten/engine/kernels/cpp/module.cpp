@@ -185,6 +185,28 @@ void step_columns(In V, In pull, In shares, In gram, In doubt, In ridge, In inve
     });
 }
 
+void solve_columns(In V, In pull, In grams, In uncertainty, In ridge, In centres, Out steps, Out falls) {
+    by_type(V, [&](auto real) {
+        using T = decltype(real);
+        const Index d = extent(V, 0), n = extent(V, 1);
+        dispatch(SolveColumns<T>{
+            n, d, entries<const T>(V, "V", {d, n}), entries<const T>(pull, "pull", {d + 1, padded(n)}),
+            entries<const T>(grams, "grams", {n, (d + 1) * (d + 2) / 2}),
+            entries<const T>(uncertainty, "uncertainty", {n, d * (d + 1) / 2}),
+            entries<const T>(ridge, "ridge", {d}), entries<const T>(centres, "centres", {2, n}),
+            entries<T>(steps, "steps", {d + 1, n}), entries<T>(falls, "falls", {2, n})});
+    });
+}
+
+void outer_products(In rows, Out packed) {
+    by_type(rows, [&](auto real) {
+        using T = decltype(real);
+        const Index m = extent(rows, 0), d = extent(rows, 1);
+        const T* from = entries<const T>(rows, "rows", {m, d}, true);
+        dispatch(OuterProducts<T>{m, d, Index(rows.stride(0)), from, entries<T>(packed, "packed", {m, d * (d + 1) / 2})});
+    });
+}
+
 void fit_mixture(In points, MixtureFields fields, Out candidates, Out box) {
     const Index n = extent(points, 1), count = extent(candidates, 1);
     dispatch(FitMixture{n, count, entries<const double>(points, "points", {4, n}),
@@ -202,7 +224,8 @@ void fit_tails(In bins, In sides, In shapes, TailFields fields, In grid, Out den
 }
 
 void short_rows(In values, Columns columns, RuleFields rules, In precision, Index patience, Out completed,
-                std::optional<std::tuple<Out, Out, Out>> cells, Out row_sums, Out column_sums, Out uncertainty) {
+                std::optional<std::tuple<Out, Out, Out, Out>> cells, Out row_sums, Out column_sums,
+                Out uncertainty) {
     by_type(values, [&](auto data) {
         using D = decltype(data);
         const Index m = extent(values, 0), n = extent(std::get<0>(columns), 0);
@@ -210,9 +233,10 @@ void short_rows(In values, Columns columns, RuleFields rules, In precision, Inde
             whitened<D, double>(values, {m, n}, m, columns),
             entries<const double>(precision, "precision", {n, padded(n)}), rules_of(rules), patience,
             entries<double>(completed, "completed", {m, n}),
-            cells ? entries<double>(std::get<0>(*cells), "miss", {m, n}) : nullptr,
-            cells ? entries<double>(std::get<1>(*cells), "variance", {m, n}) : nullptr,
-            cells ? entries<bool>(std::get<2>(*cells), "left_out", {m, n}) : nullptr,
+            cells ? entries<double>(std::get<0>(*cells), "predicted", {m, n}) : nullptr,
+            cells ? entries<double>(std::get<1>(*cells), "deviation", {m, n}) : nullptr,
+            cells ? entries<double>(std::get<2>(*cells), "variance", {m, n}) : nullptr,
+            cells ? entries<bool>(std::get<3>(*cells), "left_out", {m, n}) : nullptr,
             entries<double>(row_sums, "row_sums", {m, kRowSums}),
             entries<double>(column_sums, "column_sums", {kColumnSums, padded(n)}),
             entries<double>(uncertainty, "uncertainty", {n, n})});
@@ -330,6 +354,8 @@ NB_MODULE(_native, module) {
                nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
     module.def("shared_step", shared_step);
     module.def("step_columns", step_columns);
+    module.def("solve_columns", solve_columns);
+    module.def("outer_products", outer_products);
     module.def("short_rows", short_rows, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg());
     module.def("fit_mixture", fit_mixture);

@@ -164,8 +164,6 @@ class Screen {
         }
     }
 
-    const double* variance() const { return variance_; }
-
     // If the row keeps all its cells: true, and its `sums` and `scale`.
     bool passes(const double* x, const double* known, const double* y, double* sums, double& scale) const {
         const auto square = [&](Index j) {
@@ -199,6 +197,24 @@ class Screen {
     double jitter_ = 0;
 };
 
+// From a row's tableau. A kept cell has no say in the scale that it is judged by, either.
+template <class D>
+void tell_of_cells(const ShortRows<D>& job, Index at, const double* y, const double* pivot,
+                   const double* sign, const double* sums) {
+    const double misfit = sums[kMisfit], nu = job.rules.freedom, cap = job.rules.cap;
+    const double per_kept = 1 / (sums[kKept] - 1 + nu), per_other = 1 / (sums[kKept] + nu);
+    const double* completed = job.completed + at;
+    double *predicted = job.predicted + at, *variances = job.variance + at, *deviation = job.deviation + at;
+#pragma omp simd
+    for (Index j = 0; j < job.data.n; j++) {
+        const bool kept = sign[j] > 0;
+        const double variance = either(kept, 1 / pivot[j], pivot[j]), miss = either(kept, y[j] * variance, 0.);
+        const double scale = (most(misfit - miss * y[j], 0.) + nu) * either(kept, per_kept, per_other);
+        predicted[j] = completed[j] - miss, variances[j] = variance;
+        deviation[j] = root(variance * least(scale, cap));
+    }
+}
+
 template <class D>
 void perform(const ShortRows<D>& job) {
     const Whitened<D, double>& data = job.data;
@@ -207,10 +223,10 @@ void perform(const ShortRows<D>& job) {
     const bool robust = job.rules.loss != kSquared;
     Buffer<double> z(band * padded), known(band * padded), pulls(band * padded), lines(n * padded);
     Buffer<double> work(padded), pivot(padded), sign(padded), prices(padded), gains(padded);
-    Buffer<double> rates(padded), diagonal(padded);
+    Buffer<double> rates(padded), diagonal(padded), all_kept(padded);
     Buffer<Index> order(n);
     for (Index j = 0; j < padded; j++)
-        diagonal[j] = j < n ? most(job.precision[j * padded + j], kLeastPivot) : 1;
+        diagonal[j] = j < n ? most(job.precision[j * padded + j], kLeastPivot) : 1, all_kept[j] = 1;
     const Screen screen(terms, diagonal, n, job.rules);
     double whole_rows = 0, whole_trust = 0;
     if (job.left_out) memset(job.left_out, 0, data.m * n);
@@ -231,12 +247,8 @@ void perform(const ShortRows<D>& job) {
             double *y = pulls + i * padded, *sums = job.row_sums + (top + i) * kRowSums, scale;
             const Index at = (top + i) * n;
             if (screen.passes(x, start, y, sums, scale)) {
-                const double* variance = screen.variance();
                 memcpy(job.completed + at, x, n * sizeof(double));
-                if (job.miss) {
-                    memcpy(job.variance + at, variance, n * sizeof(double));
-                    for (Index j = 0; j < n; j++) job.miss[at + j] = y[j] * variance[j];
-                }
+                if (job.predicted) tell_of_cells(job, at, y, diagonal, all_kept, sums);
                 whole_rows++, whole_trust += 1 / scale;
                 continue;
             }
@@ -271,13 +283,6 @@ void perform(const ShortRows<D>& job) {
                 job.column_sums[kWeight * padded + j] += kept ? 1 : 0;
                 job.column_sums[kSquares * padded + j] += kept ? trust : 0;
             }
-            if (job.miss)
-#pragma omp simd
-                for (Index j = 0; j < n; j++) {
-                    const double inverse = 1 / pivot[j];
-                    job.miss[at + j] = sign[j] > 0 ? y[j] * inverse : y[j];
-                    job.variance[at + j] = sign[j] > 0 ? inverse : pivot[j];
-                }
             for (Index r = 0; r < table.k; r++) {
                 const Index j = order[r];
                 if (job.left_out) job.left_out[at + j] = true;
@@ -295,6 +300,7 @@ void perform(const ShortRows<D>& job) {
             }
             sums[kCost] = cost, sums[kMisfit] = search.misfit, sums[kEnergy] = 0;
             sums[kKept] = double(n - table.k), sums[kSeen] = double(n - gaps);
+            if (job.predicted) tell_of_cells(job, at, y, pivot, sign, sums);
         }
     }
     for (Index j = 0; j < n; j++) {

@@ -1,7 +1,7 @@
 """The kernels in NumPy: what the compiled ones are tested against, and what runs without them."""
 
 from schatten.engine.kernels.reference.admm import admm_step
-from schatten.engine.kernels.reference.columns import step_columns
+from schatten.engine.kernels.reference.columns import outer_products, solve_columns, step_columns
 from schatten.engine.kernels.reference.densities import fit_mixture, fit_tails
 from schatten.engine.kernels.reference.long_rows import invert, sampled_product, shared_step, weigh
 from schatten.engine.kernels.reference.pursuit import pursuit_step
@@ -16,11 +16,13 @@ __all__ = [
     "fit_mixture",
     "fit_tails",
     "invert",
+    "outer_products",
     "pursuit_step",
     "sampled_product",
     "scan",
     "shared_step",
     "short_rows",
+    "solve_columns",
     "step_columns",
     "transpose",
     "weigh",

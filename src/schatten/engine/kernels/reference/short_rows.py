@@ -118,17 +118,21 @@ def short_rows(
     precision: NDArray,
     patience: int,
     completed: NDArray,
-    cells: tuple[NDArray, NDArray, NDArray] | None,
+    cells: tuple[NDArray, NDArray, NDArray, NDArray] | None,
     row_sums: NDArray,
     column_sums: NDArray,
     uncertainty: NDArray,
 ) -> None:
     """Choose each row's kept cells and scale. `uncertainty` adds up the others' covariances.
 
-    `cells` takes each one's miss, its variance, and whether it was left out.
+    `cells` takes each one's prediction from the others that its row keeps; the deviation of that;
+    its variance over the row's scale; and whether the cell was left out.
     """
     (m, n), (centre, gain, terms) = values.shape, whitening
-    miss, variance, left_out = cells or (np.empty((m, n)), np.empty((m, n)), np.empty((m, n), bool))
+    predicted, deviation, variance, left_out = cells or (
+        *np.empty((3, m, n)),
+        np.empty((m, n), bool),
+    )
     for top in range(0, m, height := max(_ENTRIES // n**2, 1)):
         some, robust = slice(top, top + height), rules.loss != at.SQUARED
         z, out = whiten(values[some], centre, gain, float), left_out[some]
@@ -138,8 +142,12 @@ def short_rows(
             search.drop(patience)
             search.settle()
         found, sums = _solve(z, out, search.precision, search.jitter), row_sums[some]
-        miss[some], variance[some], completed[some] = found.miss, found.variance, found.completed
-        dropped, count = out & (z == z), (~out).sum(axis=1)
+        dropped, count, miss = out & (z == z), (~out).sum(axis=1), np.where(out, 0, found.miss)
+        variance[some], completed[some] = found.variance, found.completed
+        # A kept cell has no say in the scale that it is judged by, either.
+        misfit = np.maximum(found.misfit[:, None] - miss**2 / found.variance, 0)
+        deviation[some] = np.sqrt(found.variance * best_scale(misfit, count[:, None] - ~out, rules))
+        predicted[some] = found.completed - miss
         sums[:, at.COST] = row_cost(found.misfit, count, rules) + found.log_determinant / 2
         sums[:, at.COST] += np.sum(search.prices, axis=1, where=dropped)
         sums[:, at.MISFIT], sums[:, at.KEPT], sums[:, at.ENERGY] = found.misfit, count, 0
