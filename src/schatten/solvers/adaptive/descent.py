@@ -167,8 +167,9 @@ class Descent:
         self.final = lesson.model if lesson and at_end else None
         return None
 
-    def descend(self, step: Step, learning: bool = True, fresh_steps: int = _FRESH_STEPS) -> bool:
-        """Returns whether it converged."""
+    def descend(self, step: Step, learning: bool = True, piloted: bool = False) -> bool:
+        """Returns whether it converged. A `piloted` model has been fitted to a sample."""
+        fresh_steps = 0 if piloted else _FRESH_STEPS
         tol, rescues, safe = self.problem.settings.tol, _MOST_RESCUES, False
         self.epoch, epoch, short = self.epoch + 1, _Epoch(), step.model.latent.is_short
         ranks = math.inf, math.inf  # of the last two steps
@@ -188,7 +189,7 @@ class Descent:
             if (at_end or epoch.passes == _CRAWLING) and rescues and (rescued := self._rescue()):
                 step, rescues, safe, epoch = rescued, rescues - 1, False, _Epoch(epoch.lowest)
                 continue
-            if learning and (at_end or epoch.passes == _FIRST_LESSON):
+            if learning and (at_end or (epoch.passes == _FIRST_LESSON and not piloted)):
                 lesson = self._new_epoch(at_end)
                 learning = bool(lesson) or not at_end
             if not lesson and (stuck or (rested if tol is None else step.change < tol)):

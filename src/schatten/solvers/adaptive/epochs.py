@@ -56,16 +56,15 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     return max(2 / spread, problem.least_freedom), cap
 
 
-def _jitter(problem: Problem, model: Model, cells: Cells) -> NDArray:
-    latent, n = model.latent, len(model.latent.noise)
-    misses = np.abs(cells.values - cells.expected) / latent.noise[cells.columns]
-    misses *= np.sqrt(1 - np.clip(latent.leverage, 0, 1))[cells.columns]
+def _jitter(problem: Problem, model: Model, cells: Cells, squares: NDArray) -> NDArray:
+    """`squares` are those of the misses, in units of the noise."""
+    latent, unfitted = model.latent, 1 - np.clip(model.latent.leverage, 0, 1)
     if problem.choice.name == "many":  # the columns are alike, and none is far finer than most
-        typical = latent.noise * 1.5 * middle(misses)
+        typical = latent.noise * 1.5 * math.sqrt(middle(squares * unfitted[cells.columns]))
         typical = np.maximum(typical, np.minimum(middle(typical), model.kinds.spread))
     else:
-        squares = np.minimum(misses, 1e15) ** 2 * ~cells.dropped
-        typical = latent.noise * np.sqrt(cells.column_means(squares, n))
+        squares = cells.column_means(squares * ~cells.dropped, len(unfitted))
+        typical = latent.noise * np.sqrt(squares * unfitted)
         typical = np.minimum(typical, np.hypot(model.kinds.spread, latent.noise))
     return np.maximum(_JITTER[problem.choice.name] * typical, problem.least_jitter)
 
@@ -79,7 +78,10 @@ def learn(
     cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
     freedom, cap = _scale_prior(problem, point.rows)
-    jitter, weights = _jitter(problem, old, cells), point.by_column(at.WEIGHT)
+    scores, weights = cells.scores, point.by_column(at.WEIGHT)
+    # Not a complete row's: beside a gap, a close relation is lost, and errors score low.
+    ratios = np.minimum(np.square(cells.deviation / latent.noise.take(cells.columns)), 1e30)
+    jitter = _jitter(problem, old, cells, ratios * np.square(scores))
     latent = latent.with_priors(freedom, cap if old.errors else latent.cap, jitter)
     if not latent.is_short:
         column_prior = column_prior.learnt(latent, np.maximum(weights - latent.rank, 1))
@@ -94,10 +96,8 @@ def learn(
                 count - 1, count - 1, rules
             )
 
-        # Not a complete row's: beside a gap, a close relation is lost, and errors score low.
-        ratios = np.square(cells.deviation / latent.noise[cells.columns])
         if latent.is_short:
-            ratios = cells.column_means(np.minimum(ratios, 1e30), n)
+            ratios = cells.column_means(ratios, n)
             deviation = latent.noise * np.sqrt(np.where(ratios > 0, ratios, 1))
         else:
             deviation = latent.noise * math.sqrt(middle(ratios) or 1)
@@ -105,7 +105,7 @@ def learn(
         by_column = counts, counts - weights, point.by_column(at.DROPPED_COMMON)
         has_gap = problem.prior.has_gap(latent.sizes)
         facts = latent.is_short, has_gap, surprise
-        evidence = Evidence(cells, scores := cells.scores, old.kinds, deviation, *by_column, *facts)
+        evidence = Evidence(cells, scores, old.kinds, deviation, *by_column, *facts)
         new = replace(new, errors=(errors := old.errors.learnt(evidence)))
         near = cells.where(np.flatnonzero(np.abs(scores) > 1.5))
         cost = surprise(near.scores.astype(float)) + np.log(ROOT_TWO_PI * near.deviation)

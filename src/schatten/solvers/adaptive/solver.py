@@ -19,7 +19,7 @@ from schatten.solvers.common import Settings, Solution, Spectrum
 from schatten.solvers.linalg import eigen, root
 from schatten.solvers.survey import Survey, survey
 
-_PILOT_ROWS, _PILOT_SHARE = 4, 1 / 4  # of a sample worth fitting: for each column, and of all rows
+_PILOT_ROWS, _PILOT_SHARE = 4, 1 / 12  # of a sample worth fitting: for each column, and of all rows
 
 
 def sampling(n_rows: int) -> dict[str, int]:
@@ -97,7 +97,7 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
     pilot, descent = _pilot(problem) if problem.is_short else None, Descent(problem)
     if blocks.shape[0] >= starts.FEW_ROWS:
         seen.forget_sample()
-    converged = descent.descend(Step(pilot), fresh_steps=0) if pilot else _from_starts(descent)
+    converged = descent.descend(Step(pilot), piloted=True) if pilot else _from_starts(descent)
     solution = _solution(descent, converged)
     if settings.ordered and not solution.noiseless:
         return neighbours.refine(blocks, seen, solution, settings)

@@ -36,20 +36,24 @@ void shuffle(const D (&cards)[Count], D (&out)[Count]) {
 template <class D>
 void perform(const Transpose<D>& job) {
     constexpr Index kSide = 16;
-    D square[kSide * kSide], turned[kSide * kSide];  // so that each cache line is met once
-    for (Index band = 0; band < job.m; band += 4 * kSide)
+    D square[kSide * kSide], turned[kSide * kSide];
+    const Index band = sizeof(D) == 4 ? 4 * kSide : kSide;
+    for (Index first = 0; first < job.m; first += band)
         for (Index left = 0; left < job.n; left += kSide)
-            for (Index top = band; top < least(band + 4 * kSide, job.m); top += kSide) {
+            for (Index top = first; top < least(first + band, job.m); top += kSide) {
                 const Index rows = least(kSide, job.m - top), columns = least(kSide, job.n - left);
                 const D* from = job.values + top * job.stride + left;
                 D* to = job.out + left * job.out_stride + top;
-                if (rows < kSide || columns < kSide) {
+                for (Index i = 0; i < rows && left + 3 * kSide <= job.n; i++)
+                    for (Index j = 2 * kSide; j < 3 * kSide; j += 64 / sizeof(D))
+                        __builtin_prefetch(from + i * job.stride + j);
+                if (sizeof(D) > 4 || rows < kSide || columns < kSide) {
                     for (Index j = 0; j < columns; j++)
                         for (Index i = 0; i < rows; i++) to[j * job.out_stride + i] = from[i * job.stride + j];
                     continue;
                 }
-                for (Index i = 0; i < kSide; i++) memcpy(square + i * kSide, from + i * job.stride, sizeof(D) * kSide);
                 // Four perfect shuffles make the transpose, and each is a plain loop over vectors.
+                for (Index i = 0; i < kSide; i++) memcpy(square + i * kSide, from + i * job.stride, sizeof(D) * kSide);
                 for (int twice = 0; twice < 2; twice++) shuffle(square, turned), shuffle(turned, square);
                 for (Index j = 0; j < kSide; j++) memcpy(to + j * job.out_stride, square + j * kSide, sizeof(D) * kSide);
             }
