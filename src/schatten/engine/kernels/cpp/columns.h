@@ -31,7 +31,8 @@ void perform(const StepColumns<T>& job) {
         times(job.gram + b, all, all, d, V, used);
         T* left = used;
         each(0, b, [&](Index a, Index j, Index at) {
-            L::store(left + at, L::load(job.pull + a * job.padded + first + j) - L::load(used + at) * L::load(shares + j));
+            const auto pull = L::load(job.pull + a * job.padded + first + j);
+            L::store(left + at, pull - L::load(used + at) * L::load(shares + j));
         });
         each(0, d, [&](Index, Index j, Index at) {
             L::add(falls + j, L::load(used + b * kSpan + at) * L::load(shares + j) * L::load(V + at));

@@ -107,7 +107,8 @@ inline void perform(const FitTails& job) {
                     belief += cells * L::logarithm(both), owned += own, before = after;
                     reach += own * middle / most(1 + middle * gain * shape, L::all(0.2f));
                 }
-                L::store(lengths + at, ((1 + shape) * reach + prior_cells * sides(kUsualLength, j)) / (owned + prior_cells));
+                reach = (1 + shape) * reach + prior_cells * sides(kUsualLength, j);
+                L::store(lengths + at, reach / (owned + prior_cells));
                 L::store(valids + at, owned), L::store(beliefs + at, belief), best = most(best, belief);
             }
             for (Index at = j; at < count * stride; at += stride) {
@@ -125,7 +126,8 @@ inline void perform(const FitTails& job) {
             Reals density{};
             for (Index s = 0, at = j; s < count; s++, at += stride) {
                 const Reals length = L::load(lengths + at), mass = L::load(beliefs + at) * L::load(valids + at);
-                density += survival(beyond / length, job.shapes[s]) * mass / most(length + job.shapes[s] * beyond, 1e-4f * length);
+                const Reals there = most(length + job.shapes[s] * beyond, 1e-4f * length);
+                density += survival(beyond / length, job.shapes[s]) * mass / there;
             }
             L::store(line + j, density / L::load(sum + j));
         }

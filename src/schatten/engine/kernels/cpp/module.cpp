@@ -203,7 +203,8 @@ void outer_products(In rows, Out packed) {
         using T = decltype(real);
         const Index m = extent(rows, 0), d = extent(rows, 1);
         const T* from = entries<const T>(rows, "rows", {m, d}, true);
-        dispatch(OuterProducts<T>{m, d, Index(rows.stride(0)), from, entries<T>(packed, "packed", {m, d * (d + 1) / 2})});
+        dispatch(OuterProducts<T>{m, d, Index(rows.stride(0)), from,
+                                  entries<T>(packed, "packed", {m, d * (d + 1) / 2})});
     });
 }
 

@@ -53,9 +53,11 @@ void perform(const Transpose<D>& job) {
                     continue;
                 }
                 // Four perfect shuffles make the transpose, and each is a plain loop over vectors.
-                for (Index i = 0; i < kSide; i++) memcpy(square + i * kSide, from + i * job.stride, sizeof(D) * kSide);
+                for (Index i = 0; i < kSide; i++)
+                    memcpy(square + i * kSide, from + i * job.stride, sizeof(D) * kSide);
                 for (int twice = 0; twice < 2; twice++) shuffle(square, turned), shuffle(turned, square);
-                for (Index j = 0; j < kSide; j++) memcpy(to + j * job.out_stride, square + j * kSide, sizeof(D) * kSide);
+                for (Index j = 0; j < kSide; j++)
+                    memcpy(to + j * job.out_stride, square + j * kSide, sizeof(D) * kSide);
             }
 }
 

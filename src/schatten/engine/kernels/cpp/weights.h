@@ -54,7 +54,8 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
         Reals w = present, rate{};
         if constexpr (Common)
 #pragma GCC unroll 4
-            for (int k = 0; k < kCommonValues; k++) rate += L::where(z == terms.some(kCommon + k, j), terms.some(kRate + k, j));
+            for (int k = 0; k < kCommonValues; k++)
+                rate += L::where(z == terms.some(kCommon + k, j), terms.some(kRate + k, j));
         if constexpr (Kind == kMixture) {
             const Reals u = (z - terms.some(kPivot, j)) * terms.some(kSteepness, j), odds = L::load(valid + j);
             const Reals wrong = terms.some(kHeight, j) / least(1 + u * u, L::all(T(kFurthest * kFurthest)));
