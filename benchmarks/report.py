@@ -1,9 +1,13 @@
-"""The time and size of the HTML report."""
+"""The HTML report: the time to make it, its size, and how soon it answers a filter."""
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
+from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +15,16 @@ from threadpoolctl import threadpool_limits
 
 import schatten
 from benchmarks.common import planted, print_table
+from manual.browser import CHROMIUM, Browser
 from schatten.report import render
+
+_TYPED = "1", "12.5", "too low", "no such thing"
+_TYPING = """(() => {
+  const box = document.querySelector("[data-packed] input"), start = performance.now();
+  box.value = "%s";
+  box.dispatchEvent(new Event("input"));
+  return document.body.offsetHeight && performance.now() - start;
+})()"""
 
 
 def _cpu_seconds(work: Callable[[], object]) -> float:
@@ -20,9 +33,22 @@ def _cpu_seconds(work: Callable[[], object]) -> float:
     return round(time.process_time() - start, 2)
 
 
-def _page(fit: schatten.Decomposition | schatten.SeriesDecomposition) -> list[object]:
+def _slowest_filter(html: str) -> object:
+    """In milliseconds, from the key to the list laid out anew."""
+    if not CHROMIUM:
+        return "no browser"
+    with TemporaryDirectory() as folder, closing(Browser(Path(folder))) as browser:
+        browser.open(html)
+        return round(
+            max(median(browser.value(_TYPING % text) for _ in range(3)) for text in _TYPED)
+        )
+
+
+def _measured(name: str, fit: Any, changes: int) -> list[object]:
     page = partial(render, fit, title="Benchmark")
-    return [median(_cpu_seconds(page) for _ in range(3)), len(page().encode()) // 1000]
+    html = page()  # which also scores the rows, once for a fit
+    seconds = median(_cpu_seconds(page) for _ in range(3))
+    return [name, changes, seconds, round(len(html.encode()) / 1e6, 1), _slowest_filter(html)]
 
 
 def _series(count: int) -> pd.Series:
@@ -32,19 +58,30 @@ def _series(count: int) -> pd.Series:
     return pd.Series(y, pd.date_range("2015-01-01", periods=count, freq="5min"))
 
 
+def _table(count: int) -> pd.DataFrame:
+    """Named rows, with one decimal point in twenty slipped."""
+    rng = np.random.default_rng(0)
+    values = (rng.normal(50, 8, (count, 1)) + rng.normal(0, 1, (count, 5))).round(1)
+    table = pd.DataFrame(np.where(rng.random(values.shape) < 0.05, 10 * values, values))
+    return table.add_prefix("gauge ").assign(
+        id=[f"{k:012x}" for k in rng.integers(2**48, size=count)]
+    )
+
+
 def _rows() -> Iterator[list[object]]:
-    render(schatten.decompose(planted(100, 20, 2, noise=0.1).data), title="warm-up")
-    for m, n in (1000, 20), (2700, 80), (1_000_000, 20), (3000, 3000):
+    for m, n in (1000, 20), (270_000, 20), (3000, 3000):
         fit = schatten.decompose(planted(m, n, 3, outliers=0.02, noise=0.1, missing=0.05).data)
-        yield [f"{m} x {n}", _cpu_seconds(partial(getattr, fit, "row_scores")), *_page(fit)]
-    for count in 10_000, 1_000_000:
-        yield [f"A series of {count}", "", *_page(schatten.decompose_series(_series(count)))]
+        yield _measured(f"{m} x {n}", fit, fit.n_outliers)
+    cleaning = schatten.clean(_table(500_000))
+    yield _measured("A table of 500000 x 6", cleaning, len(cleaning.changes()))
+    series = schatten.decompose_series(_series(1_000_000))
+    yield _measured("A series of 1000000", series, int(series.outliers.sum()))
 
 
 def main() -> None:
-    header = "Data", "Row scores, s", "Report, s", "Page, kB"
+    header = "Data", "Replaced", "Making it, s of CPU", "Page, MB", "Filter, ms"
     with threadpool_limits(1):  # threads that spin after a fit would count as the report's time
-        print_table("The report, in seconds of CPU", header, _rows())
+        print_table("The report", header, _rows())
 
 
 if __name__ == "__main__":

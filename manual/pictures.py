@@ -6,12 +6,9 @@ drawing without any, all the examples run, and it reads the files that they wrot
 
 import inspect
 import io
-import os
-import shutil
-import subprocess
 import sys
 from collections.abc import Callable
-from contextlib import chdir
+from contextlib import chdir, closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -26,6 +23,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from sklearn.decomposition import PCA
 
+from manual.browser import CHROMIUM, Browser
 from manual.examples import ROOT, run
 
 FOLDER = ROOT / "docs" / "pictures"
@@ -40,10 +38,6 @@ STYLE: Any = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-CHROMIUM_FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --hide-scrollbars"
-)
 
 
 def _figure(height: float) -> Figure:
@@ -69,18 +63,13 @@ def _panels(panels: dict[str, NDArray], **style: Any) -> Image.Image:
     return _pixels(figure)
 
 
-def _screenshot(page: str, height: int, start: str = "<h1") -> Image.Image:
-    """A report, from the heading that begins with `start`."""
-    if not (browser := shutil.which("chromium") or shutil.which("google-chrome")):
-        sys.exit("The pictures of reports need chromium or google-chrome on the PATH.")
-    html, part = Path(page).read_text("utf-8"), Path("part.html").resolve()
-    part.write_text(html[: html.index("<h1")] + html[html.index(start) :], "utf-8")
-    flags = [*CHROMIUM_FLAGS.split(), f"--user-data-dir={Path.cwd() / 'profile'}"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")  # it does not start as root otherwise
-    flags += [f"--window-size={PAGE_WIDTH},{height}", "--screenshot=page.png"]
-    subprocess.run([browser, *flags, part.as_uri()], check=True, capture_output=True)
-    return Image.open("page.png")
+def _screenshot(page: str, height: int, top: str = "h1") -> Image.Image:
+    """A report, from the element that `top` selects."""
+    if not CHROMIUM:
+        sys.exit("The pictures of reports need chromium or chromium-headless-shell on the PATH.")
+    with closing(Browser(Path.cwd())) as browser:
+        browser.open(Path(page).read_text("utf-8"), PAGE_WIDTH)
+        return Image.open(io.BytesIO(browser.screenshot(top, height)))
 
 
 def tutorial(patients: pd.DataFrame, fit: Any) -> Image.Image:
@@ -100,7 +89,7 @@ def tutorial_report() -> Image.Image:
 
 
 def report() -> Image.Image:
-    return _screenshot("wine.html", 740, '<h2 id="cells"')
+    return _screenshot("wine.html", 470, "#cells")
 
 
 def arrays(X: NDArray, fit: Any) -> Image.Image:

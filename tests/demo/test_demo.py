@@ -16,7 +16,7 @@ def test_the_demo_repairs_the_table_on_a_base_install(tmp_path, monkeypatch, cap
     printed, folder = capsys.readouterr(), tmp_path / "schatten-demo"
     assert ".[vision]" in printed.out and "Warning" not in printed.err
     assert imread(folder / "table.png").std() > 0.1
-    assert "Worst cells" in (folder / "report.html").read_text("utf-8")
+    assert "Replaced values" in (folder / "report.html").read_text("utf-8")
 
     table = damaged_table()
     cleaned = pd.read_csv(folder / "cleaned.csv", index_col=0).to_numpy()

@@ -3,7 +3,6 @@ import subprocess
 import sys
 import warnings
 from base64 import b64decode
-from html import unescape
 from html.parser import HTMLParser
 from io import BytesIO
 from xml.etree import ElementTree
@@ -21,6 +20,7 @@ from benchmarks.common import planted
 from schatten.report import render
 from schatten.report.names import Names, printable
 from schatten.report.table.maps import Map, picture
+from tests.report.reading import entries, listed, verdict, whole_text
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -40,12 +40,6 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
-def entries(html, kind):
-    """The texts on each line of a list."""
-    lines = re.findall(f'<details id="{kind}-.*?</summary>', html, re.S)
-    return [list(map(unescape, re.findall("<span.*?>(.*?)</span>", line))) for line in lines]
-
-
 @pytest.fixture(scope="module")
 def table():
     X = planted(60, 12, 2, noise=0.01).data
@@ -62,7 +56,7 @@ def fit(table):
 def test_the_page_names_the_worst_cell_and_requests_nothing(fit):
     html = render(fit, title="Sensors")
     page = Page(html)
-    assert "row 2024-01-18, column sensor 3: it holds 99.5," in page.text
+    assert "row 2024-01-18, column sensor 3: it held 99.5," in page.text
     assert "a mix of 2 patterns" in page.text and "2 gaps" in page.text
     assert "noise edge" in page.text and "sensor 11" in page.text
     assert all(link.startswith(("data:", "#")) for link in page.links)
@@ -72,19 +66,19 @@ def test_the_page_names_the_worst_cell_and_requests_nothing(fit):
 def test_a_table_that_is_not_of_low_rank_says_so_first(fit):
     noise = schatten.decompose(np.random.default_rng(0).normal(5, 1, (400, 6)))
     text = Page(render(noise, title="", notes=["Skipped a <footer>."])).text
-    assert text.index("not of low rank") < text.index("What was found")
+    assert text.index("not of low rank") < text.index("The fit")
     assert "Skipped a <footer>." in text
     assert "not of low rank" not in Page(render(fit, title="")).text
 
 
 def test_the_worst_cell_is_drawn_far_above_its_band(fit):
-    html = render(fit, title="")
+    html = listed(render(fit, title=""), "cell")["evidence"]["0"]
     band, flagged = (
         np.array(re.findall(r"\d+", re.search(f'class="{kind}" d="(.*?)"', html)[1]), int)
         for kind in ("band", "flagged")
     )
     assert flagged[1] < band[1::2].min() - 700
-    assert "99.5 (off the scale)" in html
+    assert "99.5 ↑" in html
 
 
 def test_the_page_needs_no_heavy_library():
@@ -105,6 +99,7 @@ def test_names_stay_text(fit):
     title = "</title><script>alert(1)</script>"
     rows = pd.Series([f"<i>{k}" for k in range(60)], index=range(100, 160))
     page = Page(html := render(fit, title=title, row_names=rows, column_names=[*odd, *"abcdefg"]))
+    assert "<i>17" not in "".join(listed(html, "cell")["evidence"].values())
     assert "b" not in page.tags and "<i>17" not in html and html.count("<script") == 1
     assert title in page.text and 'row <i>17, column a"& b' in page.text
     assert all(name in page.text for name in odd[:3])
@@ -126,11 +121,11 @@ def test_the_wrong_number_of_names_is_refused(fit):
 ODD = {
     "zeros": (np.zeros((6, 5)), "No pattern"),
     "noise": (np.random.default_rng(0).standard_normal((80, 40)), "No pattern"),
-    "a lone 2": (1 + np.eye(5, 10) * np.eye(5, 1), "it holds 2, where 1 was expected"),
-    "one row": (np.arange(7.0)[None], "What was found"),
-    "one column": (np.arange(7.0)[:, None], "What was found"),
+    "a lone 2": (1 + np.eye(5, 10) * np.eye(5, 1), "it held 2, and now holds 1"),
+    "one row": (np.arange(7.0)[None], "No row was removed"),
+    "one column": (np.arange(7.0)[:, None], "No row was removed"),
     "tiny float32": (np.float32(1e-12 * planted(40, 30, 2, outliers=0.05).data), "2 patterns"),
-    "sparse": (sparse.csr_array(2 + 3 * np.eye(30)), "30 cells"),
+    "sparse": (sparse.csr_array(2 + 3 * np.eye(30)), "30 values were replaced"),
 }
 
 
@@ -139,19 +134,21 @@ def test_odd_fits_get_a_page_without_warnings(case):
     X, expected = ODD[case]
     page = Page(html := render(schatten.decompose(X), title=case))
     assert expected in page.text
-    assert not re.search(r"\b(nan|inf)\b", re.sub('"data:.*?"', "", html))
+    assert not re.search(r"\b(nan|inf)\b", whole_text(html))
 
 
 def test_a_completion_reports_gaps_and_not_outliers(table):
     page = Page(render(schatten.complete(table.drop(table.index[17])), title=""))
     assert "Rows with the most gaps" in page.text and "2024-01-06" in page.text
-    assert "Residual" in page.text and "Worst" not in page.text
+    assert "Residual" in page.text and "Replaced values" not in page.text
 
 
 def test_a_fit_that_did_not_converge_says_so(table):
     with pytest.warns(schatten.ConvergenceWarning):
         fit = schatten.decompose(table, solver="admm", max_iter=2)
-    assert "had not converged after 2 passes" in Page(render(fit, title="")).text
+    html = render(fit, title="", notes=["Warning: No convergence in 2 iterations."])
+    assert "No convergence was reached in 2 passes" in html and html.count("No convergence") == 1
+    assert verdict(html)[0] != "good"
 
 
 def test_plot_draws_once_in_a_notebook_and_scales_columns_in_mixed_units():
@@ -173,7 +170,7 @@ def test_each_cell_gets_the_word_for_its_context(held, monkeypatch):
     X[150:154, 4] += [5, 6, 7, 8]
     X[299, 5:8] += 9
     found = entries(render(schatten.decompose(X), title=""), "cell")
-    words = {(int(row), int(column)): word for row, column, *_, word in found}
+    words = {(int(row), int(column)): word.split(", ")[1] for row, column, *_, word in found}
     expected = {(0, 1): "alone", (50, 2): "factor of 10", (102, 3): "stuck", (151, 4): "run"}
     assert words.items() >= (expected | {(299, 6): "with its row"}).items()
 
@@ -191,7 +188,7 @@ def test_one_broken_column_does_not_crowd_out_the_others():
     X[7, 8] += 3
     html = render(schatten.decompose(X), title="")
     assert [row for row, column, *_ in entries(html, "cell") if column == "8"] == ["7"]
-    assert "Column 3 alone has 80 of those cells" in html
+    assert "Column 3 alone has 80 of the outliers" in html
 
 
 def test_the_outlying_rows_are_the_librarys():
@@ -208,8 +205,9 @@ def test_the_outlying_rows_are_the_librarys():
 def test_warnings_come_first_and_once(fit):
     notes = ["Read it.", "Warning: Odd <cell>.", "Warning: Odd <cell>."]
     text = Page(render(fit, title="", notes=notes)).text
-    order = "Odd <cell>.", "What was found", "Read it.", "Worst cells", "Whole rows", "Spectrum"
+    order = "Odd <cell>.", "Replaced values", "Whole rows", "Read it.", "Spectrum"
     assert sorted(order, key=text.index) == list(order) and text.count("Odd") == 1
+    assert verdict(render(fit, title="", notes=notes))[0] == "fair"
 
 
 HOURS = pd.date_range("2024-01-01", periods=48, freq="h")
@@ -250,10 +248,10 @@ def test_each_event_gets_its_time_and_the_word_for_its_context():
     found = {
         (series, word): (start, span) for start, series, span, *_, word in entries(html, "event")
     }
-    assert found["north", "stuck"] == ("2025-03-07 00:00", "6 hours")
-    assert found["<b>south", "spike"] == ("2025-03-15 12:00", "1 hour")
-    assert found["east", "abrupt run"] == ("2025-04-01 04:00", "12 hours")
-    assert {("north", "shared"), ("<b>south", "shared"), ("east", "gradual run")} <= {*found}
+    assert found["north", "run, stuck: replaced"] == ("2025-03-07 00:00", "6 hours")
+    assert found["<b>south", "spike: replaced"] == ("2025-03-15 12:00", "1 hour")
+    assert found["east", "abrupt run: replaced"] == ("2025-04-01 04:00", "12 hours")
+    assert {("north", "shared: kept"), ("east", "gradual run: replaced")} <= {*found}
     assert "a cycle of 1 day" in html and "b" not in Page(html).tags
 
 
@@ -279,8 +277,8 @@ def test_any_form_of_series_gets_a_page_with_its_spike(case):
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the empty series
         fit = schatten.decompose_series(ODD_SERIES[case](y))
     html = render(fit, title="")
-    assert entries(html, "event")[0][-4] == "123"
-    assert not re.search(r"\b(nan|inf)\b", html)
+    assert entries(html, "event")[0][-5] == "123"
+    assert not re.search(r"\b(nan|inf)\b", whole_text(html))
 
 
 def test_a_long_series_keeps_a_lone_spike_in_few_points():

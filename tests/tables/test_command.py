@@ -37,6 +37,7 @@ def test_only_the_cells_that_change_are_written_anew_and_a_model_does_the_same(
         "changes.csv",
         "cleaned.csv",
         "columns.csv",
+        "report.html",
         "suspects.csv",
     ]
 

@@ -11,6 +11,8 @@ from schatten.result import Decomposition, details_of
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]+")
 _TIMESTAMP = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d)(:\d\d(?:\.\d+)?)?(Z|[+-][\d:]+)?")
+_DATE_OR_YEAR = re.compile(r"\b\d{4}\b")
+_ON_AXIS = 17  # letters, if two names are to fit on a phone
 _GLANCE = 16  # labels in a row, and as many spread out, show how fine the times are
 
 
@@ -64,6 +66,17 @@ class Names:
     def are_times(self) -> bool:
         return any(isinstance(part, datetime) for part in self._some)
 
+    def levels(self) -> list[list[Any]]:
+        """Each row's labels, by their place in its name."""
+        if hasattr(self.labels, "label_columns"):  # of a file
+            return self.labels.label_columns()
+        labels = [] if self.labels is None else list(self.labels)
+        return [list(level) for level in zip(*map(_parts, labels), strict=False)]
+
+    @property
+    def mention_times(self) -> bool:
+        return any(_DATE_OR_YEAR.search(str(part)) for part in self._some)
+
     def _shortened(self, time: re.Match) -> str:
         """Midnight is a time like any other, unless the labels are all dates."""
         date, clock, seconds, zone = time.groups("")
@@ -74,6 +87,9 @@ class Names:
         if (key := (int(position), longest)) not in self._made:
             self._made[key] = printable(self._whole(int(position)), longest)
         return self._made[key]
+
+    def on_axis(self, position: SupportsInt) -> str:
+        return name if len(name := self(position)) <= _ON_AXIS else f"row {int(position)}"
 
     def _whole(self, position: int) -> str:
         if self.labels is None:

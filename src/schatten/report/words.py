@@ -28,6 +28,10 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:{comma}.0f}" if whole else f"{value:{comma}.{digits}g}"
 
 
+def as_written(value: float, digits: int = 10) -> str:
+    return number(value, digits) if value == value else "empty"
+
+
 def plain(value: float, _: object = None) -> str:
     """Short enough for an axis."""
     return number(value) if abs(value) < 1e6 else f"{value:.3g}"
@@ -39,15 +43,17 @@ def signed(score: float) -> str:
 
 def ends(low: float, high: float) -> tuple[str, str]:
     """With enough digits to tell them apart."""
-    rough = plain(low), plain(high)
-    return rough if rough[0] != rough[1] else (f"{low:.8g}", f"{high:.8g}")
+    rough = number(low, 5), number(high, 5)
+    return rough if rough[0] != rough[1] or low == high else (f"{low:.12g}", f"{high:.12g}")
 
 
 def value_and_expected(value: float, expected: float, most: int = 15) -> tuple[str, str]:
     """With enough digits to tell the two apart, even on top of a large offset."""
     value, expected = float(value), float(expected)
+    if not (math.isfinite(value) and math.isfinite(expected)):
+        return as_written(value, 6), as_written(expected, 4)
     if abs(expected) < _ROUNDING * min(abs(value), 1):
         expected = 0.0
     shared = math.log10(max(abs(expected) / (abs(value - expected) or math.inf), 1))
-    digits = min(3 + math.ceil(shared), most)
+    digits = min(4 + math.floor(shared), most)
     return number(value, max(digits, 6)), number(expected, digits)

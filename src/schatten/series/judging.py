@@ -36,16 +36,15 @@ def _within_kind(estimates: list[NDArray], valid: NDArray) -> list[NDArray]:
 
 
 def _shifts(habits: Habits, y: NDArray) -> Iterator[Event]:
+    seen = np.flatnonzero(y == y) if habits.shifts else np.zeros(0, int)
     for row, score in habits.shifts.items():
-        near = slice(max(row - habits.window // 2, 0), row + habits.window // 2)
-        plain = habits.scale.undo(habits.scale.apply(y[near]) - habits.seasonal[near])
-        before, after = (side[side == side] for side in np.split(plain, [row - near.start]))
-        reach = max(habits.window // 4, 3)
-        size = (
-            np.median(after[:reach]) - np.median(before[-reach:])
-            if len(before) * len(after)
-            else np.nan
+        # By the readings on either side, however long a gap lies between them.
+        reach, at = max(habits.window // 4, 3), np.searchsorted(seen, row)
+        before, after = (
+            habits.scale.undo(habits.scale.apply(y[rows]) - habits.seasonal[rows])
+            for rows in (seen[max(at - reach, 0) : at], seen[at : at + reach])
         )
+        size = np.median(after) - np.median(before) if len(before) * len(after) else np.nan
         yield Event(row, row + 1, "shift", float(size), score)
 
 

@@ -70,6 +70,11 @@ class SeriesDecomposition:
 
         return plot(self)
 
+    def _repr_html_(self) -> str | None:
+        from schatten.report import notebook_summary
+
+        return notebook_summary(self)
+
     def __repr__(self) -> str:
         flags = np.asarray(self.outliers)
         cycles = " and ".join(f"{length:g}" for length in self.periods)

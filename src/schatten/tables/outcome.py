@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     cleaned: NDArray
     expected: NDArray
     mean: NDArray  # on the column's scale
-    spread: NDArray
+    spread: NDArray  # in a category's gap, the chance that its fill is wrong
     probability: NDArray
     reason: NDArray  # a place in `REASONS`; from `BORNE_OUT` on, the cell is only a suspect
     exact: NDArray
@@ -231,6 +231,7 @@ def _fill_categories(model: TableModel, reading: Reading, gaps: NDArray, out: Ou
             choice = reading.survey.category(j, rows)
             sure = (choice.chance > 0.5) | (len(model.scales[j].values) <= _MANY_LEVELS)
             out.cleaned[rows, j] = np.where(sure, choice.level, np.nan)
+            out.spread[rows, j] = 1 - choice.chance
             out.expected[rows, j] = choice.mean if model.layout.in_numbers[j] else choice.level
 
 

@@ -1,9 +1,9 @@
 """What `clean` returns."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -177,28 +177,31 @@ class Cleaning:
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        of_matrix = self._record.matrix and self._record.matrix.fit.interval(level)
+        low, high = (
+            self._filled(partial(self._end, side=side, level=level, of_matrix=of_matrix), np.nan)
+            for side in (0, 1)
+        )
+        return low, high
+
+    def _end(self, j: int, side: int, level: float, of_matrix: Any) -> NDArray:
         record, m = self._record, len(self._table)
-        of_matrix = record.matrix and record.matrix.fit.interval(level)
-
-        def end(j: int, side: int) -> NDArray:
-            if of_matrix and (k := self._in_matrix(j)) is not None:
-                return of_matrix[side][:m, k].clip(*self._table.ranges[:, j])
-            if not (record.model and j in record.model.misses):
-                return np.full(m, np.nan)
-            scale, edits = record.model.scales[j], record.edits_in(j)
-            reach = np.quantile(record.model.misses[j], 0.5 + (side - 0.5) * level)
-            mean, limits = record.mean[:, j].astype(float), self._table.ranges[:, j].copy()
-            limits[0] = max(limits[0], 0 if scale.values[0] >= 0 else -np.inf)
-            if self._layout.kinds[j] in ("scale", "binary"):
-                limits = scale.values[[0, -1]]
-            ends = scale.back(mean + reach * record.spread[:, j]).clip(*limits)
-            # A fill lies in its own interval, also after it was rounded or worked out.
-            held = np.where(np.isnan(edits.values), edits.expected, edits.values)
-            wider = (np.fmin, np.fmax)[side](ends[edits.rows], held)
-            ends[edits.rows] = np.where(record.spread[edits.rows, j] > 0, wider, held)
-            return ends
-
-        return self._filled(lambda j: end(j, 0), np.nan), self._filled(lambda j: end(j, 1), np.nan)
+        if of_matrix and (k := self._in_matrix(j)) is not None:
+            return of_matrix[side][:m, k].clip(*self._table.ranges[:, j])
+        if not (record.model and j in record.model.misses):
+            return np.full(m, np.nan)
+        scale, edits = record.model.scales[j], record.edits_in(j)
+        reach = np.quantile(record.model.misses[j], 0.5 + (side - 0.5) * level)
+        mean, limits = record.mean[:, j].astype(float), self._table.ranges[:, j].copy()
+        limits[0] = max(limits[0], 0 if scale.values[0] >= 0 else -np.inf)
+        if self._layout.kinds[j] in ("scale", "binary"):
+            limits = scale.values[[0, -1]]
+        ends = scale.back(mean + reach * record.spread[:, j]).clip(*limits)
+        # A fill lies in its own interval, also after it was rounded or worked out.
+        held = np.where(np.isnan(edits.values), edits.expected, edits.values)
+        wider = (np.fmin, np.fmax)[side](ends[edits.rows], held)
+        ends[edits.rows] = np.where(record.spread[edits.rows, j] > 0, wider, held)
+        return ends
 
     @cached_property
     def columns(self) -> pd.DataFrame:
@@ -210,9 +213,29 @@ class Cleaning:
         """
         return describe_columns(self._record)
 
+    def _repr_html_(self) -> str | None:
+        from schatten.report import notebook_summary
+
+        return notebook_summary(self)
+
     def __repr__(self) -> str:
         reason, edits = self._record.reason, self._record.edits
         filled = np.count_nonzero(~np.isnan(edits.values) & (reason[edits[:2]] == 0))
         replaced, odd = outcome.is_replaced(reason).sum(), (reason >= outcome.BORNE_OUT).sum()
         size = f"{len(reason)} x {len(self._frame.names)}"
         return f"<Cleaning: {size}, {filled:,} filled, {replaced:,} replaced, {odd:,} listed>"
+
+
+class Findings(NamedTuple):
+    """What the report reads from a `Cleaning`. Columns are known by their places in the model."""
+
+    record: Record
+    frame: Frame
+    places: NDArray  # in the frame
+    probability: NDArray
+    means: Callable[[int], NDArray]
+    end: Callable[[int, int, float, Any], NDArray]  # of an interval, given the matrix's own
+
+
+def findings_of(own: Cleaning) -> Findings:
+    return Findings(own._record, own._frame, own._places, own._probability, own._means, own._end)

@@ -1,48 +1,24 @@
 """A fit of series as plain arrays in order of time, and any stretch of one as a chart."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from schatten.report.charts import Axis, Chart, labelled, linear
+from schatten.report.charts import Axis, Chart, labelled, linear, round_times
 from schatten.report.names import Names
 from schatten.series import SeriesDecomposition
 from schatten.series.timeline import clocks_of, timeline_of
 
 _DRAWN = 6  # series
 _LONG_PAUSE = 5  # usual intervals without a row, across which no line is drawn
-# Units of NumPy's calendar, their length in seconds, and the multiples that make round ticks.
-_UNITS = (
-    ("s", 1, (1, 5, 15, 30)),
-    ("m", 60, (1, 5, 15, 30)),
-    ("h", 3600, (1, 3, 6, 12)),
-    ("D", 86400, (1, 2, 4, 7, 14)),
-    ("M", 2629746, (1, 2, 3, 6)),
-    ("Y", 31556952, (1, 2, 5, 10, 20, 50, 100, 1000)),
-)
 _BAND_ROOM = 0.25  # of the values' range: a band that is wider still is cut off
-_MOST_TICKS = 4.5  # what a phone has room for
-
-
-def _round_times(first: np.datetime64, last: np.datetime64) -> tuple[NDArray, list[str]]:
-    span = (last - first) / np.timedelta64(1, "s")
-    unit, every = next(
-        (unit, k) for unit, size, steps in _UNITS for k in steps if span <= _MOST_TICKS * k * size
-    )
-    kind = f"datetime64[{unit}]"
-    start, stop = (int(end.astype(kind).astype(np.int64)) for end in (first, last))
-    ticks = (np.arange(start // every, stop // every + 1) * every).astype(kind).astype(first.dtype)
-    ticks = ticks[ticks >= first]
-    form = {"s": "%H:%M:%S", "D": "%b %d", "M": "%b %Y", "Y": "%Y"}.get(unit, "%H:%M")
-    texts = [
-        time.strftime("%b %d" if unit in "hm" and time == time.normalize() else form)
-        for time in pd.DatetimeIndex(ticks)
-    ]
-    return ticks, texts
+_SIBLING, _SIBLINGS, _SAMPLE_ROWS = 0.7, 3, 4000  # a correlation, and how many are drawn
+_FEWEST_SHARED = 30  # rows, on which two series can be compared
 
 
 class View:
@@ -55,7 +31,8 @@ class View:
         *numbers, flags = (self._matrix(part) for part in parts)
         self.values, self.expected, self.scores, self.low, self.high = numbers
         self.flags, (m, n) = flags == 1, flags.shape
-        self.left_open = np.isnan(self._matrix(fit.cleaned))
+        self.cleaned = self._matrix(fit.cleaned)
+        self.left_open = np.isnan(self.cleaned)
         self.keys = pd.Index(self._keys(fit.observed, n))  # as `fit.events` has them
         self.step, self.dated = fit.step, isinstance(fit.step, pd.Timedelta)
         self.cycle = min(fit.periods, default=np.inf)  # the shortest
@@ -91,6 +68,29 @@ class View:
             return ""
         return f"{pd.Timestamp(self.clock[place]):%a} "
 
+    def time_key(self, place: int) -> str | float:
+        """For the filter, which finds the events that cover a time."""
+        if self.clock is not None:
+            return str(self.clock[place])[:19].replace("T", " ")
+        own = self.rows.labels[self.order[place]]
+        return float(own) if isinstance(own, Real) else ""
+
+    @cached_property
+    def likeness(self) -> NDArray:
+        """Between the series: the correlation of their departures from what was expected."""
+        some = slice(None, None, len(self.order) // _SAMPLE_ROWS + 1)
+        errors = np.where(self.flags[some], np.nan, self.values[some] - self.expected[some])
+        seen, errors = (~np.isnan(errors)).astype(float), np.nan_to_num(errors)
+        errors /= np.abs(errors).max(axis=0) + np.finfo(float).tiny
+        sizes = np.sqrt((errors**2).T @ seen)  # over the rows that each pair shares
+        found = errors.T @ errors / (sizes * sizes.T + np.finfo(float).tiny)
+        return found * (seen.T @ seen >= _FEWEST_SHARED) * (1 - np.eye(len(found)))
+
+    def siblings(self, k: int) -> list[int]:
+        """The series that move with series k, closest first."""
+        best = np.argsort(-np.abs(self.likeness[k]), kind="stable")[:_SIBLINGS].tolist()
+        return [j for j in best if abs(self.likeness[k, j]) >= _SIBLING]
+
     def drawn(self, worst_first: Iterable[int]) -> list[int]:
         """The series to draw whole, given the series of each event."""
         return sorted(list(dict.fromkeys([*worst_first, *range(len(self.keys))]))[:_DRAWN])
@@ -105,27 +105,42 @@ class View:
         steps = self.steps[rows]
         if self.clock is not None:
             clock = self.clock[rows]
-            ticks, texts = _round_times(clock[0], clock[-1])
+            ticks, texts = round_times(clock[0], clock[-1])
             if len(ticks) > 1:
                 at = np.interp(ticks.astype(np.int64), clock.astype(np.int64), steps)
                 return labelled(steps, list(zip(at, texts, strict=True)))
         ends = rows.start, rows.stop - 1
-        return labelled(steps, [(self.steps[i], self.name(i, 19)) for i in ends])
+        return labelled(steps, [(self.steps[i], self.rows.on_axis(self.order[i])) for i in ends])
 
-    def chart(self, title: str, k: int, rows: slice, most: int) -> Chart:
+    def _beside(self, k: int, j: int, rows: slice) -> tuple[str, NDArray]:
+        """Series j, and its name. Unless it is like series k in size, it is fitted to that."""
+        some = slice(None, None, len(self.order) // _SAMPLE_ROWS + 1)
+        own, other = (np.nanmedian(self.cleaned[some, each]) for each in (k, j))
+        own_spread, spread = (np.nanstd(self.cleaned[some, each]) for each in (k, j))
+        gain = np.copysign(own_spread / (spread or 1), self.likeness[k, j])
+        if 0.5 < gain < 2 and abs(own - other) < 2 * own_spread:
+            return self.series(j, 30), self.values[rows, j]
+        return f"{self.series(j, 30)} (rescaled)", own + gain * (self.values[rows, j] - other)
+
+    def chart(
+        self, title: str, k: int, rows: slice, most: int, others: Sequence[int] = ()
+    ) -> Chart:
         """Of series k. Past `most` rows, each of that many stretches shows its extremes."""
+        lines = [self._beside(k, j, rows) for j in others]
         x, flags = self.steps[rows], self.flags[rows, k]
         parts = self.values, self.expected, self.low, self.high
         values, expected, low, high = (part[rows, k] for part in parts)
         ordinary = np.append(values[~flags], expected)
-        seen = linear(ordinary, values[flags])
+        far = np.concatenate([values[flags], *(line for _, line in lines)])
+        seen = linear(ordinary, far)
         room = _BAND_ROOM * (seen.high - seen.low)
         y = linear(
             np.append(ordinary, np.clip([low, high], seen.low - room, seen.high + room)),
-            values[flags],
+            far,
         )
         chart, pauses = Chart(title, self._time_axis(rows), y), self.pauses[rows]
-        odd = x[flags], values[flags]
+        odd, thinned = (x[flags], values[flags]), slice(None, None, len(x) // most + 1)
+        beside = [(name, x[thinned], line[thinned]) for name, line in lines]
         if len(x) > most:
             starts = np.flatnonzero(np.diff((x - x[0]) * most // (np.ptp(x) + 1), prepend=-1))
             x, pauses = (
@@ -140,6 +155,7 @@ class View:
         else:
             chart.band(x, low, high)
             chart.line("expected", x, expected)
+        chart.siblings(self.series(k, 30), beside)
         breaks = np.flatnonzero(pauses)
         chart.line("trace", np.insert(x, breaks, 0), np.insert(values, breaks, np.nan))
         chart.dots("flagged" if len(x) <= most else "outlying", *odd)

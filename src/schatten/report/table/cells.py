@@ -1,8 +1,7 @@
-"""Each listed cell in its context, so that a reader can tell an event from a fault."""
+"""The lists of a matrix's outliers and suspects, with the evidence on each."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,195 +9,224 @@ from numpy.typing import NDArray
 from schatten.fitted.details import Details
 from schatten.fitted.parts import Parts
 from schatten.fitted.summaries import Sample
-from schatten.report.charts import Axis, Chart, labelled, linear
+from schatten.report.account import Account
+from schatten.report.evidence import hints
+from schatten.report.evidence.bars import furthest
+from schatten.report.evidence.panel import (
+    Cell,
+    Panel,
+    Trace,
+    doubts_of_siblings,
+    is_in_order,
+    over_time,
+    siblings_of,
+)
+from schatten.report.evidence.scatter import Pairs, scatters
+from schatten.report.extent import WRONG_SIGN
+from schatten.report.listing import ROW, Evidence, Listing, each_once, to_draw, typed
 from schatten.report.names import Names
-from schatten.report.page import Entry, furthest
-from schatten.report.table import windows
-from schatten.report.table.digest import SUSPECT
+from schatten.report.table.digest import REASONS, reasons_of
+from schatten.report.table.windows import Windows, cells_of, reach_of
 from schatten.report.words import counted, number, signed, value_and_expected
 
-_DOTS, _STRETCH, _MOST_STRETCHES = 200, 60, 8
-_IN_ORDER = 0.4  # the correlation of a column's neighbouring values, if their order matters
 # Company is a third as far off as the cell itself, within these numbers of standard deviations.
 _OFF, _PLAINLY_OFF = 3, 6
 _CHANCE = 0.02  # of a row's cells may be that far off anyway
 _STUCK = 3  # equal values in a row
-_SLIPS = 0.06  # how near a power of ten a ratio must be, in decades
-_RARE = (
-    "This column nearly always holds {}, so any other value is flagged, and the size of the score "
-    "says little. It may be rare and right."
+_RELATED, _LEAST_RELATION = 3, 0.3  # columns, and their correlation
+_HEADS = ("Row", "name"), ("Column", "name"), ("Value", "number")
+_BY_REASON = {
+    "too high": "It lies far above what the rest of its row predicts.",
+    "too low": "It lies far below what the rest of its row predicts.",
+    "out of bounds": "It fits the pattern, but not the bounds that were given.",
+}
+_TO_KEEP = (
+    f"To keep it: {typed('schatten complete')} fills the gaps and replaces nothing, "
+    f"{typed('--labels')} leaves a column as it is, and {typed('schatten clean --trusted')} keeps "
+    f"single cells of a table. This is row {ROW}, counted from 0."
+)
+_TO_KEEP_IN_BOUNDS = (
+    f"To keep it, widen {typed('--min')} and {typed('--max')}, or {typed('bounds')} in Python."
 )
 
 
-class _Column:
-    """What the entries of one column share."""
+@dataclass
+class Context:
+    """All that the cells of one fit are shown beside."""
 
-    def __init__(self, sample: Sample, j: int, listed: NDArray, style: str) -> None:
-        own = windows.cells_of(sample, j)
-        self.values, self.errors = sample.values[own], sample.errors[own]
-        self.listed, self.style = listed[listed["column"] == j], style
-        self.is_constant = len(self.values) > 1 and not np.ptp(self.values)
+    details: Details
+    sample: Sample  # sorted by column
+    account: Account
+    rows: Names
+    columns: Names
+    extreme: NDArray  # the rows that are far out within the pattern
+    row_entries: dict[int, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.in_order = cache(lambda j: self.rows.are_times or is_in_order(self._ordinary(j)[1]))
+        self.related = cache(self._related)
+
+    def _ordinary(self, j: int) -> Pairs:
+        own = cells_of(self.sample, j)
+        return self.sample.values[own] - self.sample.errors[own], self.sample.values[own]
 
     @cached_property
-    def is_in_order(self) -> bool:
-        if len(self.values) < _STUCK or not (spread := np.ptp(self.values)):
-            return False
-        z = (self.values - self.values.mean()) / spread
-        return bool(z[1:] @ z[:-1] > _IN_ORDER * (z @ z))
+    def windows(self) -> Windows:
+        return Windows(self.details, reach_of(self.sample))
 
     @cached_property
-    def _scatter(self) -> tuple[Axis, Axis, list[tuple[str, str]]]:
-        expected, odd = self.values - self.errors, self.listed
-        x = linear(np.append(expected, odd["predicted"]))
-        y = linear(np.concatenate([self.values, expected, odd["predicted"]]), odd["value"])
-        chart, along = Chart("", x, y), np.linspace(x.low, x.high, 12)
-        if len(order := np.argsort(expected)):
-            # The errors may grow with the expected value, so the band is measured in stretches.
-            count = min(len(order) // _STRETCH + 1, _MOST_STRETCHES)
-            stretches = order[: len(order) // count * count].reshape(count, -1)
-            sizes = np.sort(np.abs(self.errors[stretches]))
-            widths = sizes[:, int(windows.BAND * sizes.shape[1])]
-            width = np.interp(along, expected[stretches[:, sizes.shape[1] // 2]], widths)
-            chart.band(along, along - width, along + width)
-            # The extremes too, or the flagged cells would seem more alone than they are.
-            extremes = np.argsort(np.abs(self.errors))[-_DOTS // 20 :]
-            some = np.concatenate([order[:: len(order) // _DOTS + 1], order[-3:], extremes])
-            chart.dots("cloud", expected[some], self.values[some])
-        chart.line("expected", along, along)
-        chart.dots(self.style, odd["predicted"], odd["value"])
-        return x, y, chart.marks
+    def _panel(self) -> Panel | None:
+        """The rows of several entities may be mixed, and one's neighbours are then another's."""
+        if not (self.rows.mention_times and self.windows.reaches_any_rows):
+            return None
+        return Panel.of_labels(self.rows.levels())
 
-    def against_expected(self, cell: np.void, text: str) -> Chart:
-        x, y, marks = self._scatter
-        chart = Chart("Its column, against what was expected", x, y, "predicted from the row")
-        chart.marks = marks
-        chart.spot(cell["predicted"], cell["value"], text)
-        return chart
+    @cached_property
+    def _directions(self) -> NDArray:
+        """By column, such that products of two are correlations."""
+        signal = self.details.scatter()
+        noise = self.details.noise(slice(None, None, len(self.extreme) // 999 + 1), slice(None))
+        return signal / (np.hypot(np.hypot.reduce(signal, initial=0), noise) + np.finfo(float).tiny)
 
+    def _related(self, j: int) -> list[int]:
+        sizes = np.abs(self._directions[:, j] @ self._directions)
+        best = np.argsort(-sizes, kind="stable")[: _RELATED + 1].tolist()
+        return [k for k in best if k != j and sizes[k] > _LEAST_RELATION][:_RELATED]
 
-class _Nearby(NamedTuple):
-    """A column over some rows."""
-
-    rows: NDArray
-    values: NDArray
-    scores: NDArray
-    flags: NDArray
-    low: NDArray
-    high: NDArray
-
-    def chart(self, cell: np.void, text: str, names: Names) -> Chart:
-        x, values, _, flags, low, high = self
-        ticks = [(i, names(i, 19)) for i in dict.fromkeys((x[0], x[-1]))]
-        y = linear(np.concatenate([values[~flags], low, high]), values[flags])
-        chart = Chart("Its column, in the nearby rows", labelled(x, ticks), y)
-        chart.band(x, low, high)
-        chart.line("expected", x, low / 2 + high / 2)
-        chart.line("trace", x, values)
-        chart.dots("flagged", x[flags], values[flags])
-        chart.spot(cell["row"], cell["value"], text)
-        return chart
-
-    def run(self, row: int, same: NDArray) -> int:
-        """The length of the stretch round `row` in which `same` holds."""
-        breaks = self.rows[~same]
-        after, before = breaks[breaks > row], breaks[breaks < row]
-        return after.min(initial=self.rows[-1] + 1) - before.max(initial=self.rows[0] - 1) - 1
-
-
-def _pattern(
-    cell: np.void, nearby: _Nearby, scores: NDArray, in_order: bool, extreme: bool
-) -> tuple[str, str]:
-    """A word for what surrounds a cell, and what that suggests. `scores` are its row's."""
-    i, value, expected = int(cell["row"]), float(cell["value"]), float(cell["expected"])
-    off = min(max(_OFF, round(abs(cell["score"]) / 3)), _PLAINLY_OFF)
-    others = np.count_nonzero(np.abs(np.delete(scores, cell["column"])) > off)
-    run = nearby.run(i, np.sign(cell["score"]) * nearby.scores > off)
-    stuck = min(run, nearby.run(i, nearby.values == cell["value"]))
-    more = " or more" * bool(run >= len(nearby.rows) // 2)
-    if stuck >= _STUCK:
-        text = f"The column holds this very value for {stuck}{more} rows on end"
-        return "stuck", f"{text}, as a stuck sensor or a code for a gap would."
-    if in_order and abs(value - expected) < abs(value - cell["predicted"]) / 2:
-        return "fits nearby", (
-            f"The rest of its row predicts {value_and_expected(value, cell['predicted'])[1]}, "
-            "which gives the score, but the value is in line with the nearby rows. That suggests "
-            "a stretch that the pattern does not cover."
+    def doubts(self, replaced: NDArray) -> list[str]:
+        cells = (
+            (Cell(i, value, new, "", True), self.windows.whole[:, j])
+            for i, j, value, new in replaced[["row", "column", "value", "cleaned"]].tolist()
         )
-    if others > _CHANCE * len(scores):
-        text = f"In this row, {counted(others, 'other cell')} {'is' if others == 1 else 'are'}"
-        return "with its row", (
-            f"{text} over {off} standard deviations off too. That suggests a real event or an "
-            "unusual case, unless the whole row was entered wrongly."
-        )
-    if run > 1 and (in_order or run >= _STUCK):
-        return "run", (
-            f"The column is off for {run}{more} rows on end, and the rest of this row is mostly as "
-            "expected. That suggests a fault or an event at this one source."
-        )
-    if value * expected > 0:
-        decades = np.log10(abs(value)) - np.log10(abs(expected))
-        if (power := round(decades)) and abs(decades - power) < _SLIPS and abs(power) <= 6:
-            ratio = f"{10**power:,} times" if power > 0 else f"1/{10**-power:,} of"
-            return "factor of 10", (
-                f"It is off alone, at about {ratio} the expected value, as a slipped decimal point "
-                "or another unit would be."
+        total = int(self.account.replaced.sum())
+        return doubts_of_siblings(self._panel, cells, total) if total else []
+
+    def possible(self, expected: NDArray, columns: NDArray | slice = slice(None)) -> NDArray:
+        """Nothing negative is expected of a column that holds nothing negative."""
+        return np.where(self.account.extent.low[columns] >= 0, np.maximum(expected, 0), expected)
+
+    def row_facts(self, parts: Parts, at: int) -> tuple[NDArray, ...]:
+        """A cell that was replaced or filled is expected to hold what it was given."""
+        changed = parts.outliers[at] | np.isnan(parts.data[at])
+        expected = np.where(changed, parts.cleaned[at], self.possible(parts.predicted[at]))
+        return parts.data[at], expected, parts.score[at], parts.outliers[at]
+
+    def _pattern(
+        self, cell: np.void, trace: Trace, down: NDArray, facts: tuple[NDArray, ...]
+    ) -> tuple[str, str]:
+        """A word for what surrounds a cell, and what that suggests. `down` are nearby scores."""
+        i, j, value = int(cell["row"]), int(cell["column"]), float(cell["value"])
+        extent, (values, _, scores, _) = self.account.extent, facts
+        in_order = self._panel is not None or self.in_order(j)
+        off = min(max(_OFF, round(abs(cell["score"]) / 3)), _PLAINLY_OFF)
+        company = np.flatnonzero((np.abs(scores) > off) & (np.arange(len(scores)) != j))
+        run = trace.run(i, np.sign(cell["score"]) * down > off)
+        more = " or more" * bool(run >= len(trace.rows) // 2)
+        if (stuck := min(run, trace.run(i, trace.values == cell["value"]))) >= _STUCK:
+            text = f"The column holds this very value for {stuck}{more} rows on end"
+            return "stuck", f"{text}, as a stuck sensor or a code for a gap would."
+        if extent.low[j] == extent.high[j] != value:
+            return "rare value", (
+                f"All the values that this column keeps are {number(extent.low[j], 6)}, so any "
+                "other is flagged, and the score says little."
             )
-    if extreme:
-        return "extreme row", (
-            "The rest of the row fits the pattern, but is far from the typical rows. Expected "
-            "values are less sure out there, so this may be real."
+        # Whatever else is odd, nothing may vouch for a value that its column cannot hold.
+        if found := hints.of_impossible(value, j, extent):
+            return found
+        if found := hints.of_slip(value, float(cell["cleaned"]), float(cell["score"])):
+            return found
+        if len(wrong := company[extent.against(values[company], company) == WRONG_SIGN]):
+            return "in a damaged row", (
+                f"In this row, {self.account.name(wrong[0])} holds {number(values[wrong[0]], 6)}, "
+                "which looks impossible. What is expected of the other cells is then unsure."
+            )
+        if in_order and abs(value - cell["expected"]) < abs(value - cell["predicted"]) / 2:
+            return "fits nearby", (
+                "The score comes from the rest of its row, but the value is in line with the "
+                "nearby rows. That suggests a stretch that the pattern does not cover."
+            )
+        if len(company) > _CHANCE * len(scores):
+            verb = "is" if len(company) == 1 else "are"
+            return "with its row", (
+                f"In this row, {counted(len(company), 'other cell')} {verb} over {off} standard "
+                "deviations off too. The row may be an unusual case, or hold several errors, or "
+                "one error may make the others look wrong."
+            )
+        if run > 1 and (in_order or run >= _STUCK):
+            return "run", (
+                f"The column is off for {run}{more} rows on end, and the rest of this row is "
+                "mostly as expected. That may be a fault, or an event that only this column shows."
+            )
+        if self.extreme[i]:
+            return "extreme row", (
+                "The rest of the row fits the pattern, but is far from the typical rows. What is "
+                "expected is less sure out there."
+            )
+        beside = ", or just before or after it," * in_order
+        return "alone", (
+            f"{'Little' if len(company) else 'Nothing'} in its row{beside} is nearly as far off. "
+            "That suggests a wrong or a rare value in this one cell."
         )
-    beside = ", or above or below it," * in_order
-    return "alone", (
-        f"{'Little' if others else 'Nothing'} in its row{beside} is nearly as far off. That "
-        "suggests a wrong or a rare value in this one cell."
-    )
 
-
-def entries(
-    cells: NDArray,
-    details: Details,
-    sample: Sample,
-    names: tuple[Names, Names],
-    extreme: NDArray,
-    row_entries: Mapping[int, str],
-    flagged: bool,
-) -> list[Entry]:
-    """`extreme` marks the rows that are far out within the pattern."""
-    (rows, columns), found = names, {}
-    column_of = cache(lambda j: _Column(sample, j, cells, "flagged" if flagged else "cloud"))
-    last: Parts | None = None
-    for k, near, top, parts in windows.around(
-        details, cells["row"].tolist(), windows.reach_of(sample)
-    ):
-        if parts is not last:
-            flags = parts.outliers if details.robust else np.abs(parts.score) > SUSPECT
-            last, planes = parts, (parts.data, parts.score, flags, parts.low, parts.high)
-        cell = cells[k]
-        i, j = int(cell["row"]), int(cell["column"])
-        column, at = column_of(j), i - top
-        down = slice(near.start - top, near.stop - top), j
-        nearby = _Nearby(np.array(near), *(plane[down] for plane in planes))
-        in_order = rows.are_times or column.is_in_order
-        word, hint = _pattern(cell, nearby, parts.score[at], in_order, extreme[i])
-        if column.is_constant and word != "stuck":
-            word, hint = "rare value", _RARE.format(number(column.values[0], 6))
-        if flags[at, j] and details.robust and not parts.misfits[at, j]:
-            word, hint = "out of bounds", "It fits the pattern, but not the bounds that were given."
-        value, expected = value_and_expected(cell["value"], cell["expected"])
-        charts = [] if column.is_constant else [column.against_expected(cell, value)]
-        if in_order or word in ("run", "stuck"):
-            charts.insert(0, nearby.chart(cell, value, rows))
-        row = parts.data[at], parts.predicted[at], parts.score[at], flags[at]
-        bars = furthest("Its row: the cells furthest off", "Predicted", columns, row, j)
-        fields = [
-            (rows(i), i),
-            (columns(j), None),
-            (value, cell["value"]),
-            (expected, cell["expected"]),
-            (signed(cell["score"]), abs(cell["score"])),
-            (word, None),
-        ]
+    def _evidence(self, cell: np.void, text: str, replaced: bool) -> tuple[str, Evidence]:
+        i, j, panel = int(cell["row"]), int(cell["column"]), self._panel
+        placed = panel is not None and panel.has(i)
+        rows = panel.around(i) if panel and placed else self.windows.around(i)
+        parts, at = self.windows.parts(rows)
+        planes = parts.data, parts.outliers, *self.windows.band(parts)
+        trace = Trace(rows, *(plane[at, j] for plane in planes))
+        facts = self.row_facts(parts, at[np.argmax(rows == i)])
+        word, hint = self._pattern(cell, trace, parts.score[at, j], facts)
+        own = Cell(i, float(cell["value"]), float(cell["cleaned"]), text, replaced)
+        column = self.windows.whole[:, j] if placed else np.zeros(0)
+        siblings = siblings_of(own, panel, column)
+        if siblings.agree and word not in hints.DAMNING:
+            word, hint = "shared", hints.SHARED
+        elif replaced and not cell["misfit"]:
+            word, hint = "", _BY_REASON["out of bounds"]
+        if replaced:
+            hint += hints.of_new_value(own.expected, j, self.account)
+        charts = []
+        if placed or self.in_order(j) or word in ("run", "stuck"):
+            charts.append(over_time(own, trace, panel, siblings.rows, column, self.rows))
+        title = "Its row: related columns, and those furthest off"
+        bars = furthest(title, "Expected", self.columns, facts, [j, *self.related(j)])
+        hint = f"{siblings.text} {hint}".strip()
         shown = [bars] * (len(bars.lines) > 1)
-        found[k] = Entry(f"cell-{k}", fields, hint, charts, shown, j, row_entries.get(i, ""))
-    return [found[k] for k in sorted(found)]
+        return word, Evidence(hint, charts, shown, self.row_entries.get(i, ""))
+
+    def listing(self, cells: NDArray, replaced: bool, most_drawn: int) -> Listing:
+        cells, (rows, columns) = cells.copy(), (cells["row"], cells["column"])
+        if not replaced:  # the fit leans towards the cells that it keeps
+            cells["cleaned"] = self.possible(cells["predicted"], columns)
+        pairs = zip(cells["value"].tolist(), cells["cleaned"].tolist(), strict=True)
+        texts = [value_and_expected(*pair) for pair in pairs]
+        codes = reasons_of(cells) if replaced else (cells["score"] < 0).astype(int)
+        reasons, evidence = [REASONS[code] for code in codes.tolist()], {}
+        words = reasons.copy()
+        for k in sorted(to_draw(columns, most_drawn), key=rows.__getitem__):
+            word, evidence[k] = self._evidence(cells[k], texts[k][0], replaced)
+            words[k] += f", {word}" * bool(word)
+        fields = [
+            each_once(self.rows, rows),
+            each_once(self.columns, columns),
+            *([pair[side] for pair in texts] for side in (0, 1)),
+            [signed(score) for score in cells["score"].tolist()],
+            words,
+        ]
+        last = ("Score", "number size extra"), ("Reason", "word")
+        notes = dict.fromkeys(REASONS, _TO_KEEP) | {"out of bounds": _TO_KEEP_IN_BOUNDS}
+        listed, style = (cells["cleaned"], cells["value"]), "flagged" if replaced else "suspect"
+        return Listing(
+            "cell" if replaced else "suspect",
+            int((self.account.replaced if replaced else self.account.suspects).sum()),
+            [*_HEADS, ("Replacement" if replaced else "Expected", "number"), *last],
+            fields,
+            rows.tolist(),
+            columns.tolist(),
+            reasons,
+            evidence,
+            _BY_REASON,
+            footnotes={reason: note for reason, note in notes.items() if replaced},
+            **scatters(columns, listed, self._ordinary, self.account.name, style),
+        )

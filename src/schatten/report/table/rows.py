@@ -5,22 +5,27 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.fitted.details import Details
 from schatten.fitted.rows import RowVerdicts, blamed
 from schatten.report.charts import Chart, logarithmic
+from schatten.report.evidence.bars import furthest
+from schatten.report.listing import Evidence, Listing
 from schatten.report.names import Names
-from schatten.report.page import Entry, furthest
-from schatten.report.table import windows
-from schatten.report.words import number
+from schatten.report.table.cells import Context
+from schatten.report.words import counted, number
 
+_HEADS = [("Row", "name"), ("Most to blame", "name several")]
+_HEADS += [
+    ("Within", "number extra"),
+    ("From", "number extra"),
+    ("Score", "number"),
+    ("Kind", "word"),
+]
 _NEAREST, _FURTHEST = 0.2, 1e12  # distances, as the map shows them
+_KEPT = "The row is kept, and none of its values was replaced."
 _KINDS = {
-    "extreme": "It follows the pattern, but lies far along it from the typical rows. That suggests "
-    "a real extreme, or a row from another population.",
-    "off pattern": "Its cells fit each other less well than in other rows. That suggests errors in "
-    "some of them, or a case of another kind.",
-    "both": "It is far from the typical rows, and fits the pattern less well than they do. That "
-    "suggests an event, a larger or different case, or a row that is wrong throughout.",
+    "extreme": "It follows the pattern, but lies far along it from the typical rows.",
+    "off pattern": "Its cells fit each other less well than in other rows.",
+    "both": "It is far from the typical rows, and fits the pattern less well than they do.",
 }
 
 
@@ -45,34 +50,37 @@ def distance_map(found: RowVerdicts, listed: Mapping[int, str], names: Names) ->
     for kind, which in ("cloud", ~found.outlying), ("outlying", found.outlying):
         chart.dots(kind, within[which], off[which])
     chart.rule("edge", *limits)
-    for i, target in list(listed.items())[::-1]:  # the worst on top
+    for i, target in listed.items():
         chart.spot(within[i], off[i], names(i), target)
     return chart
 
 
-def entries(
-    listed: Mapping[int, str], found: RowVerdicts, details: Details, rows: Names, columns: Names
-) -> list[Entry]:
-    if not listed:
-        return []
-    positions, typical, made = list(listed), found.typical, {}
-    blame, beyond = blamed(details, found), beyond_limits(found)
-    for k, _, top, parts in windows.around(details, positions):
-        at = (i := positions[k]) - top
-        kind = "both" if beyond[i].all() else "off pattern" if found.by_misfit[i] else "extreme"
-        values, flags = parts.data[at], parts.outliers[at]
-        with np.errstate(over="ignore"):
-            usual = values, typical.centre, (values - typical.centre) / typical.spread, flags
-        fitted = values, parts.predicted[at], parts.score[at], flags
-        bars = [
-            furthest("Furthest from the typical row", "Typical", columns, usual),
-            furthest("Furthest from what the other cells predict", "Predicted", columns, fitted),
-        ]
-        fields = [
-            (rows(i), i),
-            (", ".join(columns(j, 30) for j in blame[i] if j >= 0), None),
-            *((number(each, 2), each) for each in (*found.distances[i], found.scores[i])),
-            (kind, None),
-        ]
-        made[k] = Entry(listed[i], fields, _KINDS[kind], (), bars)
-    return [made[k] for k in sorted(made)]
+def _evidence(i: int, kind: str, found: RowVerdicts, context: Context) -> Evidence:
+    parts, (at,) = context.windows.parts(np.array([i]))
+    values, *_, flags = fitted = context.row_facts(parts, at)
+    typical, columns = found.typical, context.columns
+    with np.errstate(over="ignore"):
+        usual = values, typical.centre, (values - typical.centre) / typical.spread, flags
+    bars = [
+        furthest("Furthest from the typical row", "Typical", columns, usual),
+        furthest("Furthest from what the other cells imply", "Expected", columns, fitted),
+    ]
+    count = int(flags.sum())
+    done = f"The row is kept, with {counted(count, 'value')} replaced." if count else _KEPT
+    return Evidence(f"{_KINDS[kind]} {done}", (), bars)
+
+
+def listing(listed: list[int], found: RowVerdicts, context: Context, most_drawn: int) -> Listing:
+    blame = blamed(context.details, found)[listed].tolist() if listed else []
+    both, off = beyond_limits(found)[listed].all(axis=1), found.by_misfit[listed]
+    kinds = np.where(both, "both", np.where(off, "off pattern", "extreme")).tolist()
+    numbers = *found.distances[listed].T, found.scores[listed]
+    fields = [
+        [context.rows(i) for i in listed],
+        [", ".join(context.columns(j, 30) for j in own if j >= 0) for own in blame],
+        *([number(x, 2) for x in each.tolist()] for each in numbers),
+        kinds,
+    ]
+    drawn = {k: _evidence(i, kinds[k], found, context) for k, i in enumerate(listed[:most_drawn])}
+    total, columns = int(found.outlying.sum()), [-1] * len(listed)
+    return Listing("row", total, _HEADS, fields, listed, columns, kinds, drawn, _KINDS)

@@ -1,4 +1,4 @@
-"""The page on a table: how far to trust the fit, its outliers in context, and then the whole."""
+"""The page on a matrix: what was changed, the evidence, and then the fit as a whole."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,51 +9,52 @@ from numpy.typing import NDArray
 from schatten.fitted import summaries
 from schatten.fitted.details import Details
 from schatten.report import charts, page
+from schatten.report.account import Account
+from schatten.report.listing import MOST_CHANGES, MOST_SUSPECTS
 from schatten.report.names import Names
-from schatten.report.table import cells, findings, maps, windows
+from schatten.report.table import findings, maps, windows
 from schatten.report.table import rows as whole_rows
-from schatten.report.table.digest import LISTED, Digest, digest
+from schatten.report.table.cells import Context
+from schatten.report.table.digest import SUSPECT, Digest, digest
 from schatten.report.words import counted, percent
 from schatten.result import Decomposition, details_of, row_verdicts_of
 
 _SPREAD = 500  # columns, that stand for all of a wide table's
-_OTHER_COLUMNS, _SPARED, _LISTED_ROWS, _COUNTED_ROWS = 20, 10, 30, 10
+_LISTED_ROWS, _RINGED_ROWS, _COUNTED_ROWS = 2000, 30, 10
 _MANY_ROWS = 0.1
-_LISTED_IF_SLOW, _LONG_ROW = 15, 2**14
+_DRAWN, _FEWER_DRAWN, _DRAWN_IF_SLOW = 1000, 100, 15  # outliers with all their evidence
+_WIDE, _LONG_ROW = 100, 2**14
+_MAP_RING = 7.5, 8.0  # in percent of the smallest map
 
 
-def _is_slow(details: Details) -> bool:
-    """Whether looking up a row costs much, as when Dask computes its whole chunk again."""
-    return details.data.lazy or details.data.shape[1] > _LONG_ROW
+def _most_drawn(details: Details) -> int:
+    """Looking up rows costs more if they are long, and most if Dask computes a chunk again."""
+    n = details.data.shape[1]
+    if details.data.lazy or n > _LONG_ROW:
+        return _DRAWN_IF_SLOW
+    return max(_DRAWN * _WIDE // max(n, _WIDE), _FEWER_DRAWN)
 
 
-def _listed_cells(found: Digest, details: Details) -> NDArray:
+def _listed_cells(found: Digest) -> NDArray:
     """The worst, and then the worst of other columns, which one broken column would crowd out."""
-    if not found.n_flagged:
-        return found.spared[:_SPARED]
-    if _is_slow(details):
-        return found.cells[:_LISTED_IF_SLOW]
     others = np.delete(found.column_peaks, found.cells["column"])
-    others = others[np.argsort(-np.abs(others["score"]), kind="stable")[:_OTHER_COLUMNS]]
+    others = others[np.argsort(-np.abs(others["score"]), kind="stable")[: page.MOST_COLUMNS]]
     return np.concatenate([found.cells, others[others["score"] != 0]])
 
 
-def _sample(details: Details, needed: NDArray) -> tuple[summaries.Sample, NDArray]:
-    """Of the `needed` columns and an even spread of others, with the latter's shares."""
-    n = details.data.shape[1]
-    wanted, spread = np.zeros(n, bool), slice(None, None, n // _SPREAD + 1)
-    wanted[spread] = wanted[needed] = True
-    sample = windows.by_column(summaries.Sample.of(details, wanted))
-    return sample, sample.predicted[spread]
+def _sample(details: Details, found: Digest) -> summaries.Sample:
+    """Of the columns in which anything happened, and an even spread of others."""
+    wanted = found.tallies.any(axis=0) | (found.columns["flagged"] > 0)
+    wanted[:: len(wanted) // _SPREAD + 1] = wanted[: page.MOST_COLUMNS] = True
+    return windows.by_column(summaries.Sample.of(details, wanted))
 
 
-def _columns(
-    lines: NDArray, details: Details, sample: summaries.Sample, names: Names
-) -> Iterator[dict[str, Any]]:
-    kinds, noise, shares = summaries.kinds_of(details), sample.noise, sample.predicted
-    for j, outliers, gaps, _ in lines.tolist():
-        facts = names(j), sample.values[windows.cells_of(sample, j)], shares[j], noise[j]
-        yield page.column_line(j, *facts, kind=kinds[j], gaps=gaps, outliers=outliers)
+def _columns(context: Context) -> Iterator[dict[str, Any]]:
+    kinds, sample = summaries.kinds_of(context.details), context.sample
+    noise = sample.noise
+    for j in page.shown_columns(context.account):
+        values, more = sample.values[windows.cells_of(sample, j)], {"name": context.columns(j)}
+        yield page.column_line(context.account, j, values, noise[j], kind=kinds[j], **more)
 
 
 def _counted_rows(found: Digest, names: Names, n: int, robust: bool) -> list[tuple[str, ...]]:
@@ -81,57 +82,77 @@ def _progress(fit: Decomposition) -> dict[str, charts.Chart]:
     return {"Spectrum": spectrum, heading: convergence}
 
 
-def _cell_scope(listed: NDArray, total: int) -> str:
-    if not total:
-        return "None of these is flagged: each is within what its column's tail allows."
-    if len(listed) == total:
-        return ""
-    others = ", and the worst of some other columns" * (len(listed) > LISTED)
-    return f"These are the {min(len(listed), LISTED)} worst of {total:,}{others}."
+def _rings(cells: NDArray, shape: tuple[int, int]) -> list[tuple[float, float, int]]:
+    """On the map: across and down in percent, and the place in the list."""
+    found: list[tuple[float, float, int]] = []
+    for k, (i, j) in enumerate(cells[["row", "column"]].tolist()):
+        x, y = 100 * (j + 0.5) / shape[1], 100 * (i + 0.5) / shape[0]
+        found += [(x, y, k)] * charts.are_apart(x, y, found, _MAP_RING)
+    return found
+
+
+def _read(
+    fit: Decomposition, names: tuple[Names, Names], unfilled: NDArray | None = None
+) -> tuple[Digest, Context]:
+    details = windows.held_if_small(details_of(fit))
+    found = digest(details, (MOST_CHANGES, MOST_SUSPECTS), unfilled)
+    sample, extreme = _sample(details, found), whole_rows.beyond_limits(row_verdicts_of(fit))[:, 0]
+    account = findings.account(fit, found, sample.predicted, names[1])
+    context = Context(details, sample, account, *names, extreme)
+    account.doubts += context.doubts(found.cells)
+    return found, context
+
+
+def table_account(fit: Decomposition) -> Account:
+    return _read(fit, Names.of(fit))[1].account
 
 
 def table_page(
-    fit: Decomposition, title: str, rows: Names, columns: Names, notes: Sequence[str]
+    fit: Decomposition,
+    title: str,
+    names: tuple[Names, Names],
+    notes: Sequence[str],
+    unfilled: NDArray | None,
 ) -> str:
-    details, (m, n) = windows.held_if_small(details_of(fit)), fit.shape
-    found, verdicts, robust = digest(details), row_verdicts_of(fit), details.robust
-    listed = _listed_cells(found, details).copy()
-    if not (flagged := robust and found.n_flagged > 0):
-        listed["expected"] = listed["predicted"]  # the fit leans towards the cells that it keeps
-    shown = page.shown_columns(found.columns["flagged"], found.columns["gaps"])
-    sample, shares = _sample(details, np.append(shown, listed["column"]))
-    outlying = whole_rows.worst(verdicts, _LISTED_IF_SLOW if _is_slow(details) else _LISTED_ROWS)
-    row_ids = {i: f"row-{k}" for k, i in enumerate(outlying)}
-    extreme, n_outlying = whole_rows.beyond_limits(verdicts)[:, 0], int(verdicts.outlying.sum())
-
-    headline = [("rows", m, ""), ("columns", n, "columns"), ("rank", fit.rank, "spectrum")]
-    headline += [("outliers", found.n_flagged, "cells" * bool(len(listed)))] * robust
-    headline += [("outlying rows", n_outlying, "rows"), ("gaps", fit.n_missing, "")]
+    (found, context), (m, n), (rows, columns) = _read(fit, names, unfilled), fit.shape, names
+    details, account, verdicts = context.details, context.account, row_verdicts_of(fit)
+    robust, drawn = details.robust, _most_drawn(details)
+    outlying, n_outlying = whole_rows.worst(verdicts, _LISTED_ROWS), int(verdicts.outlying.sum())
+    context.row_entries = {i: f"row-{k}" for k, i in enumerate(outlying[: drawn // 3])}
+    lists = [
+        context.listing(_listed_cells(found), True, drawn),
+        context.listing(found.suspects, False, drawn // 3),
+        whole_rows.listing(outlying, verdicts, context, drawn // 3),
+    ]
+    headline = [
+        ("replaced", found.n_flagged, "cells"),
+        ("filled", int(account.filled.sum()), ""),
+        ("suspects", int(account.suspects.sum()), "suspects"),
+        ("outlying rows", n_outlying, "rows"),
+        ("rows", m, ""),
+        ("columns", n, "columns"),
+    ]
     unnamed = [k for k, names in (("Rows", rows), ("Columns", columns)) if names.labels is None]
-    heat_maps = maps.heat_maps(fit, found)[: 2 if robust and not flagged else 3]
-    worst = found.cells[: maps.RINGED * robust]
+    heat_maps = maps.heat_maps(fit, found)[: 2 if robust and not found.n_flagged else 3]
+    ringed = dict(list(context.row_entries.items())[:_RINGED_ROWS])
     return page.fill(
         "table.html",
         title,
         notes,
-        findings.cautions(fit, found),
-        verdict=findings.verdict(shares),
+        account,
+        lists,
         headline=headline,
         findings=findings.findings(fit, found, rows, columns),
         robust=robust,
-        flagged=flagged,
-        columns=list(_columns(found.columns[shown], details, sample, columns)),
-        n_columns=n,
-        entries=cells.entries(listed, details, sample, (rows, columns), extreme, row_ids, flagged),
-        scope=_cell_scope(listed, found.n_flagged),
-        row_map=whole_rows.distance_map(verdicts, row_ids, rows),
-        outlying=whole_rows.entries(row_ids, verdicts, details, rows, columns),
+        suspect=f"{SUSPECT:g}",
+        columns=list(_columns(context)),
+        row_map=whole_rows.distance_map(verdicts, ringed, rows),
         n_outlying=n_outlying,
         many_outlying=n_outlying > _MANY_ROWS * m,
         row_share=f"{counted(n_outlying, 'row')} ({percent(n_outlying, m)})",
         counted_rows=_counted_rows(found, rows, n, robust),
         maps=[(heat, maps.picture(heat)) for heat in heat_maps],
-        rings=list(zip((worst["column"] + 0.5) / n, (worst["row"] + 0.5) / m, strict=True)),
+        rings=_rings(found.cells[: maps.RINGED * robust], fit.shape),
         corners=[rows(0), rows(m - 1), columns(0, 16), columns(n - 1, 16)],
         caption=findings.caption(fit, found),
         progress=_progress(fit),

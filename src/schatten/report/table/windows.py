@@ -1,8 +1,9 @@
 """Quick ways to the rows and columns that a page lists, out of a whole fit and its sample."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +11,12 @@ from numpy.typing import NDArray
 from schatten.fitted.details import Details, Result
 from schatten.fitted.parts import Parts
 from schatten.fitted.summaries import Sample
+from schatten.report.evidence.panel import REACH
+from schatten.report.evidence.scatter import BAND
 
-BAND = 0.95  # of the valid values lie in the band
 _HELD_CELLS, _BAND_CELLS = 2**18, 2**16
-_REACH, _MOST_CELLS = 24, 2**16  # rows on either side, and fewer if they are long
+_MOST_CELLS = 2**16  # in a window
+_READ_WHOLE = 2**24  # cells, among which a window may take any rows
 
 
 class _Held(Details):
@@ -55,22 +58,34 @@ def reach_of(sample: Sample) -> NDArray:
     return sample._replace(columns=columns, scores=sample.scores[some], counts=counts).reach(BAND)
 
 
-def around(
-    details: Details, rows: Sequence[int], reach: NDArray | None = None
-) -> Iterator[tuple[int, range, int, Parts]]:
-    """For each of `rows`: its place among them, its neighbours, and parts with their first row.
+class Windows:
+    """The parts of some rows at a time, with a band."""
 
-    With a `reach`, the parts have a band. Without, only the row itself is sure to be among them.
-    """
-    m, n = details.data.shape
-    half = 0 if reach is None else min(max(_MOST_CELLS // n, 2), _REACH)
-    top = end = 0
-    for k in sorted(range(len(rows)), key=rows.__getitem__):
-        near = range(max(rows[k] - half, 0), min(rows[k] + half + 1, m))
-        if near.stop > end:
-            if isinstance(details, _Held):
-                top, end, parts = 0, m, details.whole
-            else:
-                top, end, parts = near.start, near.stop, details.parts(near.start, near.stop)
-            parts = parts.with_intervals(reach, BAND)
-        yield k, near, top, parts
+    def __init__(self, details: Details, reach: NDArray) -> None:
+        self.details, self._reach, (m, n) = details, reach, details.data.shape
+        self._half = min(max(_MOST_CELLS // n, 2), REACH)
+        small = m * n <= _READ_WHOLE and self._half == REACH
+        self.reaches_any_rows = small and not details.data.lazy
+        self._last: tuple[Parts, NDArray, NDArray] | None = None
+
+    @cached_property
+    def whole(self) -> NDArray:
+        return self.details.data.source.read(0, self.details.data.shape[0])
+
+    def around(self, row: int) -> NDArray:
+        m = self.details.data.shape[0]
+        return np.arange(max(row - self._half, 0), min(row + self._half + 1, m))
+
+    def parts(self, rows: Any) -> tuple[Parts, NDArray]:
+        """Those of these rows and perhaps of others, and the places of these rows in them."""
+        if isinstance(self.details, _Held):
+            return self.details.whole, rows
+        if (np.diff(rows) == 1).all():
+            return self.details.parts(rows[0], rows[-1] + 1), rows - rows[0]
+        return self.details.part(self.whole[rows], rows), np.arange(len(rows))
+
+    def band(self, parts: Parts) -> tuple[NDArray, NDArray]:
+        if self._last is None or self._last[0] is not parts:
+            banded = parts.with_intervals(self._reach, BAND)
+            self._last = parts, banded.low, banded.high
+        return self._last[1:]

@@ -1,0 +1,1 @@
+"""The ways in which a cell is shown beside what decided it: its row, its column, and its times."""
