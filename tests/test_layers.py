@@ -45,7 +45,8 @@ def test_imports_point_down():
         if used[1] in DEPTH
     }
     upward = {(user, used) for user, used in edges if DEPTH[used] < DEPTH[user]}
-    assert upward == {("result", "report"), ("series", "report")}  # within their `plot` methods
+    # Within the methods by which a result shows itself.
+    assert upward == {("result", "report"), ("series", "report"), ("tables", "report")}
 
 
 def test_vision_jobs_use_each_other_only_as_declared():

@@ -208,6 +208,11 @@ class Decomposition:
 
         return plot(self)
 
+    def _repr_html_(self) -> str | None:
+        from schatten.report import notebook_summary
+
+        return notebook_summary(self)
+
     def __repr__(self) -> str:
         (m, n), counted = self.shape, self.__dict__.get("n_outliers")
         if counted is None and m * n <= 2**24 and not self._details.data.lazy:

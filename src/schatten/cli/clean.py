@@ -63,7 +63,7 @@ def command(
 ) -> None:
     """Fill the gaps of a whole table, repair its mistakes, and list what is only odd.
 
-    DIR gets cleaned, changes, suspects, columns and summary.json.
+    DIR gets cleaned, changes, suspects, columns, summary.json and report.html.
     """
     from schatten.cli.jobs.cleaning import CleaningJob, cleaning_folder
     from schatten.cli.jobs.wishes import read_wishes
@@ -86,4 +86,4 @@ def command(
             with room_for(save_model, "change --save-model"):
                 table_storage.write(model, cleaner)
         job.write_folder(folder, cleaning)
-    say(f"Results are in {output}.", quiet)
+    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

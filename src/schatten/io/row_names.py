@@ -38,6 +38,9 @@ class RowNames(Sequence[str]):
         """For each label, whether it holds times of day. If not, its 00:00:00 is not shown."""
         return [any(":" in c.removesuffix(_MIDNIGHT) for c in cells) for cells in self._first]
 
+    def label_columns(self) -> list[list[Any]]:
+        return [column.cells.to_pylist() for column in self._candidates[:_MOST_LABELS]]
+
     def __len__(self) -> int:
         return len(self._candidates[0].cells)
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 import schatten
+from schatten import report
 from schatten.cli.common import progress_bar, say
 from schatten.cli.jobs.notes import Notes
 from schatten.io import formats, lists, results
@@ -40,7 +41,7 @@ def cleaning_folder(
         raise ValueError(f"A table with words cannot be written as {format}. Change --format.")
     results.check_library(kind)
     names = [f"{name}.{lists.list_format(kind)}" for name in _LISTS]
-    names += ["cleaned" + formats.suffix_of(kind), "summary.json"]
+    names += ["cleaned" + formats.suffix_of(kind), "summary.json", "report.html"]
     if model and model.resolve() in [(path / name).resolve() for name in ("", *names)]:
         raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
     return new_folder(path, names, force=force, inputs=inputs)
@@ -58,20 +59,14 @@ def _arrow(column: pd.Series) -> Any:
 class CleaningJob:
     def __init__(self, file: Path, reading: ReadOptions, format: str | None, quiet: bool) -> None:
         self.kind, self.quiet, self.notes = format or formats.format_of(file), quiet, Notes()
-        with progress_bar("Reading", None, quiet):
+        with progress_bar("Reading", None, quiet), self.notes.of_warnings():
             self.source = FileFrame.read(file, replace(reading, columns=()))
         if format:
             self.source.data = results.in_plain_dialect(self.source.data, format)
         m, n = self.source.frame.shape
-        say(
-            "\n".join(
-                [
-                    f"Read {file.name}: {counted(m, 'row')}, {counted(n, 'column')}.",
-                    *self.source.data.notes,
-                ]
-            ),
-            quiet,
-        )
+        read = f"Read {file.name}: {counted(m, 'row')}, {counted(n, 'column')}."
+        self.title, self.notes.lines[:0] = file.name, [read, *self.source.data.notes]
+        say("\n".join([read, *self.source.data.notes]), quiet)
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -122,6 +117,11 @@ class CleaningJob:
             ):
                 arrays = [_arrow(table[title]) for title in table]
                 write_table(folder / f"{name}.{kind}", kind, list(table), arrays, source.data)
+        with progress_bar("Drawing", None, self.quiet):
+            page = report.render(
+                cleaning, title=self.title, notes=self.notes.lines, unfilled=vacant
+            )
+            (folder / "report.html").write_text(page, "utf-8")
         counts = {
             name: int(columns[name].sum()) for name in ("gaps", "filled", "outliers", "suspects")
         }
@@ -161,4 +161,4 @@ def apply_cleaner(
         with job.working():
             cleaning = clean_new_rows(model, job.source.frame, below if below.any() else None)
         job.write_folder(folder, cleaning)
-    say(f"Results are in {output}.", quiet)
+    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)

@@ -20,6 +20,8 @@ def write_report(job: Job, folder: Path, fit: Any, row_names: Sequence[str] | No
 
     with progress_bar("Drawing", None, job.quiet):
         names: dict[str, Any] = {"row_names": row_names, "column_names": job.column_names}
+        vacant, shape = job.data.vacant, getattr(fit, "shape", None) or fit.observed.shape
+        names["unfilled"] = vacant if vacant is not None and vacant.shape == shape else None
         page = report.render(fit, title=job.file.name, notes=job.notes.lines, **names)
         (folder / "report.html").write_text(page, "utf-8")
 
