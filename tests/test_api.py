@@ -165,7 +165,7 @@ def test_empty_rows_and_columns_are_named(solver, shape):
         (pd.DataFrame({"a": [1.0], "name": ["x"]}), {}, "not real numbers.*name"),
         (pl.DataFrame({"a": [1.0], "name": ["x"]}), {}, "not real numbers.*name"),
         (np.zeros((0, 3)), {}, "empty"),
-        (np.zeros((2, 2, 2)), {}, "3-D"),
+        (np.zeros((2,) * 6), {}, "6 axes"),
         ([1, 2, 3], {}, "1-D"),
         ([[1, 2], [3]], {}, "different lengths"),
         (np.full((3, 3), np.nan), {}, "nothing observed"),

@@ -13,6 +13,7 @@ LAYERS = [
     {"estimators"},
     {"tables"},
     {"api"},
+    {"grids"},
     {"fitting", "limits"},
     {"result", "progress"},
     {"fitted"},

@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -15,7 +16,7 @@ from schatten.fitted.summaries import crowd_share, modelled_shares, predicts_not
 from schatten.model.errors import PriorName
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
-from schatten.result import Decomposition, details_of, with_details
+from schatten.result import Decomposition, details_of, keep_empty, with_details
 from schatten.solvers.common import Iteration, Settings
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ def decompose(
     missing: Any = None,
     below: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    fill_empty: bool | None = None,
     lam: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -72,9 +74,10 @@ def decompose(
 
     Parameters
     ----------
-    X : matrix of shape (m, n)
+    X : matrix of shape (m, n), or grid
         An array, masked array, pandas or Polars frame, SciPy sparse matrix, memory map, or a Zarr,
-        HDF5 or Dask array. NaN marks a gap. X is never changed.
+        HDF5 or Dask array. NaN marks a gap. X is never changed. An array or a `DataArray` of three
+        to five axes is a grid: `docs/grids.md` says how that is fitted.
     rank : int, optional
         An upper bound on the rank; U and V then have exactly this many columns. "pcp" keeps so many
         leading components of its optimum.
@@ -96,6 +99,9 @@ def decompose(
     bounds : (low, high), optional
         What the values cannot pass. Each is None, a number, one for each column, or a dict by the
         columns' names. They limit `cleaned` and the intervals; a value outside them is an outlier.
+    fill_empty : bool, optional
+        Whether to fill what was never observed: a matrix's empty rows and columns, which by default
+        are filled, or a grid's land, which by default stays NaN.
     lam : float, optional
         The weight of the low-rank penalty. For "adaptive", a multiple of the weight that it finds.
         For "admm", the paper's lambda, by default `sqrt(max(m, n))`. For "pcp" it weighs the
@@ -147,6 +153,7 @@ def complete(
     missing: Any = None,
     below: Any = None,
     bounds: tuple[Any, Any] | None = None,
+    fill_empty: bool | None = None,
     lam: float | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -157,7 +164,7 @@ def complete(
     progress: bool = False,
     callback: Callable[[Iteration], object] | None = None,
 ) -> Decomposition:
-    """Fill the gaps of a matrix that has noise but no outliers.
+    """Fill the gaps of a matrix or a grid that has noise but no outliers.
 
     The objective, the options and the result are those of `decompose`, but nothing within `bounds`
     is flagged, and `cleaned` is X with its gaps filled. `solver="admm"` minimises
@@ -227,11 +234,19 @@ def make_rng(seed: Seed) -> np.random.Generator:
 
 
 def _fit(
-    X: Any, missing: Any, below: Any, bounds: Any, robust: bool, **options: Any
+    X: Any, missing: Any, below: Any, bounds: Any, fill_empty: Any, robust: bool, **options: Any
 ) -> Decomposition:
     from schatten import inputs
     from schatten.limits import checks
 
+    if not isinstance(fill_empty, bool | np.bool_ | None):
+        raise ValueError(f"fill_empty must be True, False or None, not {fill_empty!r}.")
+    if inputs.is_grid(X):
+        if below is not None:
+            raise ValueError(
+                "below= is for matrices. Reshape X and below, or make those cells NaN."
+            )
+        return _fit_grid(X, missing, bounds, bool(fill_empty), robust, options)
     if not robust and missing is None and below is None and inputs.is_sparse(X):
         raise ValueError(
             "The unstored entries of a sparse matrix are zeros, so there is nothing to complete. "
@@ -239,12 +254,16 @@ def _fit(
         )
     data = inputs.check_data(X, missing)
     bounds = None if bounds is None else checks.check_bounds(bounds, data)
-    if below is None:
-        fit = fit_data(data, robust=robust, **options)
-    else:
-        fit = _fit_censored(data, checks.check_below(below, data), bounds, robust, options)
+    keeping = fill_empty is not None and not fill_empty
+    with _silent_on_empty_lines() if keeping else nullcontext():
+        if below is None:
+            fit = fit_data(data, robust=robust, **options)
+        else:
+            fit = _fit_censored(data, checks.check_below(below, data), bounds, robust, options)
     if bounds is not None:
         fit = with_details(fit, details_of(fit).with_bounds(bounds))
+    if keeping:
+        keep_empty(fit)
     if predicts_nothing(modelled_shares(details_of(fit))):
         warnings.warn(Message(_NOTHING_PREDICTED), NotLowRankWarning, stacklevel=3)
     elif below is None and (share := crowd_share(details_of(fit))):
@@ -252,12 +271,33 @@ def _fit(
     return fit
 
 
+@contextmanager
+def _silent_on_empty_lines() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing is observed in")
+        yield
+
+
+def _fit_grid(
+    X: Any, missing: Any, bounds: Any, fill_land: bool, robust: bool, options: dict[str, Any]
+) -> Decomposition:
+    from schatten.grids import fitting, result, source
+
+    grid, progress = source.check_grid(X, missing), options.pop("progress")
+    _checked_options((grid.shape[0], math.prod(grid.shape[1:])), options["solver"], options)
+    rng = make_rng(options["random_state"])
+    core = fitting.Core(fit_data, options | {"random_state": int(rng.integers(2**31))})
+    how: dict[str, Any] = {"robust": robust, "fill_land": fill_land, "progress": progress}
+    fitted = fitting.fit_tiles(grid, core, rng, bounds=source.check_bounds(bounds), **how)
+    return result.GridDecomposition(fitted, core)
+
+
 def _fit_censored(
     data: "Data", below: NDArray, bounds: NDArray | None, robust: bool, options: dict[str, Any]
 ) -> Decomposition:
     from schatten.limits import nondetects
 
-    _checked_options(data, options["solver"], options)  # now, and not after the rounds
+    _checked_options(data.shape, options["solver"], options)  # now, and not after the rounds
     # The rounds need a model of the noise, which only the default solver has.
     names = "penalty", "outliers", "random_state", "n_jobs"
     shared = {name: options[name] for name in names if name in options}
@@ -267,7 +307,9 @@ def _fit_censored(
     return nondetects.fit(data, below, floors, trial, final, make_rng(options["random_state"]))
 
 
-def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict[str, Any]:
+def _checked_options(
+    shape: tuple[int, int], solver: str, options: dict[str, Any]
+) -> dict[str, Any]:
     _check_solver(solver)
     if solver != "admm" and (options.get("mu"), options.get("rho")) != (None, None):
         raise ValueError('mu and rho are options of solver="admm". Choose it, or leave them out.')
@@ -283,8 +325,8 @@ def _checked_options(data: "Data", solver: str, options: dict[str, Any]) -> dict
         raise ValueError(
             Message("{outliers} is an option of {adaptive}. Choose it, or leave it out.")
         )
-    if (rank := check_count("rank", options.get("rank"))) and rank > min(data.shape):
-        m, n = data.shape
+    if (rank := check_count("rank", options.get("rank"))) and rank > min(shape):
+        m, n = shape
         text = "{rank} is {given}, but a {m} x {n} matrix has rank at most {most}."
         raise ValueError(Message(text, given=rank, m=m, n=n, most=min(m, n)))
     return {
@@ -314,7 +356,7 @@ def fit_data(
     """Check the options, and fit. `ordered` and `reserved` are those of `Settings`."""
     from schatten import fitting
 
-    checked = _checked_options(data, solver, options)
+    checked = _checked_options(data.shape, solver, options)
     history: list[Iteration] = []
 
     def report(step: Iteration) -> None:

@@ -15,6 +15,7 @@ _TERMS = {
     "convert_cure": 'Convert it with pandas.to_numeric(..., errors="coerce")',
     "adaptive": 'solver="adaptive"',
     "many": 'outliers="many"',
+    "fill_empty": "fill_empty=True",
     "or_none": ", or None",
     "infinity_cure": "Replace it with NaN to make it a gap",
 }

@@ -49,6 +49,13 @@ def is_stored_array(X: Any) -> bool:
     return typed and hasattr(X, "chunks") and not hasattr(X, "coords")  # not xarray
 
 
+def as_array(X: Any) -> Any:
+    """X itself if it slices like an array, and otherwise its numbers."""
+    if isinstance(X, list | tuple):
+        return _with_own_mask(X) if isinstance(X[0], np.ma.MaskedArray) else _as_array(X)
+    return X if is_native(X) or isinstance(X, np.ndarray) else _as_array(X)
+
+
 def is_native(X: Any) -> bool:
     """Whether converting X to a plain array would drop its mask or labels, or read a whole file."""
     masked = isinstance(X, np.ma.MaskedArray) or is_instance(X, "netCDF4", "Variable")
@@ -88,8 +95,24 @@ def _as_array(X: Any) -> Any:
 def _check_matrix(X: Any) -> None:
     if len(X.shape) != 2:
         single = "For a time series, use decompose_series; np.reshape(X, (-1, 1)) makes a column"
-        cure = single if len(X.shape) < 2 else "Try X.reshape(len(X), -1)"
+        grid = "decompose and complete take grids; otherwise try X.reshape(len(X), -1)"
+        cure = single if len(X.shape) < 2 else f"Only {grid}"
         raise ValueError(f"X must be 2-D, but is {len(X.shape)}-D, with shape {X.shape}. {cure}.")
+    check_numbers(X)
+
+
+def is_grid(X: Any) -> bool:
+    if is_sparse(X):
+        return False
+    if hasattr(X, "shape"):
+        return len(X.shape) > 2
+    depth = 0
+    while isinstance(X, list | tuple) and X and depth < 3:  # nested lists, without converting them
+        X, depth = X[0], depth + 1
+    return depth + len(getattr(X, "shape", ())) > 2
+
+
+def check_numbers(X: Any) -> None:
     if any(length != length for length in X.shape):
         raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
     if 0 in X.shape:
@@ -115,7 +138,7 @@ def _warn_of_long_integers(X: Any, masked: Any, on_disk: bool) -> None:
     warn_if_rounded(X)
 
 
-def _checked_missing(missing: Any, shape: tuple[int, int], labels: Labels | None) -> Any:
+def checked_missing(missing: Any, shape: tuple[int, ...], labels: Labels | None) -> Any:
     if isinstance(missing, str) or np.isscalar(missing):
         raise ValueError(
             f'missing must be a boolean array of X\'s shape, or "unstored" if X is sparse, not '
@@ -126,7 +149,7 @@ def _checked_missing(missing: Any, shape: tuple[int, int], labels: Labels | None
     )
 
 
-def checked_mask(given: Any, shape: tuple[int, int], name: str, meaning: str) -> Any:
+def checked_mask(given: Any, shape: tuple[int, ...], name: str, meaning: str) -> Any:
     mask = given if is_sparse(given) or is_stored_array(given) else np.asarray(given)
     if mask.shape != shape:
         raise ValueError(
@@ -166,12 +189,12 @@ def check_data(X: Any, missing: Any) -> Data:
         if isinstance(missing, str) and missing == "unstored":
             return Data(_observations(X), sparse_type=sparse_type)
         X = X.tocsr()
-    mask = None if missing is None else _checked_missing(missing, X.shape, labels)
+    mask = None if missing is None else checked_missing(missing, X.shape, labels)
     if masked is not np.ma.nomask:
         mask = mask.toarray() if mask is not None and is_sparse(mask) else mask
         mask = masked if mask is None else masked | np.asarray(mask, bool)
     if is_instance(X, "dask.array", "Array"):
         from schatten.engine.cluster import with_gaps
 
-        return Data(ArraySource(with_gaps(X, mask)), lazy=True)
+        return Data(ArraySource(with_gaps(X, mask)), labels, lazy=True)
     return Data(ArraySource(X, mask, watch=watch), labels, sparse_type)

@@ -41,12 +41,30 @@ def _lazy_part(
     return found if part == "outliers" else found.astype(U.dtype, copy=False)
 
 
+def check_level(level: Any) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+
+
+def checked_positions(rows: Any, cols: Any, shape: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+    rows, cols = np.broadcast_arrays(rows, cols)
+    for name, index, length in ("rows", rows, shape[0]), ("cols", cols, shape[1]):
+        if index.size and index.dtype.kind not in "iu":
+            raise TypeError(f"{name} must be integer positions, not {index.dtype}.")
+        if index.size and not -length <= index.min() <= index.max() < length:
+            raise IndexError(f"{name} must lie between 0 and {length - 1}.")
+    return (rows, cols) if rows.size else (rows.astype(int), cols.astype(int))
+
+
 class Decomposition:
     """A matrix split as `X = low_rank + sparse + noise`.
 
     The m x n parts are formed when first read, and all but `low_rank` read X again to do so: leave
     X unchanged, and its file open, until then. They are frames if X was a frame, and lazy if X was
     a Dask array. `sparse` and `outliers` are sparse if X was.
+
+    For a grid, the parts have its shape. `U`, `V`, `rank`, `predict` and the verdicts on rows take
+    it as a matrix with a row for each step of time and a column for each place.
 
     Attributes
     ----------
@@ -60,6 +78,8 @@ class Decomposition:
         That of X.
     n_missing : int
         The number of gaps.
+    n_land : int
+        The number of cells that stay NaN, as `fill_empty` says. They do not count as gaps.
     n_iter : int
         The number of passes over the data.
     converged : bool
@@ -69,6 +89,10 @@ class Decomposition:
     prior, prior_reason : str or None
         Which `outliers` the default solver used, "many" or "rare", and why.
     """
+
+    shape: Any
+    n_land = 0
+    _empty: tuple[NDArray, NDArray] | None = None  # the rows and the columns that stay NaN
 
     def __init__(
         self,
@@ -176,8 +200,7 @@ class Decomposition:
         For a gap, that is the uncertainty of its fill. The width follows the errors that the fit
         makes on the column's observed cells, outliers apart.
         """
-        if not (isinstance(level, Real) and 0 < level < 1):
-            raise ValueError(f"level must lie between 0 and 1, such as 0.9, not {level!r}.")
+        check_level(level)
         reach = summaries.Sample.of(self._details).reach(level)
         details = self._details.with_intervals(reach, level)
         return self._form("low", details), self._form("high", details)
@@ -194,13 +217,11 @@ class Decomposition:
 
     def predict(self, rows: ArrayLike, cols: ArrayLike) -> NDArray:
         """`low_rank[rows, cols]` for integer positions, without forming `low_rank`."""
-        rows, cols = np.broadcast_arrays(rows, cols)
-        for name, index, length in ("rows", rows, self.shape[0]), ("cols", cols, self.shape[1]):
-            if index.size and index.dtype.kind not in "iu":
-                raise TypeError(f"{name} must be integer positions, not {index.dtype}.")
-            if index.size and not -length <= index.min() <= index.max() < length:
-                raise IndexError(f"{name} must lie between 0 and {length - 1}.")
-        return entries(self.U, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        rows, cols = checked_positions(rows, cols, self.shape)
+        values = entries(self.U, self.V, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        if self._empty:
+            values[self._empty[0][rows] | self._empty[1][cols]] = np.nan
+        return values
 
     def plot(self) -> Figure:
         """Heat maps of the three parts, the spectrum and the convergence, as one figure."""
@@ -229,10 +250,16 @@ class Decomposition:
     def _form(self, part: str, details: Details | None = None) -> Any:
         data = (details := details or self._details).data
         dtype = np.dtype(bool if part == "outliers" else self.U.dtype)
-        if data.lazy:
-            return self._form_lazily(part, dtype, details)
         if data.sparse_type and part in ("sparse", "outliers"):
             return data.sparse_type(self._form_sparse(part))
+        values = (self._form_lazily if data.lazy else self._form_whole)(part, dtype, details)
+        if self._empty and part != "outliers":
+            rows, columns = (np.where(each, np.nan, 0).astype(dtype) for each in self._empty)
+            values += rows[:, None]
+            values += columns
+        return data.labels.attach(values, part) if data.labels else values
+
+    def _form_whole(self, part: str, dtype: np.dtype, details: Details) -> NDArray:
         cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
         require_memory(self.shape[0] * self.shape[1] * dtype.itemsize, f"Forming {part}", cure)
         if part == "low_rank":
@@ -240,7 +267,7 @@ class Decomposition:
         else:
             values = np.empty(self.shape, dtype)
             list(details.each(lambda rows, parts: np.copyto(values[rows], getattr(parts, part))))
-        return data.labels.attach(values) if data.labels else values
+        return values
 
     def _form_sparse(self, part: str) -> Any:
         from scipy.sparse import csr_array, vstack
@@ -279,6 +306,25 @@ def with_details(fit: Decomposition, details: Details) -> Decomposition:
     """The same fit, with its parts to be formed from these."""
     facts = "rank", "noise", "n_missing", "converged", "history"
     return Decomposition(details, **{name: getattr(fit, name) for name in facts})
+
+
+def empty_lines(details: Details) -> tuple[NDArray, NDArray]:
+    """True for each row, and for each column, in which nothing is observed."""
+    if details.data.unstored:
+        stored = details.data.source.array
+        return np.diff(stored.indptr) == 0, ~np.isin(np.arange(stored.shape[1]), stored.indices)
+    rows, columns = [], np.ones(details.data.shape[1], bool)
+    for gaps in details.each(lambda _, parts: np.isnan(parts.data)):
+        rows.append(gaps.all(axis=1))
+        columns &= gaps.all(axis=0)
+    return np.concatenate(rows), columns
+
+
+def keep_empty(fit: Decomposition) -> None:
+    """From now on, rows and columns with nothing observed are NaN in the parts."""
+    fit._empty = rows, columns = empty_lines(fit._details)
+    fit.n_land = int(rows.size * columns.size - np.sum(~rows) * np.sum(~columns))
+    fit.n_missing -= fit.n_land
 
 
 def row_verdicts_of(fit: Decomposition) -> row_facts.RowVerdicts:

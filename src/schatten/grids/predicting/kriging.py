@@ -1,0 +1,64 @@
+"""The two krigings of a tile. Each learns its field from an earlier fill, and improves on it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from schatten.grids.predicting.axes import REAL
+from schatten.grids.predicting.spectra import Field, own_bases
+
+_STEPS, _DRAW_STEPS, _LAST_STEPS = 8, 5, 10  # of conjugate gradients
+_FIRST_STIFFNESS = 2e-4  # of the mean precision, before anything is known of the gaps
+_SLACK = 0.05  # the least precision within the gaps, over that of the first correction
+_MOST_ROUNDS, _WORTH_A_ROUND = 5, 0.02
+
+
+@dataclass
+class Kriging:
+    field: Field
+    scale: NDArray  # that the values are divided by
+    stiffness: float
+    filled: NDArray  # in those units
+
+    @classmethod
+    def stationary(
+        cls, start: NDArray, gaps: NDArray, waves: Sequence[NDArray], error: Callable[..., float]
+    ) -> "Kriging":
+        """The seams of a fill make its spectrum too rough, and learning again from each new fill
+        makes it ever smoother. So that goes on only while the `error` of held cells falls."""
+        field = Field.like(start, waves)
+        filled = field.filled(start, gaps, _STEPS, _FIRST_STIFFNESS * float(field.precision.mean()))
+        stiffness = _SLACK * field.stiffness(filled - start)
+        best, least = cls(field, np.ones((), REAL), stiffness, filled), error(filled)
+        for _ in range(_MOST_ROUNDS):
+            field = Field.like(best.filled, waves)
+            filled = field.filled(best.filled, gaps, _STEPS, stiffness)
+            before, least = least, min(least, error(filled))
+            if least < before:
+                best = cls(field, best.scale, stiffness, filled)
+            if least >= (1 - _WORTH_A_ROUND) * before:
+                break
+        return best
+
+    def with_own_bases(
+        self, start: NDArray, gaps: NDArray, scale: NDArray, rng: np.random.Generator
+    ) -> "Kriging":
+        """Components that were learnt from a fill would only confirm it. So the spectrum is learnt
+        from a random draw of the gaps, which is a step of stochastic EM."""
+        start = start / scale
+        bases = own_bases(start, self.field.bases)
+        drawn = Field.like(start, bases).filled(start, gaps, _DRAW_STEPS, self.stiffness, rng)
+        field = Field.like(drawn, bases)
+        filled = field.filled(start, gaps, _STEPS, self.stiffness)
+        return Kriging(field, scale, self.stiffness, filled)
+
+    def refill(self, values: NDArray, gaps: NDArray) -> None:
+        """For other gaps than it was learnt with."""
+        start = np.where(gaps, self.filled, values / self.scale)
+        self.filled = self.field.filled(start, gaps, _LAST_STEPS, self.stiffness)
+
+    def expected(self, gaps: NDArray) -> NDArray:
+        """The fills, and what the other cells predict of each observed one."""
+        return (self.filled - self.field.misses(self.filled) * ~gaps) * self.scale
