@@ -8,19 +8,22 @@ nav:
   - Home: index.md
   - Start:
       - tutorial.md
-      - robust-pca.md
       - choosing.md
+      - report.md
       - glossary.md
-  - Tables and series:
-      - clean.md
+  - Robust PCA:
+      - robust-pca.md
       - arrays.md
+      - options.md
       - tables.md
-      - series.md
       - estimators.md
       - large-data.md
-      - report.md
-      - options.md
-  - Images and video:
+  - Tables:
+      - clean.md
+      - file-formats.md
+  - Series:
+      - series.md
+  - Pictures:
       - video.md
       - alignment.md
       - inpainting.md
@@ -28,7 +31,6 @@ nav:
   - Reference:  # the hooks add a page for each public name
       - Overview: reference.md
       - command-line.md
-      - file-formats.md
   - Background:
       - method.md
       - solvers.md

@@ -69,11 +69,11 @@ def _table(count: int) -> pd.DataFrame:
 
 
 def _rows() -> Iterator[list[object]]:
-    for m, n in (1000, 20), (270_000, 20), (3000, 3000):
+    for m, n in (1000, 20), (290_000, 20), (3000, 3000):
         fit = schatten.decompose(planted(m, n, 3, outliers=0.02, noise=0.1, missing=0.05).data)
         yield _measured(f"{m} x {n}", fit, fit.n_outliers)
-    cleaning = schatten.clean(_table(500_000))
-    yield _measured("A table of 500000 x 6", cleaning, len(cleaning.changes()))
+    cleaning = schatten.clean(_table(560_000))
+    yield _measured("A table of 560000 x 6", cleaning, len(cleaning.changes()))
     series = schatten.decompose_series(_series(1_000_000))
     yield _measured("A series of 1000000", series, int(series.outliers.sum()))
 

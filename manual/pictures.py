@@ -25,6 +25,7 @@ from sklearn.decomposition import PCA
 
 from manual.browser import CHROMIUM, Browser
 from manual.examples import ROOT, run
+from schatten.demo.matrix import split_matrix
 
 FOLDER = ROOT / "docs" / "pictures"
 INCHES, DPI, COLOURS = 8, 110, 256
@@ -72,20 +73,25 @@ def _screenshot(page: str, height: int, top: str = "h1") -> Image.Image:
         return Image.open(io.BytesIO(browser.screenshot(top, height)))
 
 
-def tutorial(patients: pd.DataFrame, fit: Any) -> Image.Image:
-    axes, flagged = _chart(3, xlabel="ldl", ylabel="cholesterol"), fit.outliers.cholesterol
+def demo() -> Image.Image:
+    split_matrix(Path.cwd())
+    return Image.open("matrix.png")
+
+
+def tutorial(patients: pd.DataFrame, result: Any) -> Image.Image:
+    axes, flagged = _chart(3, xlabel="ldl", ylabel="cholesterol"), result.outliers.cholesterol
     axes.plot(patients.ldl, patients.cholesterol, ".", color=GREY, label="400 patients")
     ldl, typed = patients.ldl[flagged], patients.cholesterol[flagged]
-    expected = fit.cleaned.cholesterol[flagged]
+    expected = result.cleaned.cholesterol[flagged]
     axes.vlines(ldl, expected, typed, RED, ":")
-    axes.plot(ldl, typed, "o", color=RED, label="flagged")
-    axes.plot(ldl, expected, "o", color=BLUE, label="expected")
+    axes.plot(ldl, typed, "o", color=RED, label="as typed")
+    axes.plot(ldl, expected, "o", color=BLUE, label="repaired")
     axes.legend(loc="lower right")
     return _pixels(axes.figure)
 
 
 def tutorial_report() -> Image.Image:
-    return _screenshot("patients.html", 640)
+    return _screenshot("patients.html", 400)
 
 
 def report() -> Image.Image:
@@ -195,6 +201,7 @@ def text_removal(photo: NDArray, found: Any) -> Image.Image:
 
 # Each file, with its page and its drawing.
 PICTURES: dict[str, tuple[str, Callable[..., Image.Image]]] = {
+    "demo.jpg": ("../README", demo),
     "tutorial.png": ("tutorial", tutorial),
     "tutorial-report.png": ("tutorial", tutorial_report),
     "highlights.png": ("robust-pca", highlights),

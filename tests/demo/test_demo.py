@@ -9,13 +9,17 @@ from schatten.cli import demo, main
 from schatten.demo.table import damaged_table
 
 
-def test_the_demo_repairs_the_table_on_a_base_install(tmp_path, monkeypatch, capsys):
+def test_the_demo_splits_a_matrix_and_cleans_a_table_on_a_base_install(
+    tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(demo, "find_spec", lambda name: None)
     assert main(["demo"]) == 0
     printed, folder = capsys.readouterr(), tmp_path / "schatten-demo"
     assert ".[vision]" in printed.out and "Warning" not in printed.err
-    assert imread(folder / "table.png").std() > 0.1
+    assert all(imread(folder / f"{name}.png").std() > 0.1 for name in ("matrix", "table"))
+    ours, convex = map(float, re.findall(r"([\d.]+)%", printed.out.splitlines()[0]))
+    assert ours < 3 and ours < convex
     assert "Replaced values" in (folder / "report.html").read_text("utf-8")
 
     table = damaged_table()
@@ -26,6 +30,7 @@ def test_the_demo_repairs_the_table_on_a_base_install(tmp_path, monkeypatch, cap
 
     assert main(["demo"]) == 1
     assert "--force" in capsys.readouterr().err
+    monkeypatch.setattr("schatten.demo.matrix.split_matrix", lambda folder: "done")
     monkeypatch.setattr("schatten.demo.table.repair_table", lambda folder: "done")
     assert main(["demo", "--force", "-q", "-o", str(folder)]) == 0
     assert not capsys.readouterr().out

@@ -43,9 +43,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_each_picture_is_small_and_shown_by_the_page_that_makes_it():
-    assert {file.name for file in FOLDER.iterdir()} == {*PICTURES, "demo.png"}
+    assert {file.name for file in FOLDER.iterdir()} == {*PICTURES}
     for name, (page, _) in PICTURES.items():
-        assert f"](pictures/{name})" in (ROOT / "docs" / f"{page}.md").read_text("utf-8"), name
+        assert f"pictures/{name})" in (ROOT / "docs" / f"{page}.md").read_text("utf-8"), name
         assert (FOLDER / name).stat().st_size < 80_000, name
 
 

@@ -10,7 +10,7 @@ from schatten.cli.common import Force, Quiet, say, show_progress
 from schatten.io.output import new_folder
 
 _VISION_MODULES = "cv2", "onnxruntime", "rapidocr"
-_PICTURES = "table", "video", "align", "inpaint", "remove-text"
+_PICTURES = "matrix", "table", "video", "align", "inpaint", "remove-text"
 _FILES = [*(f"{name}.png" for name in _PICTURES), "damaged.csv", "cleaned.csv", "report.html"]
 
 
@@ -21,14 +21,16 @@ def command(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Damage a real table, repair it, and draw the result. Needs no files and no network.
+    """Split a damaged matrix, clean a damaged table, and draw both. Needs no files or network.
 
     With the extra `vision`, it also runs the four jobs on images.
     """
     show_progress(quiet)
     with new_folder(output, _FILES, force=force) as folder:
+        from schatten.demo.matrix import split_matrix
         from schatten.demo.table import repair_table
 
+        say(f"matrix: {split_matrix(folder)}", quiet)
         say(f"table: {repair_table(folder)}", quiet)
         if all(map(find_spec, _VISION_MODULES)):
             from schatten.demo.images import JOBS
@@ -37,4 +39,4 @@ def command(
                 say(f"{name}: {job(folder)}", quiet)
         else:
             say('For the jobs on images too, run pip install ".[vision]" in the source.', quiet)
-    say(f"The results are in {output}. Start with table.png and report.html.", quiet)
+    say(f"The results are in {output}. Start with matrix.png, table.png and report.html.", quiet)

@@ -1,26 +1,20 @@
-"""The four vision jobs, on photos under CC0 or in the public domain, scaled from scikit-image's."""
+"""The four vision jobs."""
 
 from collections.abc import Mapping
-from importlib.resources import files
 from pathlib import Path
 
 import cv2
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from PIL import Image
 
 from schatten import vision
+from schatten.demo.photo import read_photo
 
 _CAT = "Cat by Stefan van der Walt (CC0)."
 _COFFEE = "Coffee by Rachel Michetti (CC0)."
 _ASTRONAUT = "Eileen Collins by NASA (public domain)."
 _ROCKET = "Rocket by SpaceX (public domain)."
-
-
-def _photo(name: str) -> NDArray:
-    with (files("schatten.demo") / "photos" / f"{name}.webp").open("rb") as file:
-        return np.array(Image.open(file))
 
 
 def _bytes(values: NDArray) -> NDArray:
@@ -45,7 +39,7 @@ def _save(path: Path, pictures: Mapping[str, NDArray], score: str, credit: str) 
 
 
 def find_moving_cat(folder: Path) -> str:
-    scene, cat = _photo("coffee"), _photo("cat")[:, 60:260]
+    scene, cat = read_photo("coffee"), read_photo("cat")[:, 60:260]
     cat = cv2.resize(cat, (56, 56), interpolation=cv2.INTER_AREA)
     rng, times = np.random.default_rng(0), np.linspace(0, 1, 60)
     frames = np.repeat(scene[None].astype(np.float32), len(times), axis=0)
@@ -68,7 +62,7 @@ def find_moving_cat(folder: Path) -> str:
 
 
 def align_portraits(folder: Path) -> str:
-    portrait = _photo("astronaut")
+    portrait = read_photo("astronaut")
     rng, side = np.random.default_rng(0), 112
     views, to_view = [], []
     for _ in range(16):
@@ -102,7 +96,7 @@ def align_portraits(folder: Path) -> str:
 
 
 def fill_photo(folder: Path) -> str:
-    photo = _photo("cat")
+    photo = read_photo("cat")
     missing = np.random.default_rng(0).random(photo.shape[:2]) < 0.8
     given = photo * ~missing[..., None]
     filled = vision.inpaint(given, missing)
@@ -113,7 +107,7 @@ def fill_photo(folder: Path) -> str:
 
 
 def erase_words(folder: Path) -> str:
-    photo = _photo("rocket")
+    photo = read_photo("rocket")
     ink = np.zeros(photo.shape[:2], np.uint8)
     words = ["low rank", "sparse", "outliers", "robust", "Schatten", "noise", "matrix", "gaps"]
     for k, word in enumerate(words):

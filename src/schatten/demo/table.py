@@ -1,4 +1,4 @@
-"""The main job: find slipped decimal points in a real table, and fill its gaps."""
+"""A whole table: find slipped decimal points in a real table, and fill its gaps."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from sklearn.datasets import load_breast_cancer
 
-from schatten.api import decompose
 from schatten.report import render
 from schatten.report.figure import BLUE, RED
-from schatten.result import Decomposition
+from schatten.tables.api import clean
+from schatten.tables.result import Cleaning
 
 _SLIPPED, _MISSING = 0.04, 0.12
 _SHOWN_EVERY = 7  # of the rows, so that single cells can be seen
@@ -67,20 +67,21 @@ def _draw_errors(axes: Axes, table: Table, cleaned: NDArray) -> None:
     axes.legend(frameon=False, markerscale=3, handletextpad=0)
 
 
-def _score(table: Table, fit: Decomposition) -> str:
+def _score(table: Table, fit: Cleaning) -> str:
     flagged, untouched = fit.outliers.to_numpy(), ~table.slipped & ~table.gaps
-    damaged = (table.slipped | table.gaps) & (table.original != 0)
-    error = np.median(np.abs(fit.cleaned.to_numpy()[damaged] / table.original[damaged] - 1))
+    cleaned, gaps = fit.cleaned.to_numpy(), table.gaps & (table.original != 0)
+    exact = np.isclose(cleaned, table.original)[table.slipped].mean()
+    error = np.median(np.abs(cleaned[gaps] / table.original[gaps] - 1))
     return (
-        f"Flagged {flagged[table.slipped].mean():.0%} of the errors and "
-        f"{flagged[untouched].mean():.1%} of the other cells. Damaged cells came back with a "
-        f"median error of {error:.1%}."
+        f"Replaced {flagged[table.slipped].mean():.0%} of the errors ({exact:.0%} exactly) and "
+        f"{flagged[untouched].mean():.1%} of the other cells. The median error of a fill is "
+        f"{error:.1%}."
     )
 
 
 def repair_table(folder: Path) -> str:
     table = damaged_table()
-    fit = decompose(table.damaged)
+    fit = clean(table.damaged)
     cleaned, score = fit.cleaned.to_numpy(), _score(table, fit)
 
     figure = Figure(figsize=(12, 4.9), layout="constrained")
