@@ -29,7 +29,7 @@ from schatten.demo.matrix import split_matrix
 
 FOLDER = ROOT / "docs" / "pictures"
 INCHES, DPI, COLOURS = 8, 110, 256
-PAGE_WIDTH = 1000
+PAGE_WIDTH = 1100
 GREY, BLUE, RED = "#9aa5ad", "#1f6fb2", "#d1402f"
 SIGNED = colormaps["RdBu_r"].with_extremes(bad="#555555")
 STYLE: Any = {
@@ -95,7 +95,7 @@ def tutorial_report() -> Image.Image:
 
 
 def report() -> Image.Image:
-    return _screenshot("wine.html", 470, "#cells")
+    return _screenshot("wine.html", 580, "#cells")
 
 
 def arrays(X: NDArray, fit: Any) -> Image.Image:

@@ -33,12 +33,13 @@ def split_matrix(folder: Path) -> str:
         f"Sparse part by schatten\n{ours.n_outliers:,} outliers": 0.5 + ours.sparse / 2,
         f"Low-rank part by PCP\nrank {convex.rank}, error {errors[1]:.1%}": convex.low_rank,
     }
-    figure = Figure(figsize=(12, 2.85), layout="constrained")
+    figure = Figure(figsize=(12, 2.9))
+    figure.subplots_adjust(0.005, 0.11, 0.995, 0.81, wspace=0.025)
     for axes, (title, values) in zip(figure.subplots(1, 4), panels.items(), strict=True):
         axes.imshow(values, cmap="gray", vmin=0, vmax=1)
         axes.set_title(title)
         axes.set_axis_off()
     made = f"A photo cut to rank {_RANK}, with slight noise. Neither solver is given any setting."
-    figure.supxlabel(f"{made} {_CREDIT}", fontsize=10, color="#57606a")
+    figure.supxlabel(f"{made} {_CREDIT}", y=0.03, fontsize=10, color="#57606a")
     figure.savefig(folder / "matrix.png", dpi=100)
     return f"The low-rank part has an error of {errors[0]:.1%}, and PCP's of {errors[1]:.1%}."

@@ -48,6 +48,7 @@ class Account:
     remarks: list[str] = field(default_factory=list)  # on other things that happened
     noun: str = "column"
     worked_out: NDArray | int = 0  # the fills that a formula gave, which rest on no prediction
+    exact: NDArray | int = 0  # the repairs of a named slip, which a prediction only confirms
 
     def _some(self, order: NDArray, said: Callable[[int], str]) -> str:
         shown = order[: _NAMED + (len(order) == _NAMED + 1)].tolist()
@@ -147,7 +148,7 @@ class Account:
         grounds += doubts
         if objections.max() == WRONG_SIGN:
             return Verdict("poor", "Some new values look impossible.", grounds)
-        if changes[self.shares < POORLY].sum() > half:
+        if (changes - self.exact)[self.shares < POORLY].sum() > half:
             return Verdict("poor", "Most changes rest on poor predictions.", grounds)
         if objections.max() > FAR_OUT:
             return Verdict("fair", "Some new values are unlike the others.", grounds)

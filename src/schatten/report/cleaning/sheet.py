@@ -280,6 +280,7 @@ class Sheet:
             "No row was removed: outlying rows are kept.",
             doubts,
             [remark] * bool(emptied),
+            exact=np.bincount(edits.columns[edits.exact & self.replaced[edits[:2]]], minlength=n),
             worked_out=np.bincount(self.fills[1][self.is_worked_out(*self.fills)], minlength=n),
         )
 
