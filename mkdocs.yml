@@ -21,6 +21,8 @@ nav:
   - Tables:
       - clean.md
       - file-formats.md
+  - Grids:
+      - grids.md
   - Series:
       - series.md
   - Pictures:

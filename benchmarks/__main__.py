@@ -6,7 +6,8 @@ import sys
 NAMES = (
     "accuracy", "hard_cases", "tables", "traffic", "speed", "real_speed", "start_up",
     "estimators", "anomalies", "scale", "files", "report", "video", "alignment", "inpainting",
-    "text", "series", "sensors", "choosing", "classic", "pcp_speed", "whole_tables", "paper",
+    "text", "series", "sensors", "choosing", "classic", "pcp_speed", "whole_tables", "grids",
+    "paper",
 )  # fmt: skip
 
 

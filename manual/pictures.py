@@ -25,6 +25,7 @@ from sklearn.decomposition import PCA
 
 from manual.browser import CHROMIUM, Browser
 from manual.examples import ROOT, run
+from manual.grids import grids
 from schatten.demo.matrix import split_matrix
 
 FOLDER = ROOT / "docs" / "pictures"
@@ -210,6 +211,7 @@ PICTURES: dict[str, tuple[str, Callable[..., Image.Image]]] = {
     "arrays.png": ("arrays", arrays),
     "tables.png": ("tables", tables),
     "series.png": ("series", series),
+    "grids.jpg": ("grids", grids),
     "estimators.png": ("estimators", estimators),
     "large-data.png": ("large-data", large_data),
     "report.png": ("report", report),

@@ -44,6 +44,14 @@ def test_a_file_of_each_kind(name):
     np.testing.assert_allclose(cleaned, WAVES, atol=0.5)
 
 
+def test_a_grid_from_netcdf_into_zarr_and_back():
+    grid = xarray.DataArray(FRAME.to_numpy().reshape(96, 2, 2), {"time": HOURS}, ("time", *"yx"))
+    grid.rename("sst").to_netcdf("x.nc")
+    assert main(["decompose", "x.nc", "-o", "out", "--format", "zarr", "-q"]) == 0
+    assert main(["complete", "out/cleaned.zarr", "-o", "y.nc", "-q"]) == 0
+    np.testing.assert_allclose(xarray.load_dataset("y.nc").sst, WAVES.reshape(96, 2, 2), atol=0.5)
+
+
 def test_several_series_into_zarr():
     FRAME.to_csv("x.csv")
     assert main(["decompose", "x.csv", "-o", "out", "--period", "auto", "--format", "zarr"]) == 0

@@ -47,15 +47,19 @@ def valid_range(attributes: Mapping[str, Any]) -> tuple[Any, Any] | None:
     return (ends[0], ends[1]) if ends[0] < ends[1] and np.isfinite(ends).any() else None
 
 
-def unpacked_range(ends: tuple[Any, Any], packing: Mapping[str, Any], stored: Any) -> Range:
+def unpacked_range(ends: tuple[Any, Any], packing: Mapping[str, Any], stored: Any) -> Range | None:
     """The range of packed integers is given in integers, but some files give it unpacked."""
     scale, offset = packing.get("scale_factor"), packing.get("add_offset")
     stored, finite = np.dtype(stored), [end for end in ends if np.isfinite(end)]
+    if packing.get("_Unsigned") == "true" and min(finite) < 0:  # the ends are then unsigned too
+        ends = tuple(int(end) % 256**stored.itemsize if end in finite else end for end in ends)
+        if ends[0] >= ends[1]:
+            return None
     if stored.kind in "iu" and not all(isinstance(end, np.integer) for end in finite):
         return float(ends[0]), float(ends[1])
     scale, offset = 1.0 if scale is None else float(scale), float(offset or 0)
     # A value at an end must stay inside, however its unpacking is rounded.
-    slack = 0.25 * (stored.kind in "iu" and (scale, offset) != (1, 0))
+    slack = 0.05 * (stored.kind in "iu" and (scale, offset) != (1, 0))
     low, high = (float(ends[0]) - slack) * scale + offset, (float(ends[1]) + slack) * scale + offset
     return min(low, high), max(low, high)
 

@@ -29,6 +29,7 @@ def command(
     period: options.Period = None,
     least: options.Min = None,
     most: options.Max = None,
+    fill_empty: options.FillEmpty = None,
     intervals: options.Intervals = False,
     level: options.Level = 0.9,
     at: Annotated[
@@ -45,7 +46,7 @@ def command(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Fill the gaps of a table or an array, and leave its other values as they are.
+    """Fill the gaps of a table, an array or a grid, and leave its other values as they are.
 
     If the data may also hold gross errors, use decompose, and its result cleaned. With
     --intervals, filled.csv comes with filled_low.csv and filled_high.csv.
@@ -54,6 +55,7 @@ def command(
     from schatten.cli.jobs.series import SeriesJob
     from schatten.cli.jobs.table import Job
     from schatten.io import results
+    from schatten.io.grids.reading import holds_grid
     from schatten.io.reading import read_positions
     from schatten.io.words import counted
 
@@ -64,6 +66,16 @@ def command(
         raise ValueError("--intervals does not go with --at. Leave out one of them.")
     ends = results.INTERVALS if intervals else ()
     targets = {"cleaned": output} | {end: output.with_stem(f"{output.stem}_{end}") for end in ends}
+    settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
+    settings |= {"penalty": penalty, "solver": solver}
+    if holds_grid(file, reading):
+        from schatten.cli.jobs.grid import GridJob, refuse_for_grids
+
+        refuse_for_grids(period=period, at=at, scheduler=scheduler)
+        settings |= {"fill_empty": fill_empty, "n_jobs": jobs}
+        wishes = (least, most), level if intervals else None, settings
+        GridJob(file, reading, *wishes, force, quiet).complete(targets, kind)
+        return _say_more(targets, bool(least or most), quiet)
     with ExitStack() as stack:
         inputs = [file, at] if at else [file]
         paths = {
@@ -84,8 +96,9 @@ def command(
                 f"The filled {m:,} x {n:,} matrix has {count:,} entries. List those that you want "
                 "with --at FILE, or write them all as .npy, .h5 or .zarr."
             )
-        settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
-        settings |= {"penalty": penalty, "solver": solver, "scheduler": scheduler}
+        settings |= {"scheduler": scheduler}
+        if fill_empty is False:
+            job.keep_empty()
         series = SeriesJob.of(job, **settings)
         job.prepare(path.parent, kind, count, copies=len(paths))
         if series:
@@ -102,7 +115,11 @@ def command(
                     results.write_completion(paths, kind, data, fit, advance)
                     done += f"Filled {counted(fit.n_missing, 'gap')}"
     say(f"{done} in {output}.", quiet)
-    if intervals:
+    _say_more(targets, bool(least or most), quiet)
+
+
+def _say_more(targets: dict[str, Path], bounded: bool, quiet: bool) -> None:
+    if "low" in targets:
         say(f"The intervals are in {targets['low']} and {targets['high']}.", quiet)
-    if least or most:
+    if bounded:
         say("Any value beyond --min or --max was moved to that bound.", quiet)

@@ -23,6 +23,7 @@ def command(
     period: options.Period = None,
     least: options.Min = None,
     most: options.Max = None,
+    fill_empty: options.FillEmpty = None,
     intervals: options.Intervals = False,
     level: options.Level = 0.9,
     format: options.Format = None,
@@ -40,7 +41,7 @@ def command(
     force: Force = False,
     quiet: Quiet = False,
 ) -> None:
-    """Split a table or an array into a low-rank part and outliers.
+    """Split a table, an array or a grid into a low-rank part and outliers.
 
     DIR gets low_rank, cleaned, outliers, rows, summary.json and report.html. Time series get events
     in place of rows.
@@ -49,7 +50,19 @@ def command(
     from schatten.cli.jobs.folder import result_folder, write_folder
     from schatten.cli.jobs.series import SeriesJob
     from schatten.cli.jobs.table import Job
+    from schatten.io.grids.reading import holds_grid
 
+    settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
+    settings |= {"penalty": penalty, "solver": solver, "outliers": outliers}
+    done = f"Results are in {output}; open {output / 'report.html'}."
+    if holds_grid(file, reading):
+        from schatten.cli.jobs.grid import GridJob, refuse_for_grids
+
+        refuse_for_grids(period=period, save_model=save_model, scheduler=scheduler)
+        settings |= {"fill_empty": fill_empty, "n_jobs": jobs}
+        wishes = (least, most), level if intervals else None, settings
+        GridJob(file, reading, *wishes, force, quiet).decompose(output, format)
+        return say(done, quiet)
     kind = format or formats.format_of(file)
     with ExitStack() as stack:
         # The model is put in place last, so that it may be inside a folder that is still to come.
@@ -58,9 +71,9 @@ def command(
         )
         folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
         job = Job(file, reading, period, quiet, written_as=format, bounds=(least, most))
-        settings: dict[str, Any] = {"rank": rank, "lam": lam, "tol": tol, "max_iter": max_iter}
-        settings |= {"penalty": penalty, "solver": solver, "outliers": outliers}
         settings |= {"scheduler": scheduler}
+        if fill_empty is False:
+            job.keep_empty()
         series = SeriesJob.of(job, save_model=save_model, **settings)
         job.prepare_folder(folder, kind, intervals)
         if series:
@@ -75,4 +88,4 @@ def command(
             write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
             if fit.prior == "rare" and job.has_unlike_columns:
                 say("These columns are of unlike kinds: schatten clean suits them better.", quiet)
-    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)
+    say(done, quiet)

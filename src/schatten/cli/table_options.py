@@ -28,13 +28,25 @@ Folder = Annotated[
 ]
 Format = Annotated[
     Literal[
-        "csv", "tsv", "json", "jsonl", "xlsx", "parquet", "npy", "npz", "mat", "h5", "zarr", "mtx"
+        "csv",
+        "tsv",
+        "json",
+        "jsonl",
+        "xlsx",
+        "parquet",
+        "npy",
+        "npz",
+        "mat",
+        "h5",
+        "nc",
+        "zarr",
+        "mtx",
     ]
     | None,
     typer.Option(
         "--format",
         metavar="NAME",
-        help="Write csv, tsv, json, jsonl, xlsx, parquet, npy, npz, mat, h5, zarr or mtx.",
+        help="Write csv, tsv, json, jsonl, xlsx, parquet, npy, npz, mat, h5, nc, zarr or mtx.",
     ),
 ]
 
@@ -65,6 +77,14 @@ Min = Annotated[
 ]
 Max = Annotated[
     list[str] | None, typer.Option("--max", metavar="X", help="No value lies over this.")
+]
+FillEmpty = Annotated[
+    bool | None,
+    typer.Option(
+        "--fill-empty/--keep-empty",
+        show_default=False,
+        help="Fill a grid's land too; or leave a table's empty rows and columns empty.",
+    ),
 ]
 Intervals = Annotated[
     bool, typer.Option("--intervals", help="Also write a low and a high end for every cell.")

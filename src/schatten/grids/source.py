@@ -96,7 +96,7 @@ class Source:
         """The shape of what is best read at once."""
         sizes = getattr(self.array, "chunks", None)
         sizes = sizes or getattr(self.array, "encoding", {}).get("chunksizes")
-        sizes = sizes if sizes and len(sizes) == len(self.shape) else (1,) * len(self.shape)
+        sizes = sizes if sizes and len(sizes) == len(self.shape) else (1, *self.frame.shape[1:])
         return self.frame.turned(tuple(int(np.max(size)) for size in sizes))
 
     def __getitem__(self, box: Box) -> NDArray:
@@ -142,7 +142,9 @@ def check_grid(X: Any, missing: Any) -> Source:
     if is_instance(X, "netCDF4", "Variable"):  # which unpacks as it is read
         dtype = X[(slice(0, 1),) * len(shape)].dtype
     lazy = is_instance(array, "dask.array", "Array")
-    frame = Frame(shape, time_axis(X), float_type(dtype), lazy, X if labelled else None)
+    template = X if labelled else getattr(X, "template", None)  # as the files of a command have
+    time = time_axis(X if template is None else template)
+    frame = Frame(shape, time, float_type(dtype), lazy, template)
     mask = None if missing is None else _checked_mask(missing, X, shape)
     valid = range_to_honour(X) if labelled else None
     return Source(array, mask, frame, valid, watch_of(X))

@@ -54,9 +54,10 @@ def survey(source: Source) -> Survey:
     values: Any = source if source.in_memory else store.zeros(shape, source.dtype)
     counts, sums = np.zeros(shape[1:], np.int64), np.zeros(shape[1:])
     least, most, samples = np.inf, -np.inf, []
-    # A store that is cut along time is read along time; any other, along an axis that it is cut on.
-    axis = int(np.argmin(np.divide(source.chunk, shape))) if source.chunk[0] > 1 else 0
-    for box in tiles.slabs(shape, axis, source.chunk[axis]):
+    # Along time, unless each of a store's chunks would then be read many times.
+    by_time = source.in_memory or source.chunk[0] * counts.size <= tiles.LARGEST_SLAB
+    axis = 0 if by_time else int(np.argmin(np.divide(source.chunk, shape)))
+    for box in tiles.slabs(shape, axis, 1 if source.in_memory else source.chunk[axis]):
         slab = source[box]
         if values is not source:
             values[box] = slab

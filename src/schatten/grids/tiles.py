@@ -14,7 +14,7 @@ from schatten.grids.store import Box
 _MOST_CELLS = 2**21
 _LONGEST = 512  # as a transform along an axis costs its length for each cell
 _MARGIN = 1 / 16  # of a tile's own length, on either side
-_SLAB_CELLS = 2**21
+_SLAB_CELLS, LARGEST_SLAB = 2**21, 2**24
 
 
 class Span(NamedTuple):
@@ -91,8 +91,8 @@ def plan(shape: tuple[int, ...], wraps: Sequence[bool]) -> list[Tile]:
 
 def slabs(shape: tuple[int, ...], axis: int = 0, multiple: int = 1) -> Iterator[Box]:
     """Boxes of a few megabytes that cut one axis only, and at multiples of this if they can."""
-    most = max(_SLAB_CELLS * shape[axis] // math.prod(shape), 1)
-    step = -(-most // multiple) * multiple if multiple <= 8 * most else 8 * most
+    across = math.prod(shape) // shape[axis]
+    step = min(max(_SLAB_CELLS // across // multiple, 1) * multiple, LARGEST_SLAB // across or 1)
     for start in range(0, shape[axis], step):
         cut = slice(start, min(start + step, shape[axis]))
         yield tuple(cut if k == axis else slice(0, n) for k, n in enumerate(shape))

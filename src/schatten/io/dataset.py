@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -44,6 +45,7 @@ class Dataset:
     keys: Keys | None = None  # if only the stored entries of `values` are observed
     dialect: Dialect = field(default_factory=Dialect)
     member: str | None = None
+    path: Path | None = None  # of a file of arrays, which may say more of the member
     vector_shape: tuple[int, ...] | None = None  # the file's own shape, if it became a column
     notes: list[str] = field(default_factory=list)  # what was decided in reading it
     pandas_metadata: dict[str, Any] | None = None

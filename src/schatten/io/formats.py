@@ -30,6 +30,7 @@ _SUFFIXES = {
     ".hdf5": "h5",
     ".hdf": "h5",
 }
+_NETCDF = {".nc": "nc", ".nc4": "nc"}  # for outputs: an input is known by its first bytes
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PAR1\x15": "parquet",
@@ -52,9 +53,9 @@ def suffix_of(kind: str) -> str:
 
 def format_named(path: Path) -> str:
     """The format that the name of an output asks for."""
-    if kind := _SUFFIXES.get(path.suffix.lower()):
+    if kind := (_SUFFIXES | _NETCDF).get(path.suffix.lower()):
         return kind
-    known = ", ".join(f".{name}" for name in dict.fromkeys(_SUFFIXES.values()))
+    known = ", ".join(f".{name}" for name in dict.fromkeys([*_SUFFIXES.values(), "nc"]))
     raise ValueError(f"The name {path} does not say which format to write. End it in {known}.")
 
 
@@ -83,6 +84,7 @@ def format_for(output: Path, source: Path) -> str:
     kind = stored_format(source)
     alike = output.suffix.lower() == source.suffix.lower() != ".gz"
     alike |= kind == "arff" and output.suffix.lower() == ".arff"
+    alike &= output.suffix.lower() not in _NETCDF
     return kind if alike and kind not in _WRITTEN_AS else format_named(output)
 
 

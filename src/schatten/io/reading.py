@@ -97,7 +97,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
                     "Give just the number."
                 )
             dataset = read_array(path, formats.stored_format(path), options)
-            return without_sentinels(dataset, options)
+            dataset.path = path
+            return dataset if options.grid else without_sentinels(dataset, options)
         grid, sheet = _read_grid(path, options)
         if layout := None if kind == "arff" else find_layout(grid, options):
             dataset = observations.long_table(grid, layout, options)

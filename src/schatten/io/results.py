@@ -16,9 +16,12 @@ from numpy.typing import NDArray
 
 from schatten.errors import format_bytes, import_extra
 from schatten.io import copies, formats, lists
+from schatten.io.arrays.stored import long_axes
 from schatten.io.arrays.writers import array_writer, save_whole
 from schatten.io.dataset import Dataset, Dialect
 from schatten.io.grid import Column
+from schatten.io.grids.header import Header, read_header
+from schatten.io.grids.writers import labelled_writer
 from schatten.io.ranking import Ranking
 from schatten.io.tables.writers import fits_in_sheet, table_writer
 from schatten.io.tiles import Tile, Tiles, WholeTiles
@@ -31,7 +34,7 @@ if TYPE_CHECKING:
 Advance = Callable[[int], None]  # told of the entries that have been written
 Entries = tuple[NDArray, NDArray, NDArray]  # rows, columns and values
 
-_LIBRARIES = {"xlsx": "openpyxl", "h5": "h5py", "mat73": "h5py", "zarr": "zarr"}
+_LIBRARIES = {"xlsx": "openpyxl", "h5": "h5py", "mat73": "h5py", "zarr": "zarr", "nc": "netCDF4"}
 _ENTRY_FORMATS = (*formats.TABLES, "mtx", "npz", "mat", "mat73")
 _DELIMITERS = {"csv": ",", "tsv": "\t", "txt": " "}
 INTERVALS = {"low": "interval_low", "high": "interval_high"}  # parts, and their files
@@ -115,6 +118,35 @@ def _array_output(
         yield put
 
 
+@contextmanager
+def _netcdf_output(
+    path: Path, part: str, name: str, dataset: Dataset, dtype: np.dtype, chunks: tuple[int, int]
+) -> Iterator[Callable[..., None]]:
+    header = read_header(dataset.path, dataset.member) if dataset.path else None
+    header = header or Header.bare(name, dataset.vector_shape or dataset.values.shape)
+    # Where the matrix's rows and columns lie among the file's axes; any others have length 1.
+    long = [k for k, n in enumerate(header.shape) if n > 1] if dataset.vector_shape else None
+    axes = long or long_axes(header.shape)
+    order = np.argsort([column.position for column in dataset.fitted])
+
+    def placed(sides: tuple[Any, Any], elsewhere: Any) -> tuple[Any, ...]:
+        own = dict(zip(axes, sides, strict=False))
+        return tuple(own.get(axis, elsewhere) for axis in range(len(header.shape)))
+
+    def put(tile: Tile, block: NDArray) -> None:
+        blocks = [block]
+        if part == "cleaned":
+            gaps = np.isnan(tile.get("data"))
+            replaced = ~gaps & (block != tile.get("data"))
+            blocks.append((gaps & ~np.isnan(block)) + 2 * replaced.astype(np.int8))
+        blocks = [each.take(order, axis=1) if len(order) else each for each in blocks]
+        box = placed((tile.rows, tile.columns), slice(0, 1))
+        write(box, [each.reshape(placed(block.shape, 1)) for each in blocks])
+
+    with labelled_writer(path, "nc", header, part, dtype, placed(chunks, 1)) as write:
+        yield put
+
+
 def _tiles(fit: Decomposition, kind: str, dataset: Dataset) -> Tiles:
     return Tiles(
         fit, dataset.values.shape, any_order=not (kind in formats.TABLES or dataset.fitted)
@@ -133,6 +165,8 @@ def _write_matrices(
                 output = copies.table_copy(path, dataset, rounded=part == "cleaned")
             elif kind in formats.TABLES:
                 output = _table_output(path, kind, dataset)
+            elif kind == "nc":
+                output = _netcdf_output(path, part, name, dataset, tiles.dtype, tiles.chunks)
             else:
                 output = _array_output(path, kind, name, dataset, tiles.dtype, tiles.chunks)
             writers[part] = stack.enter_context(output)
@@ -140,7 +174,7 @@ def _write_matrices(
             for part, write in writers.items():
                 block = tile.get(part)
                 if dataset.vacant is not None:
-                    block = np.where(dataset.vacant[tile.rows], np.nan, block)
+                    block = np.where(dataset.vacant[tile.rows, tile.columns], np.nan, block)
                 write(tile, block)
             yield tile
             advance(tile.get("low_rank").size)
@@ -181,7 +215,7 @@ def count_entries(dataset: Dataset, kind: str) -> int:
     return dataset.values.nnz if lists_entries(dataset, kind) else math.prod(dataset.values.shape)
 
 
-def _paths(folder: Path, kind: str, intervals: bool = False) -> dict[str, Path]:
+def part_paths(folder: Path, kind: str, intervals: bool = False) -> dict[str, Path]:
     names = {"low_rank": "low_rank", "cleaned": "cleaned"} | (INTERVALS if intervals else {})
     return {part: folder / (name + formats.suffix_of(kind)) for part, name in names.items()}
 
@@ -206,7 +240,7 @@ def write_decomposition(
     folder: Path, kind: str, dataset: Dataset, fit: Decomposition, advance: Advance
 ) -> int:
     """Write low_rank, cleaned, outliers and any intervals, and return the number of outliers."""
-    paths = _paths(folder, kind, intervals=details_of(fit).has_intervals)
+    paths = part_paths(folder, kind, intervals=details_of(fit).has_intervals)
     with _outlier_list(folder, kind, dataset, fit.U.dtype) as ranking:
         if lists_entries(dataset, kind):
             rows, columns, parts = details_of(fit).observations()
@@ -236,7 +270,7 @@ def write_series(
     advance: Advance,
 ) -> int:
     """As `write_decomposition`, with the expected values as low_rank."""
-    tiles, paths = WholeTiles(fit, ends), _paths(folder, kind, intervals=bool(ends))
+    tiles, paths = WholeTiles(fit, ends), part_paths(folder, kind, intervals=bool(ends))
     with _outlier_list(folder, kind, dataset, tiles.dtype) as ranking:
         _rank_outliers(_write_matrices(paths, kind, dataset, tiles, advance), ranking)
     return ranking.count

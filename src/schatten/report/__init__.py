@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
+    from schatten.grids.result import GridDecomposition
     from schatten.series import SeriesDecomposition
     from schatten.tables.result import Cleaning
 
@@ -28,6 +29,10 @@ _NOTEBOOK_CELLS = 2**22  # of a matrix, past which showing a result would take s
 
 def _is_cleaning(fit: object) -> TypeGuard[Cleaning]:
     return is_instance(fit, "schatten.tables.result", "Cleaning")
+
+
+def _is_grid(fit: object) -> TypeGuard[GridDecomposition]:
+    return is_instance(fit, "schatten.grids.result", "GridDecomposition")
 
 
 def render(
@@ -55,6 +60,10 @@ def render(
     unfilled : boolean array of the data's shape, optional
         Gaps that you leave empty, which the page then does not count as filled.
     """
+    if _is_grid(fit):
+        from schatten.report.grid.page import grid_page
+
+        return grid_page(fit, title, notes)
     if isinstance(fit, Decomposition):
         with serial_blas_for(fit.shape):  # its threads would spin for longer than the page takes
             return table_page(fit, title, Names.of(fit, row_names, column_names), notes, unfilled)
@@ -76,6 +85,8 @@ def render(
 
 def notebook_summary(fit: Decomposition | Cleaning | SeriesDecomposition) -> str | None:
     """The opening of the report, as a piece of HTML; or None if that would take long."""
+    if _is_grid(fit):
+        return None
     if isinstance(fit, Decomposition):
         if fit.shape[0] * fit.shape[1] > _NOTEBOOK_CELLS or details_of(fit).data.lazy:
             return None
@@ -94,6 +105,10 @@ def notebook_summary(fit: Decomposition | Cleaning | SeriesDecomposition) -> str
 
 def plot(fit: Decomposition | SeriesDecomposition) -> Figure:
     """The figure of `fit.plot()`. It shows itself in a notebook; elsewhere, call `savefig`."""
+    if _is_grid(fit):
+        from schatten.report.grid.figure import draw_grid
+
+        return draw_grid(fit)
     if not isinstance(fit, Decomposition):
         from schatten.report.series.figure import draw_series
 

@@ -64,9 +64,13 @@ def write_summary(folder: Path, data: Dataset, facts: dict[str, Any]) -> None:
         **facts,
         "columns": data.column_names if data.fitted else None,
         "labels": [column.name for column in data.labels],
-        "files": sorted(path.name for path in folder.iterdir()),
-        "version": schatten.__version__,
     }
+    save_summary(folder, summary)
+
+
+def save_summary(folder: Path, facts: dict[str, Any]) -> None:
+    files = sorted(path.name for path in folder.iterdir())
+    summary = facts | {"files": files, "version": schatten.__version__}
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
 
 

@@ -16,28 +16,32 @@ _TERMS = {
     "many": "--outliers many",
     "X": "the matrix",
     "adaptive": "--solver adaptive",
+    "fill_empty": "--fill-empty",
     "or_none": "",
     "infinity_cure": "--na-values inf,-inf makes it a gap",
 }
 
 
 class Notes:
-    def __init__(self) -> None:
+    def __init__(self, terms: Mapping[str, str] | None = None) -> None:
+        self._terms = {**_TERMS, **(terms or {})}
         self.lines: list[str] = []
         self.names: Mapping[str, Any] = {"row": None, "column": None}
         self.n_vacant_rows = 0  # which are known to hold nothing, and are not filled
+        self.keeps_empty = False  # whether that goes for all empty rows and columns
 
     def _is_of_vacant_rows(self, warning: object) -> bool:
         text = warning.args[0] if isinstance(warning, Exception) and warning.args else None
-        if not (isinstance(text, Message) and text.startswith("Nothing is observed in row")):
+        if not (isinstance(text, Message) and text.startswith("Nothing is observed in")):
             return False
-        return text.facts["where"].count == self.n_vacant_rows
+        where = text.facts["where"]
+        return self.keeps_empty or (where.kind, where.count) == ("row", self.n_vacant_rows)
 
     def _named(self, message: object) -> str:
         """A message of the library, with names for the positions in it."""
         text = message.args[0] if isinstance(message, Exception) and message.args else message
         if isinstance(text, Message):
-            worded = text.worded(_TERMS, self.names)
+            worded = text.worded(self._terms, self.names)
             return worded[0].upper() + worded[1:]
         return str(message)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,6 +56,17 @@ class Job:
         self.notes.names = {"row": self.row_names, "column": self.column_names}
         if self.data.vacant is not None and not period:
             self.notes.n_vacant_rows = int(self.data.vacant.all(axis=1).sum())
+
+    def keep_empty(self) -> None:
+        """Rows and columns in which nothing is observed are to stay empty."""
+        values, (m, n) = self.data.values, self.data.values.shape
+        if hasattr(values, "tocoo"):
+            raise ValueError("--keep-empty does not go with sparse input. Leave it out.")
+        step = max(2**20 // n, 1)
+        gaps = np.vstack([np.isnan(values[top : top + step]) for top in range(0, m, step)])
+        empty: Any = gaps.all(axis=1, keepdims=True) | gaps.all(axis=0, keepdims=True)
+        self.data.vacant = empty if self.data.vacant is None else empty | self.data.vacant
+        self.notes.keeps_empty = True
 
     @property
     def feature_names(self) -> list[str] | None:

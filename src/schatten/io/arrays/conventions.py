@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from schatten.errors import import_extra
 from schatten.io.options import ReadOptions
 from schatten.io.words import listing
+from schatten.labels import Range, unpacked_range, valid_range
 
 _REFERENCES = "bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"
 _USER_DEFINED = 2  # h5py.h5d.FILL_VALUE_USER_DEFINED
@@ -29,14 +30,17 @@ class Coding(NamedTuple):
 
     fills: tuple[float, ...] = ()  # gaps, as they are stored
     packing: tuple[tuple[str, Any], ...] = ()  # the attributes that xarray unpacks by
+    valid: Range | None = None  # of the unpacked values, outside which they are gaps
 
     @property
     def notes(self) -> list[str]:
         fills = listing([f"{fill:g}" for fill in self.fills])
         packing = " and ".join(f"{name} {value!s}" for name, value in self.packing)
+        low, high = self.valid or (0, 0)
         return [
             *[f"Took any {fills} as a gap, as the file says."] * bool(fills),
             *[f"Unpacked the values, by {packing}."] * bool(packing),
+            *[f"Took values outside {low:g} to {high:g} as gaps, as the file says."] * (low < high),
         ]
 
     def unpacked(self, block: NDArray) -> NDArray:
@@ -103,7 +107,9 @@ def coding_of(array: Any, kind: str, options: ReadOptions) -> Coding:
     attributes = array.attrs
     marked = (attributes[name] for name in ("_FillValue", "missing_value") if name in attributes)
     fills = [fill for each in marked for fill in _numbers(each)] + _unwritten(array, kind, options)
-    return Coding(tuple(fill for fill in dict.fromkeys(fills) if fill == fill), _packing(array))
+    packing, ends = _packing(array), valid_range(attributes)
+    valid = ends and unpacked_range(ends, dict(packing), array.dtype)
+    return Coding(tuple(fill for fill in dict.fromkeys(fills) if fill == fill), packing, valid)
 
 
 def _dimensions(array: Any) -> list[str]:

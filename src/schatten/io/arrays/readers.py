@@ -11,7 +11,7 @@ import numpy as np
 from schatten.errors import require_memory
 from schatten.io.arrays import checks, conventions, mat_worker
 from schatten.io.arrays.matrix_market import load_matrix_market
-from schatten.io.arrays.stored import StoredArray, long_axes, npy_header, open_store
+from schatten.io.arrays.stored import StoredArray, StoredGrid, long_axes, npy_header, open_store
 from schatten.io.dataset import Dataset
 from schatten.io.formats import TOO_LARGE
 from schatten.io.isolated import read_apart
@@ -43,23 +43,23 @@ def _choose(
     data = [name for name in shapes if name not in describing]
     if not data:
         raise ValueError(f"{path} holds only coordinates: {there}. To fit one, pass --array NAME.")
-    sides = {name: sum(side > 1 for side in shapes[name]) for name in data}
-    largest = [name for name in data if min(sides[name], 2) == min(max(sides.values()), 2)]
+    sides = {name: min(sum(side > 1 for side in shapes[name]), 3) for name in data}
+    largest = [name for name in data if sides[name] == max(sides.values())]
     if len(largest) > 1:
         raise ValueError(f"{path} holds several arrays: {there}. Choose one with --array NAME.")
     note = f"Read the array {largest[0]!r}, of {there}; --array picks another."
     return largest[0], [note] * (len(shapes) > 1)
 
 
-def _check(path: Path, array: Any) -> None:
+def _check(path: Path, array: Any, options: ReadOptions) -> None:
     if array.dtype.kind == "c" or array.dtype.names == ("real", "imag"):
         raise TypeError(f"{path} holds complex numbers. Save their real part or their magnitude.")
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{path} holds {array.dtype} values, not numbers. Save a table as CSV.")
-    if len(long_axes(array.shape)) not in (1, 2):
+    if len(long_axes(array.shape)) not in (1, 2) and not options.grid:
         raise ValueError(
-            f"{path} holds a {len(array.shape)}-D array, of shape {array.shape}. "
-            "Reshape it to rows and columns."
+            f"{path} holds a {len(array.shape)}-D array, of shape {array.shape}. Reshape it to "
+            "rows and columns: only decompose and complete take grids."
         )
     if 0 in array.shape:
         raise ValueError(f"{path} holds an empty array, of shape {array.shape}.")
@@ -68,8 +68,9 @@ def _check(path: Path, array: Any) -> None:
 def _in_memory(path: Path, array: Any, options: ReadOptions, origin: int = 0) -> Dataset:
     if hasattr(array, "tocoo"):
         return sparse_matrix(path, array, options, origin)
-    _check(path, array)
-    array = array.reshape([array.shape[axis] for axis in long_axes(array.shape)])
+    _check(path, array, options)
+    if not options.grid:
+        array = array.reshape([array.shape[axis] for axis in long_axes(array.shape)])
     if gaps := gap_numbers(options.na_values):
         array = np.where(is_gap_number(array, gaps), np.nan, array)
     if array.ndim == 1 or (options.series and len(array) == 1):
@@ -77,28 +78,38 @@ def _in_memory(path: Path, array: Any, options: ReadOptions, origin: int = 0) ->
     return Dataset(array)
 
 
-def _read_npz(path: Path, options: ReadOptions) -> Dataset:
+def _npz_headers(path: Path) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if name.endswith(".npy")]
-        headers = {name[:-4]: npy_header(archive.open(name)) for name in names}
+        return {name[:-4]: npy_header(archive.open(name)) for name in names}
+
+
+def _npz_shapes(headers: dict[str, Any]) -> dict[str, Shape]:
+    return {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
+
+
+def _read_npz(path: Path, options: ReadOptions) -> Dataset:
+    headers = _npz_headers(path)
     sizes = {name: math.prod(shape) * dtype.itemsize for name, (shape, _, dtype) in headers.items()}
     if {"format", "shape", "data"} <= headers.keys():
         from scipy.sparse import load_npz
 
         require_memory(3 * sum(sizes.values()), f"Reading {path}", TOO_LARGE)
         return sparse_matrix(path, checks.check_sparse(path, load_npz(path)), options)
-    shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
-    name, notes = _choose(path, shapes, options)
+    name, notes = _choose(path, _npz_shapes(headers), options)
     require_memory(sizes[name], f"Reading {path}", TOO_LARGE)
     with np.load(path) as arrays:
         return _named(_in_memory(path, arrays[name], options), name, notes)
 
 
-def _read_mat(path: Path, options: ReadOptions) -> Dataset:
+def _mat_arrays(path: Path) -> list[tuple[str, Shape, str]]:
     from scipy.io import whosmat
 
-    listed = [entry for entry in whosmat(path) if entry[2].startswith(_MATLAB_NUMBERS)]
-    if not listed:
+    return [entry for entry in whosmat(path) if entry[2].startswith(_MATLAB_NUMBERS)]
+
+
+def _read_mat(path: Path, options: ReadOptions) -> Dataset:
+    if not (listed := _mat_arrays(path)):
         raise ValueError(f"{path} holds no matrix outside structs, cells and tables. Save one.")
     name, notes = _choose(path, {name: shape for name, shape, _ in listed}, options)
     dense = [shape for each, shape, kind in listed if each == name and kind != "sparse"]
@@ -144,20 +155,35 @@ def _matlab_sparse(path: Path, group: Any) -> Any:
     return checks.check_sparse(path, csc_array(tuple(parts), _shape(group, "mat73")))
 
 
+def _open_chosen(path: Path, kind: str, options: ReadOptions) -> tuple[Any, str | None, list[str]]:
+    if hasattr(root := open_store(path, kind), "shape"):
+        return root, None, []
+    members = _members(root, kind)
+    shapes = {name: _shape(member, kind) for name, member in members.items()}
+    describing = set() if kind == "mat73" else conventions.describing(root, members)
+    name, notes = _choose(path, shapes, options, describing)
+    return members[name], name, notes
+
+
+def chosen_shape(path: Path, kind: str, options: ReadOptions) -> Shape:
+    """Of the array that would be read."""
+    if kind == "npz":
+        shapes = _npz_shapes(_npz_headers(path))
+    elif kind == "mat":
+        shapes = {name: shape for name, shape, _ in _mat_arrays(path)}
+    else:
+        return getattr(_open_chosen(path, kind, options)[0], "shape", ())
+    return shapes[_choose(path, shapes, options)[0]]
+
+
 def _read_stored(path: Path, kind: str, options: ReadOptions) -> Dataset:
-    array, name = open_store(path, kind), None
-    notes: list[str] = []
-    if not hasattr(array, "shape"):
-        members = _members(array, kind)
-        shapes = {name: _shape(member, kind) for name, member in members.items()}
-        describing = set() if kind == "mat73" else conventions.describing(array, members)
-        name, notes = _choose(path, shapes, options, describing)
-        array = members[name]
+    array, name, notes = _open_chosen(path, kind, options)
     if "MATLAB_sparse" in getattr(array, "attrs", {}):
         return _named(sparse_matrix(path, _matlab_sparse(path, array), options), name, notes)
-    _check(path, array)
+    _check(path, array, options)
     coding = conventions.coding_of(array, kind, options)
-    stored = StoredArray(path, kind, name, coding, gap_numbers(options.na_values))
+    face = StoredGrid if options.grid else StoredArray
+    stored = face(path, kind, name, coding, gap_numbers(options.na_values))
     notes += coding.notes
     if len(long_axes(array.shape)) == 1:
         require_memory(8 * stored.shape[0], f"Reading {path}", "Save it with two dimensions.")

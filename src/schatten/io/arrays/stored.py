@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.errors import import_extra
-from schatten.io.arrays import netcdf3
+from schatten.io.arrays import filters, netcdf3
 from schatten.io.arrays.conventions import Coding
 from schatten.io.arrays.unmapped import UnmappedArray
 from schatten.io.tables.numbers import is_gap_number
+from schatten.labels import outside
 from schatten.sentinels import Sentinel
 from schatten.system.watch import Watch
 
@@ -88,6 +89,8 @@ class StoredArray:
         self._watch = Watch(path / member if member and kind == "zarr" else path)
         root = open_store(path, kind)
         self.array = root[member] if member else root
+        if kind in ("h5", "mat73"):
+            self.array = filters.readable(path, self.array)
         # MATLAB stores columns first.
         self._axes = long_axes(self.array.shape)[:: -1 if kind == "mat73" else 1]
         chunks = getattr(self.array, "chunks", None) or (1,) * len(self.array.shape)
@@ -111,6 +114,8 @@ class StoredArray:
         for values, gaps in (stored, self._coding.fills), (block, self._gaps):
             if gaps:
                 block = np.where(is_gap_number(values, gaps), np.nan, block)
+        if self._coding.valid:
+            block = np.where(outside(block, self._coding.valid), np.nan, block)
         return blanked(block, self._sentinels, columns) if self._sentinels else block
 
     def _read(self, index: tuple[slice | int, ...]) -> NDArray:
@@ -131,3 +136,25 @@ class StoredArray:
         if len(self._axes) == 1:
             block = block[:, None][:, index[1]]
         return self._decoded(block if self._axes == sorted(self._axes) else block.T, index[1])
+
+
+class StoredGrid(StoredArray):
+    """The same with all its axes. It takes a slice for each."""
+
+    template: Any = None  # a `DataArray` with its coordinates
+
+    def __init__(self, path: Path, kind: str, *how: Any) -> None:
+        super().__init__(path, kind, *how)
+        self._order = -1 if kind == "mat73" else 1
+        self.shape, self.valid = self.array.shape[:: self._order], self._coding.valid
+        chunks = getattr(self.array, "chunks", None) or (1, *self.array.shape[1:])
+        self.chunks, self.ndim = chunks[:: self._order], len(self.shape)
+
+    def add_gap(self, value: float) -> None:
+        self._gaps = *self._gaps, value
+        self.blank(())
+
+    def __getitem__(self, index: Any) -> NDArray:
+        with self._watch.reading(tuple(side.stop for side in index) == self.shape):
+            block = self._decoded(self._read(index[:: self._order]), slice(None))
+        return block if self._order == 1 else block.T

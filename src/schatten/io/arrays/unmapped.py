@@ -15,7 +15,7 @@ _SKIPPED_BYTES = 64  # between two lines: fewer are quicker read than passed ove
 
 
 class UnmappedArray:
-    """It takes a slice or a position for each axis, and up to two slices."""
+    """It takes a slice or a position for each axis."""
 
     def __init__(
         self, path: Path, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], dtype: Any

@@ -1,5 +1,6 @@
 """Writes arrays a block at a time: straight to disk for NPY, HDF5, MAT 7.3 and Zarr."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from io import BytesIO
@@ -29,7 +30,7 @@ def _raw_writer(
 
     On a full disk a memory map kills the process, and so does the HDF5 library. Plain writes fail.
     """
-    width = shape[::order][1] if len(shape) == 2 else 1
+    width = math.prod(shape[::order][1:])  # past two axes, blocks cut only the outermost
 
     def write(index: tuple[slice, ...], block: NDArray) -> None:
         index, block = index[::order], block if order == 1 else block.T

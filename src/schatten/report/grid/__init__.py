@@ -1,0 +1,1 @@
+"""The report and the figure of a grid: maps before and after."""
