@@ -23,6 +23,7 @@ from schatten.vision.workers import Report, reporter
 
 _PAPER_RANK, _PAPER_TOL = 20, 1e-4
 _PAPER_FAINTEST = 0.02  # five steps of 8 bits, so that a clean image has no mask
+_TALLEST = 4  # times the height of the lines that can be read
 _RANK = 40
 
 Window = tuple[slice, slice]
@@ -173,13 +174,17 @@ def _lettering(outliers: NDArray, unknown: NDArray, threads: int) -> NDArray:
     """The outliers that are letters: none, unless most lie in lines and some line can be read."""
     page = ~(outliers | (unknown & grown(outliers)))
     lines = find_lines(page[None].astype(np.float32), scales(page.shape)[0], threads)
+    if not (heights := [line.height for line in lines if line.legible]):
+        return np.zeros_like(outliers)
     covered = np.zeros(page.shape, np.uint8)
     for line in lines:
-        cv2.fillConvexPoly(covered, line.corners(0.5, 0.2).astype(np.int32), (1,))
-    if not any(line.legible for line in lines) or covered[outliers].mean() < 0.6:
+        # The detector may take a whole scene for one line, which then reads as nothing.
+        if line.height < _TALLEST * max(heights):
+            cv2.fillConvexPoly(covered, line.corners(0.5, 0.2).astype(np.int32), (1,))
+    if covered[outliers].mean() < 0.6:
         return np.zeros_like(outliers)
     # The detector misses a word here and there. A thing that is no word is thick, or tall.
-    height = int(np.median([line.height for line in lines if line.legible]))
+    height = int(np.median(heights))
     _, labels, boxes, _ = cv2.connectedComponentsWithStats((~page).view(np.uint8))
     things = ~grown(page, max(height // 8, 2)) | (boxes[labels, cv2.CC_STAT_HEIGHT] > 2 * height)
     return outliers & (parts_with(~page, covered, 0.6) | ~parts_with(~page, things))
