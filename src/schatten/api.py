@@ -138,7 +138,8 @@ def decompose(
     NotLowRankWarning
         If no column has a tenth of its variance predicted by the others.
     UserWarning
-        If nothing is observed in a row (it gets the average fitted row) or a column (it gets 0).
+        If nothing is observed in a row (it gets the average fitted row, or follows its neighbours
+        if the rows are in order) or a column (it gets 0).
         If "rare" leaves what looks like a crowd of errors.
     """
     return _fit(robust=True, **locals())

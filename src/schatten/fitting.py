@@ -25,6 +25,7 @@ from schatten.solvers.survey import Survey, survey
 
 _SENTINEL_ROWS, _SMALL = 128, 2**19
 _WIDE = 4  # past this many columns a row, "admm" and "pcp" work on the transpose
+_OF_EMPTY_ROWS = "the average of the other fitted rows, or of nearby ones if they are in order"
 _SPLITTERS = {"admm": admm, "pcp": pcp}  # the solvers of L + S = X
 
 
@@ -72,7 +73,7 @@ def checked_survey(
     empty = (along, seen.empty_rows, seen.n_empty_rows), (across, unseen, len(unseen))
     for kind, positions, count in empty:
         if count:
-            value = "the average of the other fitted rows" if kind == "row" else "0"
+            value = _OF_EMPTY_ROWS if kind == "row" else "0"
             where = Places(kind, positions, count, names[kind])
             message = Message(
                 "Nothing is observed in {where}. The low-rank part there is {value}.",
@@ -117,7 +118,7 @@ def _collect(blocks: Blocks, seen: Survey, solution: Solution, flipped: bool) ->
         U, V, row_scale, column_scale = V, U, column_scale, row_scale
         observed_rows, observed_columns = observed_columns, observed_rows
         held = None if held is None else held.T
-    if observed_rows is not None:
+    if observed_rows is not None and not solution.bridged:
         U = _with_average_rows(U, observed_rows)
     if observed_columns is not None:
         V = V * observed_columns[:, None]

@@ -124,7 +124,10 @@ class Parts:
 
     def bound(self, side: int) -> NDArray:
         """The lower end of each cell's interval for -1, and the upper for 1."""
-        end = (self.forecast + side * self.rule.reach * self.deviation).astype(self.low_rank.dtype)
+        reach = self.rule.reach
+        if self.rule.runs:
+            reach = self.rule.runs.widened(reach, self.rule.level, self.data, self.columns)
+        end = (self.forecast + side * reach * self.deviation).astype(self.low_rank.dtype)
         end = self._within_range(end)
         if self.rule.censored:
             share = (1 + side * self.rule.level) / 2

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from schatten.model.errors import Choice
 from schatten.model.model import Model
+from schatten.model.runs import Runs
 
 if TYPE_CHECKING:
     from schatten.model.censoring import Censored
@@ -29,6 +30,7 @@ class Criteria(NamedTuple):
     censored: Censored | None = None  # for every cell, if any holds a detection limit
     filled: NDArray | None = None  # and the data, with those cells at their expected values
     new_rows: bool = False  # whether the model was fitted to others
+    runs: Runs | None = None  # how intervals widen in runs of gaps, if fills use neighbours
 
     @property
     def whole_rows(self) -> bool:

@@ -88,3 +88,4 @@ class Solution(NamedTuple):
     noiseless: bool = False
     spread: NDArray | None = None  # `spread.T @ spread` is the covariance that the model explains
     fault: Message | None = None  # why it has not `converged`, if not for lack of iterations
+    bridged: bool = False  # whether empty rows were filled from their neighbours

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block, Blocks
 from schatten.model.criteria import Criteria
 from schatten.model.judging import ShortPredictions
+from schatten.model.runs import DEPTHS, Runs, classes
 from schatten.solvers.common import Settings, Solution
 from schatten.solvers.survey import Survey
 
@@ -70,12 +71,16 @@ def _correlations(block: Block, fit: _Fitted, entries: int) -> NDArray:
     return np.array([[down, across, np.sum(z * z)], [*pairs, known.sum()]], float)
 
 
-def _features(residual: NDArray, known: NDArray, axes: list[int]) -> NDArray:
-    """Weighted means of each entry's known neighbours, near and far, along each axis."""
+def _features(residual: NDArray, known: NDArray, axes: list[int], depth: int = 1) -> NDArray:
+    """Weighted means of each entry's known neighbours, near and far, along each axis.
+
+    Those nearer than `depth` are left out.
+    """
     from scipy.ndimage import correlate1d
 
     both = np.array([np.where(known, residual, 0), known], np.float32)
-    sums = [correlate1d(both, k, axis + 1, mode="constant") for axis in axes for k in _KERNELS]
+    kernels = [k * (np.abs(np.arange(len(k)) - len(k) // 2) >= depth) for k in _KERNELS]
+    sums = [correlate1d(both, k, axis + 1, mode="constant") for axis in axes for k in kernels]
     return np.array([total / (weight + 0.5) for total, weight in sums])
 
 
@@ -113,6 +118,33 @@ def _prediction_gram(block: Block, predictor: _Predictor, share: float) -> NDArr
     for _, predicted in _predictions(block, predictor, share):
         gram += predicted.T @ predicted
     return gram
+
+
+def _misses_by_depth(block: Block, predictor: _Predictor, basis: NDArray) -> NDArray:
+    """Sums of squares, were each entry so deep in a gap along each axis. Then how many of
+    the entries are indeed so deep."""
+    fit, axes, weights = predictor
+    _, residual, unit = next(_residuals(block, fit, 1.0))
+    height = max(_FIRST_LOOK // 2 // block.shape[1], 64)
+    residual, unit = residual[:height], np.maximum(unit[:height], 1e-30)
+    known, shares = np.abs(residual) < fit.trusted, [np.zeros((1, 1, 1))] * 2
+    for k, axis in enumerate(axes):
+        own = weights[:, 2 * k : 2 * k + 2]
+        each = [np.einsum("kij,jk->ij", _features(residual, known, [axis], d), own) for d in DEPTHS]
+        shares[axis] = np.array(each) * unit @ basis @ basis.T / unit
+    squares = np.square(np.where(known, residual - shares[0][:, None] - shares[1], 0)).sum(axis=2)
+    down, across = (classes(~known, k)[known] if k in axes else 0 for k in (0, 1))
+    places = np.ravel_multi_index((down, across, np.nonzero(known)[1]), squares.shape)
+    counts = np.bincount(places, minlength=squares.size).reshape(squares.shape)
+    return np.array([squares, counts])
+
+
+def _runs(blocks: Blocks, predictor: _Predictor, basis: NDArray) -> Runs:
+    squares, counts = blocks.run(_misses_by_depth, predictor, basis)
+    gains, by_column = squares - squares[0, 0], counts.sum(axis=(0, 1))
+    usual = gains.sum(axis=2, keepdims=True) / max(by_column.sum(), 1)
+    gains = np.maximum((gains + 100 * usual) / (by_column + 100), 0)
+    return Runs(gains - (gains * counts).sum(axis=(0, 1)) / np.maximum(by_column, 1))
 
 
 def _extend(block: Block, predictor: _Predictor, basis: NDArray, mix: NDArray | None) -> None:
@@ -164,6 +196,7 @@ def refine(blocks: Blocks, seen: Survey, solution: Solution, settings: Settings)
     if V.shape[1] > n:
         turn, mix = np.linalg.qr(V / scale[:, None])
         V = turn * scale[:, None]
+    runs = _runs(blocks, predictor, basis)
     blocks.reserve("extended", V.shape[1])
     blocks.run(_extend, predictor, basis, mix)
-    return solution._replace(V=V, rule=rule._replace(n_judging=d))
+    return solution._replace(V=V, rule=rule._replace(n_judging=d, runs=runs), bridged=True)
