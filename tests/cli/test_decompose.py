@@ -220,9 +220,10 @@ def test_an_array_on_disk_is_never_held_whole(run, no_report, monkeypatch, shape
     monkeypatch.setattr("schatten.fitted.details._PART_ENTRIES", 2**15)
     monkeypatch.setattr("schatten.engine.sources._SLAB_BYTES", 2**20)
     problem = planted(*shape, 2, noise=0.1)
-    with h5py.File("in.h5", "w") as file:
-        file["X"] = problem.data
-    run("decompose in.h5 -o warm")  # loads the kernels
+    for name, values in ("in.h5", problem.data), ("small.h5", problem.data[:100, :300]):
+        with h5py.File(name, "w") as file:
+            file["X"] = values
+    run("decompose small.h5 -o warm")  # loads the modules
     tracemalloc.start()
     run("decompose in.h5 -o out -j 1")
     peak = tracemalloc.get_traced_memory()[1]

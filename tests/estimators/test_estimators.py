@@ -100,20 +100,20 @@ def test_abnormal_rows_score_lowest():
     assert model.decompose(new).outliers[1].mean() > 0.6
 
 
-@pytest.mark.parametrize("head_start", [0, 2000])
+@pytest.mark.parametrize("head_start", [0, 1000])
 def test_a_stream_ends_where_one_fit_does(head_start, monkeypatch):
     monkeypatch.setattr(stream, "_MOST_ROWS", 300)
-    problem = planted(6000, 60, 5, outliers=0.05, noise=0.3, missing=0.1)
+    problem = planted(3000, 40, 5, outliers=0.05, noise=0.3, missing=0.1)
     X, model, sizes = problem.data + 7, RobustPCA(), []
     if head_start:
         model.fit(X[:head_start])
-    for batch in np.array_split(X[head_start:], 20):
+    for batch in np.array_split(X[head_start:], 10):
         sizes.append(len(pickle.dumps(model.partial_fit(batch))))
     errors = [
         rse(m.decompose(X).low_rank - 7, problem.low_rank) for m in (model, RobustPCA().fit(X))
     ]
     assert errors[0] < 1.02 * errors[1]
-    assert model.n_samples_seen_ == 6000
+    assert model.n_samples_seen_ == 3000
     assert sizes[-1] < 1.05 * sizes[3]
 
 

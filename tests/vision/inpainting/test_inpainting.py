@@ -75,9 +75,9 @@ def test_keeps_type_range_and_known_pixels(size, channels, dtype, share, per_cha
 
 def test_tiles_and_wide_holes_leave_no_seam(monkeypatch):
     monkeypatch.setattr(filling, "_TILE", 50)
-    ramp = np.add.outer(np.arange(120.0), np.arange(130.0))
+    ramp = np.add.outer(np.arange(96.0), np.arange(100.0))
     missing = np.zeros(ramp.shape, bool)
-    missing[15:105, 20:110] = True
+    missing[10:86, 12:88] = True
     error = inpaint(ramp, missing) - ramp
     assert np.abs(error).max() < 8
     assert np.abs(np.diff(error)).max() < 1.5

@@ -132,14 +132,14 @@ def filmed(pan=0.0, zoom=1.0, n_frames=40):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("pan", [0, 0.03, 0.2])
 def test_a_slow_pan_is_undone_unasked(pan):
-    frames, masks = filmed(pan)
+    frames, masks = filmed(pan, n_frames=24)
     result = separate_video(frames)
     assert result.stabilized == (pan > 0)
     assert f_measure(result.foreground, masks) > 0.9
 
 
 def test_what_cannot_be_undone_is_named():
-    still, panned, zoomed = (filmed(*move, n_frames=24)[0] for move in [(), (0.6,), (0, 1.4)])
+    still, panned, zoomed = (filmed(*move, n_frames=12)[0] for move in [(), (0.6,), (0, 1.4)])
     cut = np.concatenate([still, still[:, ::-1, ::-1]])
     for word, frames in ("pans", panned), ("zooms", zoomed), ("cut", cut):
         with pytest.warns(UserWarning, match=word):

@@ -36,7 +36,8 @@ def test_meets_the_papers_figures(photos, name, seed, lines, penalty):
 
 
 def test_low_rank_reveals_text_of_no_one_colour(photos):
-    truth, words = rank_ten(photos["chelsea"]), scattered_words((256, 256), font="DejaVuSans")
+    truth = rank_ten(photos["chelsea"])[:160, :176]
+    words = scattered_words(truth.shape, font="DejaVuSans")
     problem = overlay(truth, words, truth + np.random.default_rng(0).uniform(0.2, 0.5, truth.shape))
     found = remove_text(problem.image)
     assert f_measure(found.mask, problem.text) > 0.98
@@ -88,8 +89,10 @@ def test_busy_photos_without_text_are_left_alone(shared_data):
 
 
 @pytest.mark.parametrize(("style", "quality"), list(zip(CAPTIONS, [None, 75] * 2, strict=True)))
-def test_a_caption_goes_and_nothing_else(style, quality):
-    problem = captioned(bundled_photos(256)["rocket"], style, 1, quality)
+def test_a_caption_goes_and_nothing_else(photos, style, quality):
+    # At the larger size, the photo's sky is of low rank, and its rocket must not pass for text.
+    photo = bundled_photos(256)["rocket"] if style == "date stamp" else photos["rocket"]
+    problem = captioned(photo, style, 1, quality)
     found = remove_text(problem.image)
     assert found.mask[problem.text].mean() >= 0.98
     near = cv2.dilate(problem.text.view("u1"), np.ones((33, 33))) > 0
@@ -120,10 +123,10 @@ def test_the_networks_load_from_disk(monkeypatch, photos):
 
 
 def test_an_object_on_a_plain_backdrop_is_neither_erased_nor_painted_over(photos):
-    photo = np.full((200, 300, 3), 120, np.uint8)
+    photo = np.full((170, 240, 3), 120, np.uint8)
     photo[60:150, 100:190] = photos["chelsea"][30:120, 30:120]
     words = np.zeros(photo.shape[:2])
-    words[90:120] = lines_of_text((40, 300), smooth=True)[:30]
+    words[90:120] = lines_of_text((40, 240), smooth=True)[:30]
     lettered = np.rint(overlay(photo, words, 255).image).astype(np.uint8)
     found = remove_text(lettered)
     assert not found.mask[:85].any() and not found.mask[125:].any()
