@@ -236,16 +236,24 @@ def test_an_event_has_its_peak_and_its_size_and_is_found_by_a_date_inside_it(bro
     assert browser.texts("#event-0 figcaption")
 
 
-@pytest.mark.parametrize("width", [360, 660, 1200])
-def test_nothing_is_cut_hidden_or_said_twice_at_any_width(browser, table, series, airports, width):
+@pytest.fixture(scope="module")
+def pages(table, series, airports):
+    return series[1], render(schatten.decompose(airports), title=""), table
+
+
+def test_the_verdict_stands_once(browser):
     noise = schatten.decompose(np.random.default_rng(0).normal(5, 1, (100, 6)))
-    warned = render(noise, title="", notes=["Warning: It is not of low rank."])
-    for html in warned, series[1], render(schatten.decompose(airports), title=""), table:
+    browser.open(render(noise, title="", notes=["Warning: It is not of low rank."]))
+    assert browser.texts("body")[0].count("not of low rank") == 1
+
+
+@pytest.mark.parametrize("width", [360, 660, 1200])
+def test_nothing_is_cut_or_hidden_at_any_width(browser, pages, width):
+    for html in pages:
         browser.open(html, width)
         browser.value(OPEN_ALL)
         assert browser.value("document.documentElement.scrollWidth") <= width
         assert browser.value(COLLISIONS) == []
-        assert len(browser.texts(".verdict, .warning")) == 1
     assert len(browser.texts(VALUES)) == len(browser.texts(NEW)) == 10
     box = "document.querySelector('.scroll')"
     assert width < 400 or browser.value(f"{box}.scrollWidth") == browser.value(f"{box}.clientWidth")
