@@ -10,7 +10,7 @@ from schatten.system.limits import available_memory
 
 # What a `Message` may mention that a caller in Python and a command's user know by different names.
 _TERMS = {
-    **{name: name for name in ("X", "rank", "outliers", "lam", "tol", "max_iter")},
+    **{name: name for name in ("X", "rank", "outliers", "lam", "tol", "max_iter", "errors")},
     **{name: f"{name}=" for name in ("kinds", "groups", "time", "valid", "trusted")},
     "convert_cure": 'Convert it with pandas.to_numeric(..., errors="coerce")',
     "adaptive": 'solver="adaptive"',

@@ -41,7 +41,7 @@ def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[An
         from schatten.engine.cluster import DaskBlocks
 
         with serial_blas:
-            yield DaskBlocks(data.source.array.T if transposed else data.source.array)
+            yield DaskBlocks(data.source.array.T if transposed else data.source.array, data.source.known)
     else:
         source = data.source
         if transposed and isinstance(source, ArraySource):
@@ -113,17 +113,17 @@ def _collect(blocks: Blocks, seen: Survey, solution: Solution, flipped: bool) ->
     U, V, observed_columns = blocks.gather("U"), solution.V, seen.counts > 0
     observed_rows = blocks.gather("counts") > 0 if seen.n_empty_rows else None
     row_scale, column_scale = blocks.gather("row_scale"), solution.rule.column_scale
-    held = getattr(blocks, "array", None)
+    held = getattr(blocks, "source", None)
     if flipped:
         U, V, row_scale, column_scale = V, U, column_scale, row_scale
         observed_rows, observed_columns = observed_columns, observed_rows
-        held = None if held is None else held.T
+        held = held and ArraySource(held.array.T)
     if observed_rows is not None and not solution.bridged:
         U = _with_average_rows(U, observed_rows)
     if observed_columns is not None:
         V = V * observed_columns[:, None]
     rule = solution.rule._replace(row_scale=row_scale, column_scale=column_scale)
-    return _Solved(U, V, solution._replace(rule=rule), seen.n_observed, held)
+    return _Solved(U, V, solution._replace(rule=rule), seen.n_observed + seen.n_limits, held)
 
 
 def _by_splitting(name: str, data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
@@ -141,7 +141,8 @@ def _ready(data: Data) -> Data:
     """A small matrix is brought into the kernels' form once, and not in every pass."""
     source, (m, n) = data.source, data.shape
     if isinstance(source, ArraySource) and source.in_memory and m * n <= _SMALL:
-        return replace(data, source=ArraySource(source.read(0, m), watch=source.watch))
+        ready = ArraySource(source.read(0, m), watch=source.watch, known=source.known_of(0, m))
+        return replace(data, source=ready)
     return data
 
 
@@ -170,7 +171,7 @@ def fit(
     found = solution.V.shape[1]
     U, V = (_padded(each, settings.rank or max(found, data.lazy), data.dtype) for each in (U, V))
     if data.lazy:
-        data = replace(data, source=ArraySource(held))
+        data = replace(data, source=held)
     facts = solution.rule, solution.spectrum, settings.robust, solver, settings.penalty.name
     details = Details(data, U, V, *facts, spread=solution.spread, n_jobs=n_jobs)
     return Decomposition(

@@ -1,12 +1,13 @@
 """Matches a second frame to X by their labels: a mask, bounds, times, or new rows."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.labels import Labels, is_instance
+from schatten.labels import Labels, is_instance, strip_labels
 
 
 def _key(label: Any) -> str:
@@ -76,13 +77,22 @@ def _flags(frame: Any) -> NDArray:
 
 
 def aligned_mask(mask: Any, labels: Labels | None, name: str) -> Any:
-    """A frame's values, in the order of X's labels. Anything else passes through."""
+    """A frame's flags, in the order of X's labels. Anything else passes through."""
+    return _aligned(mask, labels, name, _flags)
+
+
+def aligned_values(frame: Any, labels: Labels | None, name: str) -> Any:
+    """The same for numbers, with NaN for nulls."""
+    return _aligned(frame, labels, name, lambda numbers: strip_labels(numbers)[0])
+
+
+def _aligned(mask: Any, labels: Labels | None, name: str, read: Callable[[Any], NDArray]) -> Any:
     if is_instance(mask, "xarray", "DataArray") and mask.ndim == 2:
         if labels and labels.template is not None and mask.dims[::-1] == labels.template.dims:
             mask = mask.T
         values, (index, columns) = mask.to_numpy(), map(mask.indexes.get, mask.dims)
     elif is_instance(mask, "pandas", "DataFrame") or is_instance(mask, "polars", "DataFrame"):
-        values, index, columns = _flags(mask), getattr(mask, "index", None), mask.columns
+        values, index, columns = read(mask), getattr(mask, "index", None), mask.columns
     else:
         return mask
     if labels:

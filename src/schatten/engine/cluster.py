@@ -4,6 +4,7 @@ import copy
 import pickle
 from collections.abc import Callable
 from functools import reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from schatten import errors
 from schatten.engine.blocks import Block, Sums, add_sums, run_pass, serial_blas
+from schatten.engine.known import Known
 from schatten.engine.sources import ArraySource, float_type
 
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**25, 2**28  # smaller blocks drown in scheduling
@@ -34,8 +36,11 @@ class _Outcome(NamedTuple):
     sums: Any
 
 
-def _run_task(call: bytes, values: NDArray, last: _Outcome | None, first_row: int) -> _Outcome:
-    (function, shared), source = pickle.loads(call), ArraySource(values)
+def _run_task(
+    call: bytes, values: NDArray, last: _Outcome | None, first_row: int, *known: Any
+) -> _Outcome:
+    function, shared = pickle.loads(call)
+    source = ArraySource(values, known=Known(*known) if known else None)
     block = _TaskBlock(source, 0, len(values), first_row)
     if last is not None:
         block.state = copy.copy(last.state)
@@ -102,11 +107,15 @@ class DaskBlocks:
 
     density = 1.0
 
-    def __init__(self, array: da.Array) -> None:
+    def __init__(self, array: da.Array, known: Known | None = None) -> None:
         array = _in_row_blocks(array)
+        known = known and known.map(lambda each: da.asarray(each).rechunk(array.chunks))
         # Without a cluster, data that would crowd the memory is read again in each pass.
         if _client() or array.nbytes < errors.available_memory() / 3:
-            array = array.persist()
+            array, known = array.persist(), known and known.map(lambda each: each.persist())
+        self.source = ArraySource(array, known=known)  # cut as the workers hold it
+        cut = known and known.map(lambda each: each.to_delayed().ravel().tolist())
+        self._known = [cut.map(itemgetter(k)) if cut else () for k in range(array.numblocks[0])]
         self.array, self.shape, self.dtype = array, array.shape, ArraySource(array).dtype
         self._values = array.to_delayed().ravel().tolist()
         self._starts = np.cumsum([0, *array.chunks[0][:-1]]).tolist()
@@ -116,8 +125,8 @@ class DaskBlocks:
         # Packed here, since arrays that Dask sends may arrive unaligned, which the kernels refuse.
         call = dask.delayed(cloudpickle.dumps((function, shared), protocol=4), traverse=False)
         task, sums_of = dask.delayed(_run_task), dask.delayed(_sums_of)
-        blocks = zip(self._values, self._outcomes, self._starts, strict=True)
-        outcomes = [task(call, *block) for block in blocks]
+        blocks = zip(self._values, self._outcomes, self._starts, self._known, strict=True)
+        outcomes = [task(call, *block, *known) for *block, known in blocks]
         sums = tuple(map(sums_of, outcomes))
         while len(sums) > 1:
             groups = (sums[k : k + _FAN_IN] for k in range(0, len(sums), _FAN_IN))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine import kernels
+from schatten.engine.known import Known
 from schatten.engine.tiles import DenseTile, Scratch, SparseTile
 from schatten.system.watch import Watch
 
@@ -48,6 +49,7 @@ class ArraySource:
     missing: Any = None
     transposed: bool = False
     watch: Watch | None = None  # over the array's file
+    known: Known | None = None  # never of a transposed array
     density = 1.0
 
     @property
@@ -98,7 +100,11 @@ class ArraySource:
                 rows = slice(row, row + even_height)
                 gaps = None if missing is None else missing[rows]
                 floats = self._as_floats(top + row, values[rows], gaps, scratch)
-                yield top + row, DenseTile(floats, scratch)
+                known = self.known_of(top + row, top + row + len(floats))
+                yield top + row, DenseTile.of(floats, scratch, known)
+
+    def known_of(self, start: int, stop: int) -> Known | None:
+        return self.known and self.known.rows(slice(start, stop))
 
     @property
     def in_memory(self) -> bool:
@@ -163,7 +169,7 @@ class ArraySource:
 class ObservationSource:
     """A canonical CSR array of floats, in which an unstored entry is a gap."""
 
-    in_memory = True
+    in_memory, known = True, None
 
     def __init__(self, array: Any) -> None:
         self.array = array

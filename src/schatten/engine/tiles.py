@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels.layout import Rules, Whitening
+from schatten.engine.known import Known, Marks
 
 Matrix = Any  # an ndarray, or a SciPy sparse array
 
@@ -44,15 +45,21 @@ class Cells(NamedTuple):
 class DenseTile:
     """Contiguous float rows, with NaN for gaps."""
 
-    def __init__(self, values: NDArray, scratch: Scratch) -> None:
+    def __init__(self, values: NDArray, scratch: Scratch, marks: Marks | None = None) -> None:
         self.values, self.shape, self.scratch = values, values.shape, scratch
-        self.dtype = values.dtype
+        self.dtype, self.marks = values.dtype, marks
+
+    @classmethod
+    def of(cls, values: NDArray, scratch: Scratch, known: Known | None) -> "DenseTile":
+        """`known` is of these rows."""
+        exact, marks = known.split(values) if known else (values, None)
+        return cls(np.ascontiguousarray(exact), scratch, marks)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"scratch": Scratch()}
 
     def take(self, rows: NDArray | slice) -> "DenseTile":
-        return DenseTile(self.values[rows], Scratch())
+        return DenseTile(self.values[rows], Scratch(), self.marks and self.marks.take(rows))
 
     def dense(self) -> NDArray:
         return self.values
@@ -65,6 +72,8 @@ class DenseTile:
 
     def scan(self, row_counts: NDArray, columns: NDArray) -> None:
         kernels.scan(self.values, row_counts, columns)
+        if self.marks and self.marks.sides is not None:
+            row_counts += np.count_nonzero(self.marks.sides, axis=1)
 
     def by_column(self, most: int) -> NDArray:
         """Observed values, each in its own column, padded with NaN."""
@@ -105,6 +114,8 @@ class DenseTile:
 
 class SparseTile:
     """Compressed rows, in which an unstored entry is a gap."""
+
+    marks = None
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix

@@ -81,11 +81,13 @@ class Details:
         return triangle @ np.asarray(self.V, float).T / math.sqrt(max(m - 1, 1))
 
     def part(self, values: NDArray, rows: slice, columns: slice = slice(None)) -> Parts:
-        """These rows and columns, given their values. Short rows need all of their columns."""
+        """These rows and columns, given their values. Rows that are short, or that have error bars
+        or limits, need all of their columns."""
         rule = _in_memory(self.rule.at(rows, columns))
         U, V = np.asarray(self.U[rows]), np.asarray(self.V[columns])
         some = None if len(V) == len(self.V) else np.arange(len(self.V))[columns]
-        return Parts.of(values, U, V, rule, some)
+        known = self.data.source.known
+        return Parts.of(values, U, V, rule, some, known and known.rows(rows))
 
     def parts(self, start: int, stop: int) -> Parts:
         """Rows `start` to `stop`, dense, whatever the input was."""
@@ -98,7 +100,8 @@ class Details:
     def each(self, function: Callable[[slice, Parts], Result]) -> Iterator[Result]:
         """What a function makes of those blocks, on threads."""
         m, n = self.data.shape
-        height = max(_PART_ENTRIES // n // (4 if self.rule.whole_rows else 1), 1)
+        costly = self.rule.whole_rows or self.data.source.known
+        height = max(_PART_ENTRIES // n // (4 if costly else 1), 1)
 
         def call(rows: slice, values: NDArray) -> Result:
             return function(rows, self.part(values, rows))

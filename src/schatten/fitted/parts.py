@@ -11,10 +11,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.known import Known
+from schatten.engine.tiles import DenseTile, Scratch
+from schatten.fitted import censored
 from schatten.model import judging
 from schatten.model.criteria import Criteria
 from schatten.model.errors import Cells
 from schatten.model.judging import LongPredictions, ShortPredictions
+from schatten.model.marked import MarkedPredictions
 
 Value = TypeVar("Value")
 
@@ -33,21 +37,34 @@ class _on_first_use(Generic[Value]):
 class Parts:
     """Some entries of a decomposition, as plain arrays of one shape."""
 
-    data: NDArray  # NaN in the gaps, and the fills where a cell holds a detection limit
+    data: NDArray  # NaN in the gaps, and the fills where a cell holds a limit
     low_rank: NDArray
     rule: Criteria  # with scales that broadcast against the data
     judged_by: NDArray | None = None  # if that is not `low_rank`
     columns: NDArray | None = None  # the cells' own, unless they are whole rows
+    known: Known | None = None  # of whole rows
 
     @classmethod
     def of(
-        cls, values: NDArray, U: NDArray, V: NDArray, rule: Criteria, columns: NDArray | None
+        cls,
+        values: NDArray,
+        U: NDArray,
+        V: NDArray,
+        rule: Criteria,
+        columns: NDArray | None,
+        known: Known | None = None,
     ) -> Parts:
         """For a matrix that the rule covers exactly."""
         values = np.ascontiguousarray(values, U.dtype) if rule.filled is None else rule.filled
         d = rule.n_judging
         own = None if d is None or rule.whole_rows else U[:, :d] @ V[:, :d].T
-        return cls(values, U @ V.T, rule._replace(row_scale=rule.row_scale[:, None]), own, columns)
+        rule = rule._replace(row_scale=rule.row_scale[:, None])
+        parts = cls(values, U @ V.T, rule, own, columns, known)
+        if known and known.has_limits:
+            cells = censored.distributions(values, known, parts.cells, rule)
+            parts.data = censored.filled(values, known, cells)
+            parts.rule = rule._replace(censored=cells)
+        return parts
 
     def with_intervals(self, reach: NDArray | None, level: float) -> Parts:
         """The same, with all that has been formed."""
@@ -65,9 +82,14 @@ class Parts:
         return self.low_rank if self.judged_by is None else self.judged_by
 
     @_on_first_use
-    def _predictions(self) -> ShortPredictions | LongPredictions:
+    def _predictions(self) -> ShortPredictions | LongPredictions | MarkedPredictions:
         model = self.rule.model
         assert model
+        if self.known:
+            tile = DenseTile.of(self.data, Scratch(), self.known)
+            fit = (self._fitted - model.latent.centre) / model.latent.noise
+            scale = np.square(self.rule.row_scale)
+            return MarkedPredictions(model, tile, fit, scale, not self.rule.new_rows)
         if model.latent.is_short:
             return ShortPredictions(model, self.data)
         cells = self.data, self._fitted, np.square(self.rule.row_scale), self.columns
@@ -76,6 +98,12 @@ class Parts:
     @_on_first_use
     def cells(self) -> Cells:
         return self._predictions.cells()
+
+    @property
+    def precision(self) -> NDArray | float:
+        """Of each cell, over a typical one's: what its error bar makes it count for."""
+        found = self._predictions if self.known else None
+        return found.weighed.precision if isinstance(found, MarkedPredictions) else 1.0
 
     @_on_first_use
     def residual(self) -> NDArray:
@@ -122,6 +150,9 @@ class Parts:
         ends = model.kinds.least[some], model.kinds.greatest[some]
         return np.clip(values, *(end.astype(values.dtype) for end in ends))
 
+    def possible(self, values: NDArray) -> NDArray:
+        return self._within_bounds(self._within_range(values))
+
     def bound(self, side: int) -> NDArray:
         """The lower end of each cell's interval for -1, and the upper for 1."""
         reach = self.rule.reach
@@ -142,7 +173,7 @@ class Parts:
 
     @_on_first_use
     def censored(self) -> NDArray:
-        """True where a cell holds a detection limit."""
+        """True where a cell holds a limit."""
         cells = self.rule.censored
         return ~np.isnan(cells.limits) if cells else np.zeros(self.data.shape, bool)
 
@@ -164,7 +195,11 @@ class Parts:
             return np.zeros(self.data.shape, bool)
         if not rule.model:
             return np.abs(self.score) > rule.cutoff
-        return judging.outliers(self._predictions)
+        if isinstance(found := self._predictions, MarkedPredictions):
+            # A column with next to no values has nothing to judge those by.
+            blind = self.known.blind if self.known else None
+            return judging.outliers(found.alike()) & (True if blind is None else ~blind)
+        return judging.outliers(found)
 
     @_on_first_use
     def sparse(self) -> NDArray:
@@ -175,8 +210,19 @@ class Parts:
         )
 
     @_on_first_use
+    def replaced(self) -> NDArray:
+        """A value that fits, but for being just out of bounds, need only move to the bound."""
+        return (self.outliers & self.misfits) | np.isnan(self.data)
+
+    @_on_first_use
     def cleaned(self) -> NDArray:
         fills = self._within_range(self.low_rank)
-        # A value that fits, but for being just out of bounds, need only move to the bound.
-        replaced = (self.outliers & self.misfits) | np.isnan(self.data)
-        return self._within_bounds(np.where(replaced, fills, self.data))
+        return self._within_bounds(np.where(self.replaced, fills, self.data))
+
+    @_on_first_use
+    def expected(self) -> NDArray:
+        """A cell that is replaced had no say in `low_rank`, which is then its forecast."""
+        changed = self.replaced | self.outliers | self.censored
+        with np.errstate(over="ignore"):
+            forecast = self.forecast.astype(self.low_rank.dtype, copy=False)
+        return np.where(changed, self.cleaned, self.possible(forecast))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.known import dense
 from schatten.engine.sources import ArraySource, ObservationSource, Source
 from schatten.inputs import Data, is_sparse
 
@@ -35,14 +36,16 @@ def random_rows(m: int, n: int) -> NDArray:
 def _takes_positions(source: Source) -> bool:
     if isinstance(source, ObservationSource):
         return True
-    arrays = (a for a in (source.array, source.missing) if a is not None)
+    known = source.known[:3] if source.known else ()
+    arrays = (a for a in (source.array, source.missing, *known) if a is not None)
     return all(isinstance(a, np.ndarray) or is_sparse(a) for a in arrays)
 
 
 def _taken(source: Source, rows: NDArray) -> Source:
     if isinstance(source, ObservationSource):
         return ObservationSource(source.array[rows])
-    return ArraySource(source.array[rows], None if source.missing is None else source.missing[rows])
+    missing = None if source.missing is None else source.missing[rows]
+    return ArraySource(source.array[rows], missing, known=source.known and source.known.rows(rows))
 
 
 def sample(data: Data) -> Data:
@@ -55,12 +58,16 @@ def sample(data: Data) -> Data:
     height = len(rows) // count
     tops = np.linspace(0, m - height, count).astype(int).tolist()
     values = np.concatenate([source.read(top, top + height) for top in tops])
-    return Data(ArraySource(values.astype(data.dtype, copy=False)))
+    known = source.known and source.known.map(
+        lambda array: np.concatenate([dense(array[top : top + height]) for top in tops])
+    )
+    return Data(ArraySource(values.astype(data.dtype, copy=False), known=known))
 
 
 def only(data: Data, kept: NDArray) -> Data:
     """The rows that are `kept`, without their labels. A file is not read into memory."""
     source, rows = data.source, np.flatnonzero(kept)
     if not data.lazy and (isinstance(source.array, np.memmap) or not _takes_positions(source)):
-        return Data(ArraySource(_Selection(source, rows)))
+        known = source.known and source.known.map(lambda each: _Selection(ArraySource(each), rows))
+        return Data(ArraySource(_Selection(source, rows), known=known))
     return replace(data, source=_taken(source, rows), labels=None)

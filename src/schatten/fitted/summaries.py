@@ -164,11 +164,23 @@ def column_table(details: Details) -> DataFrame:
     return DataFrame(facts | {"predicted": sample.predicted}, index)
 
 
+def counts(details: Details) -> NDArray:
+    """About how many cells of each column the model was fitted to."""
+    (m, n), model = details.data.shape, details.rule.model
+    if model and details.rule.new_rows:
+        return np.full(n, model.n_rows)
+    found, n_rows = np.zeros(n), 0
+    for rows, columns, parts in _sampled_pieces(details):
+        found += np.bincount(_where(~parts.replaced, columns)[0], minlength=n)
+        n_rows += len(rows)
+    return found * m / min(n_rows, m)
+
+
 def outlier_table(details: Details) -> DataFrame:
     from pandas import DataFrame
 
     found = [
-        _where(parts.outliers, rows, columns, parts.data, parts.low_rank, np.abs(parts.score))
+        _where(parts.outliers, rows, columns, parts.data, parts.cleaned, np.abs(parts.score))
         for rows, columns, parts in _pieces(details)
     ]
     fields = list(map(np.concatenate, zip(*found, strict=True)))

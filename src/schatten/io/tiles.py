@@ -36,7 +36,7 @@ class Tiles:
         (m, n), self.dtype = fit.shape, fit.U.dtype
         self._period = n // shape[1]
         plain = self._period == 1 and not self._details.data.sparse_type
-        self._across = any_order and plain and n > 4 * m
+        self._across = any_order and plain and n > 4 * m and not self._details.data.source.known
         self._step = min(max(_ENTRIES // (m if self._across else n), 1), n if self._across else m)
         height = min(self._step * self._period, shape[0])
         self.chunks = (m, self._step) if self._across else (height, shape[1])

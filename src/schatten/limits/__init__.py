@@ -1,1 +1,1 @@
-"""What the caller knows of the values: `bounds=` and `below=`."""
+"""What the caller knows of the values: `bounds=`, `errors=`, `below=` and `above=`."""

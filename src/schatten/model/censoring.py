@@ -1,19 +1,17 @@
-"""Cells that are known only to lie under a limit: what the rest of their row says of them.
+"""Cells that are known only to lie within an interval, and models of the columns' powers."""
 
-Rows are Gaussian after a power of each column. Expectation propagation (Minka, 2001) stands a
-Gaussian observation in for each limit, so that the limits in one row inform each other.
-"""
-
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_SWEEPS, _DAMPING = 8, 0.7
-_ENTRIES = 2**20  # of the rows' covariances at a time
-_LEAST_SHARE = 1e-12  # of a variance, that is left beside rounding
-_FURTHEST = 30.0  # standard deviations from a limit, within which the tail's moments are exact
+from schatten.engine.known import Known
+from schatten.engine.tiles import DenseTile, Scratch
+from schatten.model.errors import Cells
+from schatten.model.inference import Query, infer
+from schatten.model.marked import MarkedPredictions
+from schatten.model.model import Model
+
 _NODES = 16  # quantiles, whose mean is a cell's fill
 
 
@@ -30,10 +28,10 @@ def from_power(values: NDArray, powers: NDArray) -> NDArray:
 
 
 class Censored(NamedTuple):
-    """Arrays of one shape. Without its limit, a cell's power would be normal."""
+    """Arrays of one shape. Without its limits, a cell's power would be normal."""
 
-    limits: NDArray  # NaN where a cell has none
-    floors: NDArray  # which it cannot be under
+    limits: NDArray  # the upper ends; NaN where a cell is exact or a gap
+    floors: NDArray
     powers: NDArray
     means: NDArray
     deviations: NDArray
@@ -59,60 +57,16 @@ class Censored(NamedTuple):
         return sum((self.quantile(share) for share in shares), np.zeros(1)) / _NODES
 
 
-class Gaussian(NamedTuple):
-    """Row i is `centre + noise * (loadings @ u + row_scale[i] * e)`; u and e are standard."""
+class Powered(NamedTuple):
+    """A model of a power of each column."""
 
-    centre: NDArray
-    noise: NDArray
-    loadings: NDArray
-    row_scale: NDArray
+    powers: NDArray
+    model: Model
 
-
-class Predicted(NamedTuple):
-    means: NDArray  # of each cell, going by the others in its row
-    deviations: NDArray
-    drawn: NDArray  # of each cell's part in the pattern: one draw from its row's posterior
-
-
-def _rows(
-    z: NDArray, below: NDArray, known: NDArray, V: NDArray, variance: NDArray, chance: NDArray
-) -> Predicted:
-    from scipy.special import log_ndtr
-
-    d = V.shape[1]
-    precision = (known & ~below) / variance
-    pull, sites = np.where(known, z, 0) * precision, known & below
-    noise = np.broadcast_to(variance, z.shape)[sites]
-    for remaining in range(_SWEEPS * bool(sites.any()), -1, -1):
-        inverse = np.eye(d) + (V.T * precision[:, None]) @ V
-        root = np.linalg.inv(np.linalg.cholesky(inverse)) @ V.T
-        fitted = np.einsum("ia,iaj->ij", np.einsum("iaj,ij->ia", root, pull), root)
-        doubt = np.einsum("iaj,iaj->ij", root, root)
-        others = np.maximum(1 - precision * doubt, _LEAST_SHARE)
-        means, doubt = (fitted - pull * doubt) / others, doubt / others
-        deviations = np.sqrt(doubt + variance)
-        if remaining:
-            width = deviations[sites]
-            room = np.clip((z[sites] - means[sites]) / width, -_FURTHEST, _FURTHEST)
-            ratio = np.exp(-(room**2) / 2 - log_ndtr(room)) / math.sqrt(2 * math.pi)
-            lost = ratio * (ratio + room)  # the share of the variance that the limit takes away
-            left = noise + (1 - lost) * doubt[sites]
-            new = lost / left, (lost * means[sites] - ratio * width) / left
-            for old, target in zip((precision, pull), new, strict=True):
-                old[sites] += _DAMPING * (target - old[sites])
-    return Predicted(means, deviations, fitted + np.einsum("ia,iaj->ij", chance, root))
-
-
-def predict(
-    values: NDArray, below: NDArray, known: NDArray, model: Gaussian, rng: np.random.Generator
-) -> Predicted:
-    """`values` has the limits where `below`. Cells that are not `known` have no say."""
-    (m, n), V = values.shape, model.loadings
-    z, found = (values - model.centre) / model.noise, np.empty((3, m, n))
-    chance, variance = rng.standard_normal((m, V.shape[1])), model.row_scale[:, None] ** 2
-    height = max(_ENTRIES // max(V.size, 1), 1)
-    for top in range(0, m, height):
-        some = slice(top, top + height)
-        found[:, some] = _rows(z[some], below[some], known[some], V, variance[some], chance[some])
-    found *= model.noise
-    return Predicted(found[0] + model.centre, found[1], found[2] + model.centre)
+    def predict(self, values: NDArray, known: Known) -> Cells:
+        """Each cell's power, from the rest of its row. A value that has none counts as a gap."""
+        powered = to_power(values, self.powers)
+        tile = DenseTile.of(np.where(np.isinf(powered), np.nan, powered), Scratch(), known)
+        rows = infer(Query(self.model), tile).rows(self.model.latent.rank)
+        fit = rows.mean @ self.model.latent.loadings
+        return MarkedPredictions(self.model, tile, fit, rows.scale).cells()

@@ -11,7 +11,7 @@ from schatten.model.model import Model
 from schatten.model.runs import Runs
 
 if TYPE_CHECKING:
-    from schatten.model.censoring import Censored
+    from schatten.model.censoring import Censored, Powered
 
 
 class Criteria(NamedTuple):
@@ -27,10 +27,11 @@ class Criteria(NamedTuple):
     reach: Any = None  # by column: half the width of an interval, in standard deviations
     level: float = 0.9  # and the probability that it holds a cell
     bounds: NDArray | None = None  # the caller's: a row of lower ones, and a row of upper ones
-    censored: Censored | None = None  # for every cell, if any holds a detection limit
+    censored: Censored | None = None  # for every cell, if there are limits but no `model`
     filled: NDArray | None = None  # and the data, with those cells at their expected values
     new_rows: bool = False  # whether the model was fitted to others
     runs: Runs | None = None  # how intervals widen in runs of gaps, if fills use neighbours
+    powered: Powered | None = None  # for the cells with limits, if it serves them better
 
     @property
     def whole_rows(self) -> bool:

@@ -15,6 +15,7 @@ from schatten.engine.kernels.reference.long_rows import LOST_BELOW, next_scale, 
 from schatten.engine.tiles import DenseTile, Matrix, Scratch, Tile
 from schatten.model.latent import LatentModel
 from schatten.model.model import Model
+from schatten.model.observations import weigh
 
 LEAST_SHARE = 0.7  # of the usual curvature, that a line's step trusts itself to have
 _FIRST_CLIP, _SETTLING, _MOST_ROUNDS = 1.5, 0.8, 200
@@ -177,7 +178,7 @@ def _step(
     mean, scale = np.ascontiguousarray(start.mean, latent.loadings.dtype), start.scale.astype(float)
     found = Posterior(np.empty((m, k), mean.dtype), scale, np.empty((m, at.ROW_SUMS)))
     steps = np.empty_like(mean)
-    if latent.inference == "shared" and isinstance(tile, DenseTile):
+    if latent.inference == "shared" and isinstance(tile, DenseTile) and not tile.marks:
         whitening = query.model.whitening(tile.values.dtype)
         given = whitening, rules, query.directions, query.upright, latent.sizes, query.least_share
         outputs = scale, found.basis, steps, sums.pull, found.sums, sums.columns
@@ -213,13 +214,16 @@ def _step_by_parts(
     sums: Sums,
     summed: bool,
 ) -> None:
-    """For sparse tiles, and for rows that each have their own curvature."""
+    """For sparse tiles, tiles with marks, and rows that each have their own curvature."""
     latent, (basis, scale, by_row, _), n = query.latent, found, tile.shape[1]
     d, upright = latent.rank, query.upright[:, : query.count]
-    whitening = query.model.whitening(tile.dtype)
-    residual, weights, squares = tile.weigh(
-        mean, upright[:, :d], whitening, rules, scale, by_row, sums.columns
-    )
+    if tile.marks:
+        given = tile.dense(), tile.marks, tile.product(mean, upright[:, :d]), scale
+        residual, weights, squares, *_ = weigh(query.model, rules, *given, by_row, sums.columns)
+    else:
+        prices = query.model.whitening(tile.dtype), rules
+        found_cells = tile.weigh(mean, upright[:, :d], *prices, scale, by_row, sums.columns)
+        residual, weights, squares = found_cells
     along, own = residual @ upright, latent.inference == "own"
     if own:
         gradient = along[:, :d] - mean

@@ -34,7 +34,16 @@ def outliers(found: Predictions) -> NDArray:
     return flags
 
 
-def _picker(where: NDArray | None) -> Any:
+def own_variances(loadings: NDArray, weights: NDArray) -> NDArray:
+    """Of each cell's fit. A row with few values knows far less than the others."""
+    outer, d = outer_products(loadings.T.astype(float)), len(loadings)
+    twice, height = outer * (2 - np.equal(*triangle(d))), max(_ENTRIES // max(d * d, 1), 1)
+    parts = np.split(weights, range(height, len(weights), height))
+    packed = (own_curvatures(part, outer, np.zeros((len(part), d)))[0] for part in parts)
+    return np.maximum(np.concatenate([each @ twice.T for each in packed]), 0)
+
+
+def picker(where: NDArray | None) -> Any:
     """Takes those cells from an array that broadcasts against them."""
     if where is None:
         return lambda field: field
@@ -64,7 +73,7 @@ class ShortPredictions:
         return self._found.left_out & (self.values == self.values)
 
     def cells(self, where: NDArray | None = None) -> Cells:
-        latent, found, pick = self.model.latent, self._found, _picker(where)
+        latent, found, pick = self.model.latent, self._found, picker(where)
         j = pick(np.arange(len(latent.noise)))
         expected = (noise := latent.noise[j]) * pick(found.predicted)
         expected += latent.centre[j]
@@ -117,17 +126,8 @@ class LongPredictions:
     def dropped(self) -> NDArray:
         return (self._weights < 0.5) & (self.values == self.values)
 
-    def _own_variances(self) -> NDArray:
-        """Of each cell's fit. A row with few values knows far less than the others."""
-        latent = self.model.latent
-        outer, d = outer_products(latent.loadings.T.astype(float)), latent.rank
-        twice, height = outer * (2 - np.equal(*triangle(d))), max(_ENTRIES // max(d * d, 1), 1)
-        parts = np.split(self._weights, range(height, len(self._weights), height))
-        packed = (own_curvatures(part, outer, np.zeros((len(part), d)))[0] for part in parts)
-        return np.maximum(np.concatenate([each @ twice.T for each in packed]), 0)
-
     def cells(self, where: NDArray | None = None) -> Cells:
-        latent, pick = self.model.latent, _picker(where)
+        latent, pick = self.model.latent, picker(where)
         j = pick(np.arange(len(latent.noise)) if self._columns is None else self._columns)
         values, fitted, weights = pick(self.values), pick(self.fitted), pick(self._weights)
         leverage = np.minimum(latent.leverage[j], MOST_LEVERAGE).astype(weights.dtype)
@@ -138,7 +138,8 @@ class LongPredictions:
             widening = 1 + len(latent.noise) / self.model.n_rows
             rows = gaps.any(axis=1) & (latent.inference == "own" or 2 * gaps.sum(1) > len(j))
             if rows.any():
-                doubt = np.where(gaps & rows[:, None], widening * self._own_variances(), doubt)
+                own = own_variances(latent.loadings, self._weights)
+                doubt = np.where(gaps & rows[:, None], widening * own, doubt)
         with np.errstate(over="ignore", invalid="ignore"):
             pulled = (values - fitted) * (1 / (unfitted * (1 - weights * self._say)) - 1)
             deviation = latent.noise[j] * np.sqrt(pick(self.scale) * (1 + doubt))

@@ -1,5 +1,6 @@
 """The Gaussian part of the model: centres, loadings, and the noise of columns and rows."""
 
+import math
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,12 @@ Inference = Literal["precision", "own", "shared"]
 
 MOST_LEVERAGE = 0.9
 _SINGLE_PRECISION = 1e8  # signal over noise, in variance
+_MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
+
+
+def most_own_rank(n: int) -> int:
+    """At which rows of this length can still afford a curvature each."""
+    return min(_MOST_OWN_RANK, math.isqrt(_MOST_OWN_ENTRIES // n))
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class LatentModel:
     freedom: float  # of the inverse gamma prior on t
     cap: float  # on t: a row that needs more is wrong, not noisy
     inference: Inference
+    excess: NDArray | None = None  # the part of the noise that error bars leave unexplained
 
     @classmethod
     def of(

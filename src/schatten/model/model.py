@@ -30,6 +30,9 @@ class Model:
         _, roots, axes = np.linalg.svd(old.loadings * (old.noise / noise), full_matrices=False)
         loadings = (axes * roots[:, None]).astype(old.loadings.dtype)
         latent = replace(old, noise=noise, loadings=loadings, sizes=roots**2)
+        if old.excess is not None:
+            added = np.maximum((noise / old.noise) ** 2 - 1, 0) ** 0.5 * old.noise
+            latent = replace(latent, excess=np.hypot(old.excess, added))
         errors = self.errors and self.errors.widened(latent.deviation / old.deviation)
         return replace(self, latent=latent, errors=errors)
 

@@ -1,5 +1,6 @@
 """The first pass: what is observed where, and a sample of rows for robust statistics."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.blocks import Block, Blocks
+from schatten.engine.tiles import Tile
 
 _NAMED = 10  # empty rows that a block names
 
@@ -23,10 +25,12 @@ class Survey:
     empty_rows: list[int]  # the first few
     n_observed: int
     share: float  # of the entries, observed
+    n_limits: int = 0  # cells that hold one, and count as gaps in all the above but the empty rows
+    errors: NDArray | None = None  # the sample's error bars, with its gaps
 
     def forget_sample(self) -> None:
         """Beside a wide matrix it is no small thing."""
-        self.sample = self.sample[:0].copy()
+        self.sample, self.errors = self.sample[:0].copy(), None
 
     @property
     def magnitude(self) -> NDArray:
@@ -49,6 +53,13 @@ class _Sums(NamedTuple):
     sample: list[NDArray]
     n_empty_rows: int
     empty_rows: list[int]
+    n_cells: int  # observed, or with a limit
+    errors: list[NDArray]
+
+
+def _error_bars(tile: Tile) -> Iterator[NDArray]:
+    if tile.marks and tile.marks.errors is not None:
+        yield np.where(np.isnan(tile.dense()), np.nan, tile.marks.errors)
 
 
 def _scan(block: Block, chosen: NDArray, sample_share: float) -> _Sums:
@@ -64,9 +75,9 @@ def _scan(block: Block, chosen: NDArray, sample_share: float) -> _Sums:
             state.sample.append((chosen[first:last], tile.take(chosen[first:last] - rows.start)))
     sample = [tile.by_column(int(len(rows) * sample_share) + 1) for rows, tile in state.sample]
     empty = np.flatnonzero(state.counts == 0)
-    return _Sums(
-        _Extremes(columns), sample, len(empty), (empty[:_NAMED] + block.first_row).tolist()
-    )
+    named, n_cells = (empty[:_NAMED] + block.first_row).tolist(), int(state.counts.sum(dtype=float))
+    errors = [each for _, tile in state.sample for each in _error_bars(tile)]
+    return _Sums(_Extremes(columns), sample, len(empty), named, n_cells, errors)
 
 
 def survey(
@@ -88,4 +99,5 @@ def survey(
     empty, whole = (sums.n_empty_rows, sums.empty_rows), total == m * n
     in_sample = np.full(n, len(sample)) if whole else np.count_nonzero(sample == sample, axis=0)
     sampled = sample, len(sample), in_sample
-    return Survey(counts, least, greatest, *sampled, *empty, total, total / (m * n))
+    marks = sums.n_cells - total, np.concatenate(sums.errors) if sums.errors else None
+    return Survey(counts, least, greatest, *sampled, *empty, total, total / (m * n), *marks)

@@ -96,7 +96,7 @@ class Descent:
         chance = _NEGLIGIBLE * (d * (m + n - d) + n)
         if self.problem.prior.has_gap(latent.sizes):
             return chance
-        return max(chance * (_ROUGH if self.problem.seen.share == 1 else 1), unseen)
+        return max(chance * (_ROUGH if self.problem.is_whole else 1), unseen)
 
     def _is_sinking(self, step: Step) -> bool:
         """At high rank, dense errors leave the noise slowly, with little gain in any one pass."""
@@ -182,7 +182,7 @@ class Descent:
             unfinished = step.growing or sinking or (short and fresh_steps > 0)
             rested = to_come < self._negligible() and not unfinished
             safe, following = not self.latest, None
-            if self.problem.seen.share == 1 and not (rested or stuck or short or unfinished):
+            if self.problem.is_whole and not (rested or stuck or short or unfinished):
                 following = self._update(safe)  # which may be too slight to be worth a pass
                 rested = 2 * following.promise < self._negligible() and not following.growing
             lesson, at_end = None, rested or stuck

@@ -22,6 +22,7 @@ from schatten.solvers.adaptive.problem import FIRST_CAP, NO_CAP, Problem
 _CELLS = {"many": (2**13, 2**15), "rare": (2**16, 2**16)}
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
+_JITTER_WITH_BARS = 0.02  # of the noise
 _MOST_FREEDOM = 1000.0
 _SETTLED = 0.1  # the share of dropped cells that new prices may move, for the old ones to stand
 _FEW, _RARE = 20, 2e-3  # dropped cells that hardly count: a number, and a share of all
@@ -39,7 +40,7 @@ def strides(problem: Problem, final: bool) -> tuple[int, int]:
     cells, density = _CELLS[problem.choice.name][final], problem.blocks.density
     by_row, rows = max(problem.blocks.shape[1] * density, 1), problem.seen.sample_rows / density
     down = max(int(rows // max(cells / by_row, _FEWEST_ROWS)), 1)
-    return down, 1 if problem.is_short else int(rows / down * by_row // cells) | 1
+    return down, 1 if problem.is_short or problem.is_marked else int(rows / down * by_row // cells) | 1
 
 
 def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
@@ -59,6 +60,8 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
 def _jitter(problem: Problem, model: Model, cells: Cells, squares: NDArray) -> NDArray:
     """`squares` are those of the misses, in units of the noise."""
     latent, unfitted = model.latent, 1 - np.clip(model.latent.leverage, 0, 1)
+    if problem.bars:  # which say how well a value is known
+        return np.maximum(_JITTER_WITH_BARS * latent.noise, problem.least_jitter)
     if problem.choice.name == "many":  # the columns are alike, and none is far finer than most
         typical = latent.noise * 1.5 * math.sqrt(middle(squares * unfitted[cells.columns]))
         typical = np.maximum(typical, np.minimum(middle(typical), model.kinds.spread))
@@ -85,6 +88,7 @@ def learn(
     latent = latent.with_priors(freedom, cap if old.errors else latent.cap, jitter)
     if not latent.is_short:
         column_prior = column_prior.learnt(latent, np.maximum(weights - latent.rank, 1))
+        column_prior = column_prior._replace(strength=0.0) if problem.bars else column_prior
     new, moved = replace(old, latent=latent), 0.0
     if old.errors:
         rules, count = new.rules(), max(middle(point.rows[:, 1]), 1)

@@ -38,9 +38,15 @@ class Point(NamedTuple):
     energy: float
     rows: NDArray  # the misfit, and the counts of kept and observed cells, of some
     probes: NDArray | None
+    loudest: float  # the energy of the row with most
 
     def by_column(self, which: int) -> NDArray:
         return self.sums.columns[which, : len(self.model.latent.noise)].astype(float)
+
+    @property
+    def weights(self) -> NDArray:
+        """By column: the cells that were kept, and what its limits are worth."""
+        return self.by_column(at.WEIGHT) + self.by_column(at.LIMITS)
 
 
 def measure(problem: Problem, step: Step, column_prior: ColumnPrior, clip: float = 0.0) -> Point:
@@ -48,13 +54,14 @@ def measure(problem: Problem, step: Step, column_prior: ColumnPrior, clip: float
     model, latent, m = step.model, step.model.latent, problem.blocks.shape[0]
     query = Query(model, model.rules(clip), step.probes)
     model.whitening(problem.blocks.dtype)  # once, and not in each thread
-    cost, energy, sums, rows = problem.blocks.run(passes.sweep, query, step.move, m)
+    cost, energy, sums, rows, loudest = problem.blocks.run(passes.sweep, query, step.move, m)
     cost += problem.seen.counts @ model.column_costs
     if latent.is_short:
         cost += m / 2 * np.log1p(latent.sizes).sum()
     elif latent.inference == "shared":
         cost += m / 2 * latent.curvature[2]
+        cost += sums.columns[at.LIMITS, : len(latent.noise)] @ latent.leverage / 2
     else:  # the shared leverage only served to weigh the cells
         cost -= sums.columns[at.WEIGHT, : len(latent.noise)] @ latent.leverage / 2
     cost += problem.prior.cost(latent.sizes) + column_prior.cost(latent)
-    return Point(model, float(cost), sums, energy, np.concatenate(rows), step.probes)
+    return Point(model, float(cost), sums, energy, np.concatenate(rows), step.probes, max(loudest))

@@ -13,6 +13,7 @@ from schatten.model.errors import Cells
 from schatten.model.inference import Posterior, Query, Rows, Sums, infer
 from schatten.model.judging import LongPredictions, ShortPredictions
 from schatten.model.latent import LatentModel
+from schatten.model.marked import MarkedPredictions
 from schatten.model.model import Model
 from schatten.solvers.linalg import multiply_in_place
 
@@ -48,6 +49,7 @@ class Measured(NamedTuple):
     energy: float  # of the weighted residual
     sums: Sums
     rows: list[NDArray]  # the misfit, and the counts of kept and observed cells, of some
+    loudest: list[float]  # the energy of the row with most, in each tile
 
 
 @brief
@@ -70,6 +72,7 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         basis = np.empty((height, query.count + 1), real)
         after = Solved(basis, *np.empty((2, height), np.float32))
     sums, cost, energy, shown, every = query.zeros(), 0.0, 0.0, [], m // _ROWS_SHOWN | 1
+    loudest = []
     for rows, tile in block.tiles(long=latent.inference == "shared"):
         start = None if latent.rank else Rows(np.zeros((tile.shape[0], 0)), np.ones(tile.shape[0]))
         if before and move:
@@ -80,12 +83,13 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
             after.basis[rows], after.scale[rows] = found.basis, found.scale
             after.dropped[rows] = _dropped_share(found, latent)
         cost += float(found.sums[:, at.COST].sum())
-        energy += float(found.sums[:, at.ENERGY] @ (1 / found.scale))
+        energy += float((energies := found.sums[:, at.ENERGY] / found.scale).sum())
+        loudest.append(float(energies.max()))
         shown.append(
             found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.ENERGY]
         )
     block.state.fit = replace(fit, latest=after)
-    return Measured(cost, energy, sums, shown)
+    return Measured(cost, energy, sums, shown, loudest)
 
 
 @brief
@@ -141,11 +145,15 @@ def sampled_cells(block: Block, model: Model, latest: bool, down: int, every: in
     """The sample's observed cells, flat, in every so many of its rows and columns."""
     latent, found = model.latent, []
     for rows, tile in block.state.fit.sample:
-        predictions: ShortPredictions | LongPredictions
+        predictions: ShortPredictions | LongPredictions | MarkedPredictions
         if down > 1:
             rows, tile = rows[::down], tile.take(np.arange(0, len(rows), down))
         if latent.is_short:
             predictions = ShortPredictions(model, tile.dense())
+        elif tile.marks:
+            solved = _solved(block, latest)
+            fit = solved.basis[rows, 1 : latent.rank + 1] @ latent.loadings
+            predictions = MarkedPredictions(model, tile, fit, solved.scale[rows]).alike()
         else:
             solved = _solved(block, latest)
             mean = solved.basis[rows, 1 : latent.rank + 1]

@@ -1,7 +1,7 @@
 """What a fit starts from: the data, the priors, and a model with no components."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,11 @@ from schatten.errors import Message, Places
 from schatten.model import errors
 from schatten.model.errors import Choice, ErrorModel, ManyErrors, RareErrors
 from schatten.model.kinds import ROUNDING, Kinds, describe
-from schatten.model.latent import Inference, LatentModel
+from schatten.model.latent import Inference, LatentModel, most_own_rank
 from schatten.model.model import Model
+from schatten.model.observations import most_precision
 from schatten.model.priors import SizePrior
+from schatten.solvers.adaptive.bars import ErrorBars
 from schatten.solvers.common import Settings
 from schatten.solvers.survey import Survey
 
@@ -23,7 +25,6 @@ _LEAST_OBSERVED = 0.6  # in a short row, which costs the square of its gaps
 _NEARLY_WHOLE, _GAPPY = 0.95, 0.7  # shares of the cells, observed
 _LONG_GAP = 0.25  # of a column, beyond the gaps that all have
 _CROWDED = 0.08  # coefficients for each cell of a row, past which its gaps matter
-_MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
 _START_ENTRIES, _SLIGHT_WORK, _MOST_START_WORK = 2**23, 2**22, 2**28
 _BY_PARTS = 100  # what a cell costs outside the fused kernel, in products
 # Of a column's spread. Short rows square it, in their sums.
@@ -52,6 +53,7 @@ class Problem:
     most: int  # components, beside the centres
     prior: SizePrior
     has_giant_rows: bool
+    bars: ErrorBars | None
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
@@ -66,10 +68,25 @@ class Problem:
         else:
             first = RareErrors.first(kinds)
         most = min((settings.rank or n + 1) - settings.reserved, m - 1, n)
+        if bars := None if seen.errors is None else ErrorBars.of(seen.errors):
+            most = min(most, most_own_rank(n))  # which such rows cannot do without
         prior = SizePrior.of(m, n, most, seen.share, settings.penalty.p, settings.lam or 1.0)
         giants = choice.name == "rare" and blocks.density == 1 and _has_giant_rows(seen, kinds)
-        facts = choice, kinds, columns.varying, columns.narrow, first, most, prior, giants
+        facts = choice, kinds, columns.varying, columns.narrow, first, most, prior, giants, bars
         return cls(blocks, seen, settings, *facts)
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether there are error bars or limits."""
+        return bool(self.bars or self.seen.n_limits)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all cells count alike, so that there is nothing to fill."""
+        return self.seen.share == 1 and not self.bars
+
+    def most_precision(self, rank: int) -> float:
+        return most_precision(rank, self.blocks.shape[1], bool(self.errors))
 
     @property
     def least_freedom(self) -> float:
@@ -86,6 +103,8 @@ class Problem:
     def is_short(self) -> bool:
         """Whether the rows are solved exactly, through the precision matrix."""
         m, n, share, robust = self.prior.m, self.blocks.shape[1], self.seen.share, bool(self.errors)
+        if self.is_marked:  # then the rows share no precision
+            return False
         # With few rows for each column, an error would bend the covariance until it fits.
         if m < 2 * n and not (m >= n and n <= (_TINY_ROW if robust else _NARROW_ROW)):
             return False
@@ -101,19 +120,20 @@ class Problem:
     @property
     def imperceptible(self) -> float:
         """A gain that no prediction would show, however significant so many cells make it."""
-        return _IMPERCEPTIBLE * self.seen.n_observed * (1 if self.seen.share == 1 else _WITH_GAPS)
+        return _IMPERCEPTIBLE * self.seen.n_observed * (1 if self.is_whole else _WITH_GAPS)
 
     @cached_property
     def leakage(self) -> float:
         """The share of a step that may show through the gaps as one more component."""
+        if self.bars:
+            return _LEAKING
         gaps, shares = 1 - self.seen.share, self.seen.counts / self.blocks.shape[0]
         uneven = math.sqrt(max(shares.var() - gaps * (1 - gaps) / self.blocks.shape[0], 0))
         return _LEAKING * min(gaps + _BUNCHED * uneven, 1)
 
     def careful(self, d: int) -> Inference:
         """The best for long rows that the rank allows."""
-        affordable = 0 < d <= _MOST_OWN_RANK and self.blocks.shape[1] * d * d <= _MOST_OWN_ENTRIES
-        return "own" if affordable else "shared"
+        return "own" if self.bars or 0 < d <= most_own_rank(self.blocks.shape[1]) else "shared"
 
     def long_inference(self, d: int, starting: bool = False, graded: bool = False) -> Inference:
         """A row's own curvature costs d^2 a cell, and pays where gaps make the rows differ.
@@ -126,7 +146,7 @@ class Problem:
         gappy = self.seen.counts[self.seen.counts > 0].min() < _GAPPY * self.prior.m
         work, small = m * n * (d * d + _BY_PARTS), n * d * d <= _START_ENTRIES
         reaching = starting and small and work <= (_MOST_START_WORK if graded else _SLIGHT_WORK)
-        return self.careful(d) if crowded or reaching or gappy else "shared"
+        return self.careful(d) if crowded or reaching or gappy or self.bars else "shared"
 
     @cached_property
     def least_jitter(self) -> NDArray:
@@ -152,8 +172,13 @@ class Problem:
             kept=self.seen.counts / m,
             freedom=self.least_freedom,
             cap=FIRST_CAP if self.errors and short and not self.has_giant_rows else NO_CAP,
-            inference="precision" if short else "shared",
+            inference="precision" if short else self.long_inference(0),
         )
+        if self.bars:
+            latent = replace(latent, excess=latent.noise)
+            facts = np.ones(len(jitter)), self.seen.counts, self.most_precision(0)
+            growth, excess, _ = self.bars.settle(latent, *facts)
+            latent = replace(latent, noise=latent.noise * growth, excess=excess)
         return Model(latent, self.errors, kinds, m)
 
 

@@ -82,7 +82,7 @@ def _noise_growth(
     clipped: bool,
 ) -> NDArray:
     """The factor on each column's noise, for what the step will leave."""
-    old, falls, weights = point.model.latent, found.falls + new.falls, point.by_column(at.WEIGHT)
+    old, falls, weights = point.model.latent, found.falls + new.falls, point.weights
     unfitted = np.maximum(1 - found.leverage - new.leverage, _LEAST_UNFITTED)
     if clipped:  # the clipped squares fall about as the weighted ones do
         share = weights.mean() / problem.prior.m * found.squares.sum() / (point.energy + 1e-30)
@@ -91,19 +91,17 @@ def _noise_growth(
         sizes = np.append(old.sizes, np.einsum("aj,aj->a", new.loadings, new.loadings))
         squares = np.maximum(found.squares - falls, _LEAST_LEFT * found.squares)
         squares += times(problem.prior.slopes(sizes) / sizes, np.square(V))
-    freedom, before = (
-        (problem.seen.counts if clipped else weights) * unfitted,
-        2 * np.log(old.noise),
-    )
+    counts = problem.seen.counts + point.by_column(at.LIMITS) if clipped else weights
+    freedom, before = counts * unfitted, 2 * np.log(old.noise)
     logs = before + np.log(
         np.where(freedom > 0, np.clip(squares / (freedom + 1e-30), 1e-4, 1e2), 1)
     )
-    if clipped and problem.choice.name == "many" and problem.varying.any():
+    if clipped and problem.choice.name == "many" and problem.varying.any() and not problem.bars:
         # A mostly flat column would lose its other values, and a crowd of errors pass for noise.
         usual = middle(logs[problem.varying])
         ceiling = np.maximum(usual + 2 * math.log(_NOISIEST), 2 * np.log(problem.narrow))
         logs = logs.clip(usual, ceiling)
-    elif prior.strength:
+    elif prior.strength and not problem.bars:
         logs -= prior.shrinkage(logs, freedom)
     return np.maximum(np.exp((logs - before) / 2), old.jitter / old.noise / 2)
 
@@ -143,7 +141,7 @@ def update(
 ) -> Step:
     """A safe step is short. `clipped` says that the pass's loss was."""
     old, (m, n), d = point.model.latent, problem.blocks.shape, point.model.latent.rank
-    kept, b = np.maximum(point.by_column(at.WEIGHT) / problem.prior.m, 1e-9), len(point.sums.pull)
+    kept, b = np.maximum(point.weights / problem.prior.m, 1e-9), len(point.sums.pull)
     usual, ridge = float(kept.mean()), problem.prior.slopes(old.sizes) / old.sizes
     trial = search.trial_mixes(point)
     if old.inference == "shared":
@@ -159,6 +157,12 @@ def update(
     np.add(old.loadings, found.steps[1:], out=V[:d])
     V[d:] = new.loadings
     growth = _noise_growth(problem, point, found, new, V, prior, clipped)
+    gauge, excess = gram[0, 0] / m, None  # the rows' scales and the noise can trade a factor
+    if problem.bars:  # as far as the error bars leave room
+        facts = growth / gauge**0.5, kept * problem.prior.m - d, problem.most_precision(d)
+        growth, excess, surplus = problem.bars.settle(old, *facts)
+        gauge /= surplus
+        growth *= gauge**0.5
 
     mix = np.column_stack([np.eye(b, d, -1), new.mix])
     mix[0] -= (mean := gram[0] @ mix / gram[0, 0])
@@ -176,9 +180,9 @@ def update(
     rank = _surviving(problem.prior, usual * sizes, variances, not (safe or settling))
 
     moved = max(found.moved + taken + new.falls.sum(), 0) / (m * usual * (old.sizes.sum() + n))
-    gauge = gram[0, 0] / m  # the rows' scales and the columns' noise can trade a factor
     graded = new.n_worthy > len(new.doubt) or not problem.prior.has_gap(sizes[:rank])
-    latent = replace(old, centre=centre, noise=old.noise * growth / gauge**0.5, sizes=sizes[:rank])
+    noise = old.noise * growth / gauge**0.5
+    latent = replace(old, centre=centre, noise=noise, sizes=sizes[:rank], excess=excess)
     if latent.needs_double or (problem.settings.tol is not None and moved < 1e-10):
         V = V.astype(float)
     V, inference = times(to_V[:, :rank].T, V), problem.long_inference(rank, clipped, graded)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.kernels import layout as at
 from schatten.model.latent import LatentModel
 from schatten.solvers.adaptive.objective import Point
 from schatten.solvers.adaptive.problem import Problem
@@ -65,9 +64,14 @@ def candidates(latent: LatentModel, left: NDArray, images: NDArray) -> Candidate
 
 def _unevenness(problem: Problem, point: Point) -> float:
     """How much the fullest rows and columns raise the edge of pure noise's spectrum."""
-    if problem.seen.share == 1:
+    if problem.is_whole:
         return 1.0
-    lines = point.rows[:, 1], point.by_column(at.WEIGHT)
+    if problem.bars:  # under which one precise row counts for many
+        usual = point.energy / problem.prior.m + 1e-30
+        m, n = problem.prior.m, problem.blocks.shape[1]
+        fullest = (math.sqrt(point.loudest / usual * n) + math.sqrt(m)) / (math.sqrt(n) + math.sqrt(m))
+        return max(_CHANCE * fullest**2, 1.0) ** 2
+    lines = point.rows[:, 1], point.weights
     fullest, usual = (sum(each(counts) ** 0.5 for counts in lines) for each in (np.max, np.mean))
     return max(_CHANCE * (fullest / usual) ** 2, 1.0)
 
@@ -106,7 +110,7 @@ def entering(
     """
     old, prior, (m, n) = point.model.latent, problem.prior, (problem.prior.m, len(left))
     (mix, values, right), d = found, old.rank
-    usual = max(float(point.by_column(at.WEIGHT).mean()) / m, 1e-9)
+    usual = max(float(point.weights.mean()) / m, 1e-9)
     energy = max(point.energy - usual * taken, _LEAST_LEFT * point.energy)
     jitter, uneven = usual * np.mean((old.jitter / old.noise) ** 2), _unevenness(problem, point)
     level = max(energy / (max(m - d - 1, 1) * max(n - d, 1)), jitter) * uneven**0.5

@@ -99,6 +99,6 @@ def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
         seen.forget_sample()
     converged = descent.descend(Step(pilot), piloted=True) if pilot else _from_starts(descent)
     solution = _solution(descent, converged)
-    if settings.ordered and not solution.noiseless:
+    if settings.ordered and not (solution.noiseless or problem.is_marked):
         return neighbours.refine(blocks, seen, solution, settings)
     return solution

@@ -37,6 +37,7 @@ def _with_offsets(problem: Problem, model: Model) -> Model:
     values, latent = problem.seen.sample.astype(float), model.latent
     if (
         not (problem.errors and problem.most and 2 < len(values) < FEW_ROWS)
+        or problem.bars
         or np.isnan(values).any()
     ):
         return model

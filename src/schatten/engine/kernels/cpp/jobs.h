@@ -18,7 +18,7 @@ enum Term {
     kCommon, kRate = kCommon + kCommonValues, kTerms = kRate + kCommonValues
 };
 enum RowSum { kCost, kMisfit, kKept, kSeen, kEnergy, kRowSums };
-enum ColumnSum { kWeight, kSquares, kDroppedCommon, kColumnSums };
+enum ColumnSum { kWeight, kSquares, kDroppedCommon, kLimits, kColumnSums };
 enum Loss { kSquared, kClipped, kMixture };
 
 struct Rules {
@@ -41,6 +41,18 @@ struct Weigh {
     Rules rules;
     const double* scale;
     T *residual, *weights, *squares;  // `residual` arrives holding the fit
+    double* row_sums;
+    T* column_sums;
+};
+
+template <class D, class T>
+struct WeighLimits {
+    Whitened<D, T> data;
+    const int8_t* sides;
+    Rules rules;
+    const double* scale;
+    const T *fit, *roots;  // the second may be null
+    T *residual, *weights, *squares;
     double* row_sums;
     T* column_sums;
 };

@@ -2,6 +2,7 @@
 #include "admm.h"
 #include "columns.h"
 #include "densities.h"
+#include "limits.h"
 #include "long_rows.h"
 #include "pursuit.h"
 #include "reading.h"
@@ -24,6 +25,7 @@ void run(const Job& job) {
     template void run(const Job<double, double>&);
 
 FOR_EACH_PAIR(Weigh)
+FOR_EACH_PAIR(WeighLimits)
 FOR_EACH_PAIR(SharedStep)
 FOR_EACH_TYPE(StepColumns)
 FOR_EACH_TYPE(SolveColumns)

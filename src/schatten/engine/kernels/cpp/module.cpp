@@ -147,6 +147,22 @@ void weigh(In values, std::optional<Layout> layout, Columns columns, RuleFields 
     });
 }
 
+void weigh_limits(In limits, In sides, Columns columns, RuleFields rules, In scale, In fit, std::optional<In> roots,
+                  Out residual, Out weights, Out squares, Out row_sums, Out column_sums) {
+    by_types(limits, std::get<2>(columns), [&](auto data, auto real) {
+        using D = decltype(data);
+        using T = decltype(real);
+        const Index m = extent(scale, 0), n = extent(std::get<0>(columns), 0);
+        dispatch(WeighLimits<D, T>{
+            whitened<D, T>(limits, {m, n}, m, columns), entries<const int8_t>(sides, "sides", {m, n}),
+            rules_of(rules), entries<const double>(scale, "scale", {m}), entries<const T>(fit, "fit", {m, n}),
+            roots ? entries<const T>(*roots, "roots", {m, n}) : nullptr, entries<T>(residual, "residual", {m, n}),
+            entries<T>(weights, "weights", {m, n}), entries<T>(squares, "squares", {m, n}),
+            entries<double>(row_sums, "row_sums", {m, kRowSums}),
+            entries<T>(column_sums, "column_sums", {kColumnSums, padded(n)})});
+    });
+}
+
 void shared_step(In values, Columns columns, RuleFields rules, In directions, In upright, In sizes,
                  double least_share, In mean, Out scale, Out basis, Out steps, Out pull,
                  Out row_sums, Out column_sums) {
@@ -353,6 +369,8 @@ NB_MODULE(_native, module) {
     module.def("in_use", [] { return supported()[chosen]; });
     module.def("weigh", weigh, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+    module.def("weigh_limits", weigh_limits, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg().none(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
     module.def("shared_step", shared_step);
     module.def("step_columns", step_columns);
     module.def("solve_columns", solve_columns);

@@ -3,6 +3,7 @@
 from schatten.engine.kernels.reference.admm import admm_step
 from schatten.engine.kernels.reference.columns import outer_products, solve_columns, step_columns
 from schatten.engine.kernels.reference.densities import fit_mixture, fit_tails
+from schatten.engine.kernels.reference.limits import weigh_limits
 from schatten.engine.kernels.reference.long_rows import invert, sampled_product, shared_step, weigh
 from schatten.engine.kernels.reference.pursuit import pursuit_step
 from schatten.engine.kernels.reference.reading import describe, scan, transpose
@@ -26,4 +27,5 @@ __all__ = [
     "step_columns",
     "transpose",
     "weigh",
+    "weigh_limits",
 ]

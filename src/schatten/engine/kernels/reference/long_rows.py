@@ -38,7 +38,7 @@ def weigh(
     z, terms = whiten(values, centre[j], gain[j], terms.dtype), terms[:, j]
     seen, t = z == z, scale.astype(z.dtype)[i]
     z[~seen] = 0
-    r = (z - residual) * seen
+    r = np.where(seen, z - residual, 0)
     square = r * r + terms[at.JITTER]
     paid, w = square / (2 * t) + np.log(t) / 2, seen.astype(z.dtype)
     price, common = (paid, False) if rules.loss == at.SQUARED else prices(z, terms)
