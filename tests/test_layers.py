@@ -14,7 +14,7 @@ LAYERS = [
     {"tables"},
     {"api"},
     {"grids"},
-    {"fitting", "limits"},
+    {"fitting", "limits", "complexes"},
     {"result", "progress"},
     {"fitted"},
     {"inputs"},

@@ -16,7 +16,7 @@ from schatten.fitted.summaries import crowd_share, modelled_shares, predicts_not
 from schatten.model.errors import PriorName
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
-from schatten.result import Decomposition, details_of, keep_empty, with_details
+from schatten.result import Decomposition, details_of, keep_empty
 from schatten.solvers.common import Iteration, Settings
 
 if TYPE_CHECKING:
@@ -49,7 +49,9 @@ def decompose(
     solver: SolverName = "adaptive",
     outliers: PriorName = "auto",
     missing: Any = None,
+    errors: Any = None,
     below: Any = None,
+    above: Any = None,
     bounds: tuple[Any, Any] | None = None,
     fill_empty: bool | None = None,
     lam: float | None = None,
@@ -76,8 +78,8 @@ def decompose(
     ----------
     X : matrix of shape (m, n), or grid
         An array, masked array, pandas or Polars frame, SciPy sparse matrix, memory map, or a Zarr,
-        HDF5 or Dask array. NaN marks a gap. X is never changed. An array or a `DataArray` of three
-        to five axes is a grid: `docs/grids.md` says how that is fitted.
+        HDF5 or Dask array. NaN marks a gap. X may be complex, and is never changed. An array or a
+        `DataArray` of three to five axes is a grid: `docs/grids.md` says how that is fitted.
     rank : int, optional
         An upper bound on the rank; U and V then have exactly this many columns. "pcp" keeps so many
         leading components of its optimum.
@@ -93,9 +95,12 @@ def decompose(
         whose long tails and common values are valid. The result's `prior` says what "auto" chose.
     missing : boolean matrix or "unstored", optional
         True marks a gap. For sparse X, "unstored" makes the unstored entries gaps, not zeros.
-    below : boolean matrix, optional
-        True marks a cell that holds a detection limit, and whose true value is under it. Such cells
-        inform the fit, and `cleaned` fills them under their limits. It takes about a dozen fits.
+    errors : number, or array of shape (m, n), (n,) or (m, 1), optional
+        The standard error of each cell, column or row. Precise cells count for more, and the fit
+        adds whatever noise these leave unexplained. Only the default solver takes them.
+    below, above : boolean matrix, optional
+        True marks a cell that holds a limit, and whose true value is under it (not detected) or
+        over it (saturated). Such cells inform the fit, and `cleaned` fills them past their limits.
     bounds : (low, high), optional
         What the values cannot pass. Each is None, a number, one for each column, or a dict by the
         columns' names. They limit `cleaned` and the intervals; a value outside them is an outlier.
@@ -152,7 +157,9 @@ def complete(
     penalty: PenaltyName = "1/2",
     solver: SolverName = "adaptive",
     missing: Any = None,
+    errors: Any = None,
     below: Any = None,
+    above: Any = None,
     bounds: tuple[Any, Any] | None = None,
     fill_empty: bool | None = None,
     lam: float | None = None,
@@ -235,41 +242,60 @@ def make_rng(seed: Seed) -> np.random.Generator:
 
 
 def _fit(
-    X: Any, missing: Any, below: Any, bounds: Any, fill_empty: Any, robust: bool, **options: Any
+    X: Any, missing: Any, bounds: Any, fill_empty: Any, robust: bool, **options: Any
 ) -> Decomposition:
     from schatten import inputs
     from schatten.limits import checks
 
+    marks = {name: options.pop(name) for name in ("errors", "below", "above")}
+    given = [name for name, each in marks.items() if each is not None]
     if not isinstance(fill_empty, bool | np.bool_ | None):
         raise ValueError(f"fill_empty must be True, False or None, not {fill_empty!r}.")
     if inputs.is_grid(X):
-        if below is not None:
-            raise ValueError(
-                "below= is for matrices. Reshape X and below, or make those cells NaN."
-            )
+        if given:
+            raise ValueError(f"{given[0]}= is for matrices. Reshape it and X to two axes.")
         return _fit_grid(X, missing, bounds, bool(fill_empty), robust, options)
-    if not robust and missing is None and below is None and inputs.is_sparse(X):
+    if not robust and missing is None and not given and inputs.is_sparse(X):
         raise ValueError(
             "The unstored entries of a sparse matrix are zeros, so there is nothing to complete. "
             'Pass missing="unstored" to treat them as gaps.'
         )
-    data = inputs.check_data(X, missing)
+    data = checked_data(X, missing, **marks)
     bounds = None if bounds is None else checks.check_bounds(bounds, data)
     keeping = fill_empty is not None and not fill_empty
     with _silent_on_empty_lines() if keeping else nullcontext():
-        if below is None:
-            fit = fit_data(data, robust=robust, **options)
-        else:
-            fit = _fit_censored(data, checks.check_below(below, data), bounds, robust, options)
-    if bounds is not None:
-        fit = with_details(fit, details_of(fit).with_bounds(bounds))
+        fit = fit_with_known(data, bounds, options | {"robust": robust})
     if keeping:
         keep_empty(fit)
     if predicts_nothing(modelled_shares(details_of(fit))):
         warnings.warn(Message(_NOTHING_PREDICTED), NotLowRankWarning, stacklevel=3)
-    elif below is None and (share := crowd_share(details_of(fit))):
+    elif not given and (share := crowd_share(details_of(fit))):
         warnings.warn(Message(_CROWD, share=share), UserWarning, stacklevel=3)
     return fit
+
+
+def checked_data(X: Any, missing: Any, errors: Any, below: Any, above: Any) -> "Data":
+    """A matrix, real or complex, with what the caller knows of its cells."""
+    from schatten import inputs
+    from schatten.complexes import embedding
+    from schatten.limits import checks
+
+    with_known = partial(checks.with_known, errors=errors, below=below, above=above)
+    if embedding.is_complex(X):
+        return embedding.checked(X, missing, with_known)
+    return with_known(inputs.check_data(X, missing))
+
+
+def fit_with_known(data: "Data", bounds: NDArray | None, options: dict[str, Any]) -> Decomposition:
+    """`options` are those of `fit_data`."""
+    from schatten.complexes import solving as complexes
+    from schatten.limits import solving
+
+    if data.paired or data.source.known:  # now, and not after another fit
+        (m, n), solver = data.shape, options["solver"]
+        _checked_options((m, n // 2 if data.paired else n), solver, options)
+    solve = partial(solving.solve, fit_data, bounds)
+    return complexes.solve(solve, data, options) if data.paired else solve(data, options)
 
 
 @contextmanager
@@ -291,21 +317,6 @@ def _fit_grid(
     how: dict[str, Any] = {"robust": robust, "fill_land": fill_land, "progress": progress}
     fitted = fitting.fit_tiles(grid, core, rng, bounds=source.check_bounds(bounds), **how)
     return result.GridDecomposition(fitted, core)
-
-
-def _fit_censored(
-    data: "Data", below: NDArray, bounds: NDArray | None, robust: bool, options: dict[str, Any]
-) -> Decomposition:
-    from schatten.limits import nondetects
-
-    _checked_options(data.shape, options["solver"], options)  # now, and not after the rounds
-    # The rounds need a model of the noise, which only the default solver has.
-    names = "penalty", "outliers", "random_state", "n_jobs"
-    shared = {name: options[name] for name in names if name in options}
-    trial = partial(fit_data, robust=robust, ordered=False, **shared)
-    final = partial(fit_data, robust=robust, **options)
-    floors = np.full(data.shape[1], -np.inf) if bounds is None else bounds[0]
-    return nondetects.fit(data, below, floors, trial, final, make_rng(options["random_state"]))
 
 
 def _checked_options(

@@ -32,7 +32,7 @@ _SPLITTERS = {"admm": admm, "pcp": pcp}  # the solvers of L + S = X
 def is_transposed(data: Data, solver: str) -> bool:
     """The default solver never is: its rows and columns play different parts."""
     m, n = data.shape
-    return solver in _SPLITTERS and n > _WIDE * m and not data.sparse_type
+    return solver in _SPLITTERS and n > _WIDE * m and not (data.sparse_type or data.paired)
 
 
 @contextmanager
@@ -41,7 +41,9 @@ def open_blocks(data: Data, transposed: bool, n_jobs: int | None) -> Iterator[An
         from schatten.engine.cluster import DaskBlocks
 
         with serial_blas:
-            yield DaskBlocks(data.source.array.T if transposed else data.source.array, data.source.known)
+            yield DaskBlocks(
+                data.source.array.T if transposed else data.source.array, data.source.known
+            )
     else:
         source = data.source
         if transposed and isinstance(source, ArraySource):
@@ -55,32 +57,39 @@ def checked_survey(
 ) -> Survey:
     """Scan the data; refuse infinities and emptiness, and warn of empty rows and columns."""
     seen = survey(blocks, rng, **sample)
+    seen.paired = data.paired
     names = {
         "row": data.labels and data.labels.index,
         "column": data.labels and data.labels.columns,
     }
+
+    def places(kind: str, positions: list[int], count: int) -> Places:
+        step = 1 + data.paired  # a complex matrix is fitted at twice its size
+        return Places(kind, sorted({k // step for k in positions}), -(-count // step), names[kind])
+
     along, across = ("column", "row") if transposed else ("row", "column")
     if len(infinite := np.flatnonzero(np.isinf(seen.magnitude))):
-        where = Places(across, infinite.tolist(), len(infinite), names[across])
+        where = places(across, infinite.tolist(), len(infinite))
         raise ValueError(Message("{X} holds infinity, in {where}. {infinity_cure}.", where=where))
     if not seen.n_observed:
         raise ValueError(
             Message("{X} has nothing observed: every entry is NaN, masked or marked missing.")
         )
     rows = data.source.read(0, _SENTINEL_ROWS) if transposed else seen.sample
-    warn_of_sentinels(rows, names["column"], stacklevel=7)
+    if not data.paired:
+        warn_of_sentinels(rows, names["column"], stacklevel=9)
     unseen = np.flatnonzero(seen.counts == 0).tolist()
     empty = (along, seen.empty_rows, seen.n_empty_rows), (across, unseen, len(unseen))
     for kind, positions, count in empty:
         if count:
             value = _OF_EMPTY_ROWS if kind == "row" else "0"
-            where = Places(kind, positions, count, names[kind])
+            where = places(kind, positions, count)
             message = Message(
                 "Nothing is observed in {where}. The low-rank part there is {value}.",
                 where=where,
                 value=value,
             )
-            warnings.warn(message, UserWarning, stacklevel=7)
+            warnings.warn(message, UserWarning, stacklevel=9)
     return seen
 
 
@@ -155,7 +164,7 @@ def _adaptively(data: Data, settings: Settings, n_jobs: int | None) -> _Solved:
 def _scaled(solution: Solution, data: Data) -> Solution:
     """With scales that the data's own type can divide by."""
     scale = np.maximum(solution.rule.column_scale.astype(data.dtype), np.finfo(data.dtype).tiny)
-    return solution._replace(rule=solution.rule._replace(column_scale=scale))
+    return solution._replace(rule=solution.rule._replace(column_scale=scale, paired=data.paired))
 
 
 def fit(
@@ -167,7 +176,7 @@ def fit(
         message = solution.fault or Message(
             "No convergence in {n} iterations. Raise {max_iter}, or loosen {tol}.", n=len(history)
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warnings.warn(message, ConvergenceWarning, stacklevel=7)
     found = solution.V.shape[1]
     U, V = (_padded(each, settings.rank or max(found, data.lazy), data.dtype) for each in (U, V))
     if data.lazy:

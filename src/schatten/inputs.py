@@ -24,6 +24,7 @@ class Data:
     labels: Labels | None = None
     sparse_type: type | None = None  # the CSR class for results, if X was sparse
     lazy: bool = False  # the source's array is a Dask array
+    paired: bool = False  # two cells side by side are the parts of a complex one
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -119,7 +120,8 @@ def check_numbers(X: Any) -> None:
         raise ValueError(f"X is empty: its shape is {X.shape}. It needs a row and a column.")
     if X.dtype.kind == "c":
         raise NotNumericError(
-            "X is complex. Pass its real part, its magnitude, or both parts stacked."
+            "Complex data not supported here: decompose, complete and RobustPCA take complex "
+            "matrices. Pass its real part, or its magnitude."
         )
     if X.dtype.kind not in "biuf":
         what = "text" if X.dtype.kind in "SUT" else f"values of type {X.dtype}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,34 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from schatten.engine.blocks import product
 from schatten.errors import require_memory
+from schatten.fitted import drawing, forming, summaries
 from schatten.fitted import rows as row_facts
-from schatten.fitted import summaries
 from schatten.fitted.details import Details, entries
-from schatten.fitted.parts import Parts
-from schatten.model.criteria import Criteria
 from schatten.model.rule import Rule  # noqa: F401 (the oldest pickles look for it here)
 from schatten.solvers.common import Iteration
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
-
-
-@np.errstate(invalid="ignore")  # at R's NA, which is a signalling NaN
-def _lazy_part(
-    values: NDArray,
-    U: NDArray,
-    V: NDArray,
-    rows: NDArray,
-    columns: NDArray,
-    rule: Criteria,
-    part: str,
-) -> NDArray:
-    """One chunk, given its rows' scales and its columns' positions."""
-    rule = rule._replace(row_scale=rows).at(slice(None), columns)
-    some = None if rule.model and len(columns) == len(rule.model.latent.noise) else columns
-    found = getattr(Parts.of(values, U, V, rule, some), part)
-    return found if part == "outliers" else found.astype(U.dtype, copy=False)
 
 
 def check_level(level: Any) -> None:
@@ -134,12 +115,35 @@ class Decomposition:
 
     @cached_property
     def cleaned(self) -> Any:
-        """X with its gaps and outliers replaced by `low_rank`, and all else as it was.
+        """X with its gaps and outliers replaced by `expected`, and all else as it was.
 
         A column with no negative value gets none, and one on a short scale (1 to 5) stays on it.
-        Cells that are `below` a limit are filled under it, and all keep within `bounds`.
+        Cells that hold a limit are filled on its far side, and all keep within `bounds`.
         """
         return self._form("cleaned")
+
+    @cached_property
+    def expected(self) -> Any:
+        """The best estimate of every cell from the others, within what its column can hold.
+
+        Unlike `low_rank`, it gives no cell a say in its own value. It fills `cleaned`.
+        """
+        return self._form("expected")
+
+    def draws(self, k: int, random_state: int | np.random.Generator | None = 0) -> list[Any]:
+        """k completed copies of X, for multiple imputation.
+
+        Where `cleaned` has an expected value, a copy has a random one, with the noise and with the
+        uncertainty of the model itself. Analyse each copy, and pool the results by Rubin's rules.
+        """
+        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
+            raise ValueError(f"k must be a whole number of at least 1, not {k!r}.")
+        details, rng = self._details, np.random.default_rng(random_state or 0)
+        if not details.data.lazy:
+            size = int(k) * details.data.shape[0] * details.data.shape[1] * details.U.dtype.itemsize
+            require_memory(size, f"Forming {k} copies", "Draw one at a time, each by its own seed.")
+        copies = drawing.draws(details, summaries.counts(details), int(k), rng)
+        return [self._taken(details, copy.rows, "cleaned") for copy in copies]
 
     @cached_property
     def scores(self) -> Any:
@@ -249,25 +253,27 @@ class Decomposition:
 
     def _form(self, part: str, details: Details | None = None) -> Any:
         data = (details := details or self._details).data
-        dtype = np.dtype(bool if part == "outliers" else self.U.dtype)
         if data.sparse_type and part in ("sparse", "outliers"):
             return data.sparse_type(self._form_sparse(part))
-        values = (self._form_lazily if data.lazy else self._form_whole)(part, dtype, details)
+        if part == "low_rank" and not data.lazy:
+            size = data.shape[0] * data.shape[1] * details.U.dtype.itemsize
+            require_memory(size, "Forming low_rank", forming.CURE)
+            return self._finished(product(details.U, details.V, details.n_jobs), part)
+        return self._taken(details, forming.Named(part), part)
+
+    def _taken(self, details: Details, take: forming.Take, part: str) -> Any:
+        dtype = np.dtype(bool if part == "outliers" else details.U.dtype)
+        if details.data.lazy:
+            return self._finished(forming.lazy(details, take, dtype), part)
+        return self._finished(forming.whole(details, take, dtype, part), part)
+
+    def _finished(self, values: Any, part: str) -> Any:
         if self._empty and part != "outliers":
-            rows, columns = (np.where(each, np.nan, 0).astype(dtype) for each in self._empty)
+            rows, columns = (np.where(each, np.nan, 0).astype(values.dtype) for each in self._empty)
             values += rows[:, None]
             values += columns
-        return data.labels.attach(values, part) if data.labels else values
-
-    def _form_whole(self, part: str, dtype: np.dtype, details: Details) -> NDArray:
-        cure = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
-        require_memory(self.shape[0] * self.shape[1] * dtype.itemsize, f"Forming {part}", cure)
-        if part == "low_rank":
-            values = product(self.U, self.V, details.n_jobs)
-        else:
-            values = np.empty(self.shape, dtype)
-            list(details.each(lambda rows, parts: np.copyto(values[rows], getattr(parts, part))))
-        return values
+        labels = self._details.data.labels
+        return labels.attach(values, part) if labels else values
 
     def _form_sparse(self, part: str) -> Any:
         from scipy.sparse import csr_array, vstack
@@ -282,21 +288,6 @@ class Decomposition:
         values, rows, columns = map(np.concatenate, zip(*found, strict=True))
         return csr_array((values, (rows, columns)), self.shape)
 
-    def _form_lazily(self, part: str, dtype: np.dtype, details: Details) -> Any:
-        import dask.array as da
-
-        values, rule = details.data.source.array, details.rule
-        rows, columns = values.chunks
-        U, V = da.asarray(self.U).rechunk((rows, -1)), da.asarray(self.V).rechunk((columns, -1))
-        row_scale = da.asarray(rule.row_scale).rechunk((rows,))
-        positions = da.arange(self.shape[1], chunks=(columns,))
-        inputs = values, "ij", U, "ik", V, "jk", row_scale, "i", positions, "j"
-        bare = rule._replace(row_scale=None, column_scale=np.asarray(rule.column_scale))
-        meta = np.empty((0, 0), dtype)
-        return da.blockwise(
-            _lazy_part, "ij", *inputs, concatenate=True, meta=meta, rule=bare, part=part
-        )
-
 
 def details_of(fit: Decomposition) -> Details:
     return fit._details
@@ -305,7 +296,7 @@ def details_of(fit: Decomposition) -> Details:
 def with_details(fit: Decomposition, details: Details) -> Decomposition:
     """The same fit, with its parts to be formed from these."""
     facts = "rank", "noise", "n_missing", "converged", "history"
-    return Decomposition(details, **{name: getattr(fit, name) for name in facts})
+    return type(fit)(details, **{name: getattr(fit, name) for name in facts})
 
 
 def empty_lines(details: Details) -> tuple[NDArray, NDArray]:
@@ -322,7 +313,8 @@ def empty_lines(details: Details) -> tuple[NDArray, NDArray]:
 
 def keep_empty(fit: Decomposition) -> None:
     """From now on, rows and columns with nothing observed are NaN in the parts."""
-    fit._empty = rows, columns = empty_lines(fit._details)
+    rows, columns = empty_lines(fit._details)
+    fit._empty = rows, (columns := columns[:: 1 + fit._details.data.paired])
     fit.n_land = int(rows.size * columns.size - np.sum(~rows) * np.sum(~columns))
     fit.n_missing -= fit.n_land
 

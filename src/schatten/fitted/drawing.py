@@ -72,7 +72,9 @@ class Draw(NamedTuple):
         # The fills are the centre, since they may know more: of neighbours, or of the limits.
         moves = np.zeros(found.shape)
         moves[some] = drawn - self.fitted.fit(np.where(open_cells, 0, parts.data)[some], weights)
-        return np.where(open_cells, parts.possible((parts.low_rank + moves).astype(found.dtype)), found)
+        return np.where(
+            open_cells, parts.possible((parts.low_rank + moves).astype(found.dtype)), found
+        )
 
 
 def draws(details: Details, counts: NDArray, k: int, rng: np.random.Generator) -> list[Draw]:

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.engine.kernels.reference.cells import pair_sizes
 from schatten.engine.known import Known
 from schatten.engine.tiles import DenseTile, Scratch
 from schatten.fitted import censored
@@ -21,6 +22,8 @@ from schatten.model.judging import LongPredictions, ShortPredictions
 from schatten.model.marked import MarkedPredictions
 
 Value = TypeVar("Value")
+
+_FURTHER_IN_PLANE = 0.5  # deviations: a modulus passes that much more as rarely as one part does
 
 
 class _on_first_use(Generic[Value]):
@@ -144,7 +147,7 @@ class Parts:
 
     def _within_range(self, values: NDArray) -> NDArray:
         """Of what each column has shown, if that has an end."""
-        if not (model := self.rule.model):
+        if not (model := self.rule.model) or self.rule.paired:
             return values
         some = slice(None) if self.columns is None else self.columns
         ends = model.kinds.least[some], model.kinds.greatest[some]
@@ -193,6 +196,8 @@ class Parts:
         rule = self.rule
         if rule.cutoff == math.inf:
             return np.zeros(self.data.shape, bool)
+        if not rule.model and rule.paired:
+            return pair_sizes(self.score) * math.sqrt(2) > rule.cutoff + _FURTHER_IN_PLANE
         if not rule.model:
             return np.abs(self.score) > rule.cutoff
         if isinstance(found := self._predictions, MarkedPredictions):
@@ -204,7 +209,12 @@ class Parts:
     @_on_first_use
     def sparse(self) -> NDArray:
         own = self.rule.sparse_cutoff
-        support = self.outliers if own is None else self.outliers | (np.abs(self.residual) > own)
+        support = self.outliers
+        if own is not None:
+            sizes = np.abs(self.residual)
+            support = support | (
+                (pair_sizes(sizes / own) > 1) if self.rule.paired and own else sizes > own
+            )
         return np.where(
             support & ~self.censored if self.rule.censored else support, self.residual, 0
         )

@@ -176,18 +176,27 @@ def counts(details: Details) -> NDArray:
     return found * m / min(n_rows, m)
 
 
-def outlier_table(details: Details) -> DataFrame:
-    from pandas import DataFrame
-
+def outlying_cells(details: Details) -> list[NDArray]:
+    """Their rows, columns, values, expected values and scores, in the matrix's order."""
     found = [
-        _where(parts.outliers, rows, columns, parts.data, parts.cleaned, np.abs(parts.score))
+        _where(parts.outliers, rows, columns, parts.data, parts.cleaned, parts.score)
         for rows, columns, parts in _pieces(details)
     ]
-    fields = list(map(np.concatenate, zip(*found, strict=True)))
-    order, labels = np.argsort(-fields[-1], kind="stable"), details.data.labels
-    rows, columns, values, expected, scores = (field[order] for field in fields)
+    return list(map(np.concatenate, zip(*found, strict=True)))
+
+
+def listed(details: Details, *cells: NDArray) -> DataFrame:
+    from pandas import DataFrame
+
+    order, labels = np.argsort(-np.abs(cells[-1]), kind="stable"), details.data.labels
+    rows, columns, values, expected, scores = (field[order] for field in cells)
     where = {
         "row": named(rows, labels and labels.index),
         "column": named(columns, labels and labels.columns),
     }
-    return DataFrame(where | {"value": values, "expected": expected, "score": scores.astype(float)})
+    scores = np.abs(scores, dtype=float)
+    return DataFrame(where | {"value": values, "expected": expected, "score": scores})
+
+
+def outlier_table(details: Details) -> DataFrame:
+    return listed(details, *outlying_cells(details))

@@ -99,6 +99,10 @@ class Parts:
         return np.where(self.gaps | self.outliers, self._within_limits(self.low_rank), self.data)
 
     @property
+    def expected(self) -> NDArray:
+        return self._within_limits(self.low_rank)
+
+    @property
     def origin(self) -> NDArray:
         """Of each cell of `cleaned`: 0 as it was, 1 a filled gap, 2 a replaced outlier."""
         return self.gaps + 2 * self.outliers.astype(np.int8)

@@ -101,6 +101,12 @@ class GridDecomposition(Decomposition):
         check_level(level)
         return self._whole("low", level), self._whole("high", level)
 
+    def draws(self, k: int, random_state: Any = 0) -> list[Any]:
+        raise ValueError(
+            "draws is for matrices: the misses in a grid's gap go together, in a way that is not "
+            "modelled. Use interval(), or reshape X to two axes."
+        )
+
     @cached_property
     def n_outliers(self) -> int:
         return sum(int(np.count_nonzero(parts.outliers)) for parts in self._fitted.slabs())

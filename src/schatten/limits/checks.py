@@ -43,6 +43,8 @@ def _by_column(side: Any, default: float, data: Data) -> NDArray:
 
 def check_bounds(bounds: Any, data: Data) -> NDArray:
     """A row of lower bounds and a row of upper ones."""
+    if data.paired:
+        raise ValueError("Complex values have no order, so they take no bounds. Leave those out.")
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), such as (0, None), not {bounds!r}.")
     low, high = _by_column(bounds[0], -np.inf, data), _by_column(bounds[1], np.inf, data)

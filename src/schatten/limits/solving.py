@@ -18,8 +18,8 @@ _OF_ANY_FIT = "robust", "penalty", "outliers", "random_state", "n_jobs"
 
 def solve(
     fit_data: Callable[..., Decomposition],
-    data: Data,
     bounds: NDArray | None,
+    data: Data,
     options: dict[str, Any],
 ) -> Decomposition:
     def bounded(fit: Decomposition) -> Decomposition:

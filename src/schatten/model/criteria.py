@@ -32,6 +32,7 @@ class Criteria(NamedTuple):
     new_rows: bool = False  # whether the model was fitted to others
     runs: Runs | None = None  # how intervals widen in runs of gaps, if fills use neighbours
     powered: Powered | None = None  # for the cells with limits, if it serves them better
+    paired: bool = False  # whether two cells side by side are the parts of a complex one
 
     @property
     def whole_rows(self) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
+from schatten.engine.kernels.reference.cells import in_pairs, pair_sizes
 from schatten.engine.tiles import DenseTile, Scratch
 from schatten.model.errors import Cells
 from schatten.model.inference import Query, infer, outer_products, own_curvatures, triangle
@@ -30,7 +31,12 @@ class Predictions(Protocol):
 def outliers(found: Predictions) -> NDArray:
     flags, errors = found.dropped.copy(), found.model.errors
     if errors and flags.any():
-        flags[found.dropped] = errors.flags(found.cells(found.dropped), found.model.kinds)
+        cells = found.cells(found.dropped)
+        if found.model.paired:  # each part is as far off as the pair is
+            sizes = np.copysign(pair_sizes(cells.scores), cells.scores)
+            cells = cells._replace(expected=cells.values - sizes * cells.deviation)
+        wrong = errors.flags(cells, found.model.kinds)
+        flags[found.dropped] = in_pairs(1.0 * wrong) > 0 if found.model.paired else wrong
     return flags
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels import layout as at
+from schatten.engine.kernels.reference.cells import pair_sizes
 from schatten.engine.tiles import Tile
 from schatten.model import observations
 from schatten.model.errors import Cells
@@ -43,7 +44,10 @@ class MarkedPredictions:
         dropped = (self.weighed.kept < 0.5) & (self.values == self.values)
         if (errors := self._marks.errors) is not None:
             with np.errstate(over="ignore"):
-                dropped &= np.abs(self.values - self.fitted) / _WITHIN_BARS > errors
+                misses = np.abs(self.values - self.fitted)
+                dropped &= (
+                    pair_sizes(misses) if self.model.paired else misses
+                ) / _WITHIN_BARS > errors
         return dropped
 
     @cached_property

@@ -22,6 +22,7 @@ class Model:
     errors: ErrorModel | None  # without them, no cell is dropped
     kinds: Kinds
     n_rows: int  # that it was fitted to
+    paired: bool = False  # whether cells go in pairs, which are judged by their mean square
     _whitenings: dict[np.dtype, Whitening] = field(default_factory=dict, init=False, repr=False)
 
     def with_noise(self, noise: NDArray) -> "Model":
@@ -42,7 +43,10 @@ class Model:
         consistency = inside - 2 * clip * math.exp(-(clip**2) / 2) / ROOT_TWO_PI
         consistency += clip**2 * (1 - inside)
         loss = at.SQUARED if not self.errors else at.CLIPPED if clip else at.MIXTURE
-        return Rules(loss, clip, consistency or 1.0, self.latent.freedom, cap or self.latent.cap)
+        if self.paired:  # whose mean square is exponential
+            consistency = -math.expm1(-(clip**2))
+        scales = self.latent.freedom, cap or self.latent.cap
+        return Rules(loss, clip, consistency or 1.0, *scales, self.paired)
 
     @cached_property
     def column_costs(self) -> NDArray:

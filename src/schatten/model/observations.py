@@ -44,7 +44,9 @@ def precision_of(errors: NDArray, latent: LatentModel, most: float) -> NDArray:
     variances = np.multiply(errors, 1 / latent.noise, dtype=float).astype(real, copy=False)
     variances *= variances
     variances += excess
-    return np.reciprocal(variances.clip(1 / most, 1 / _LEAST_PRECISION, out=variances), out=variances)
+    return np.reciprocal(
+        variances.clip(1 / most, 1 / _LEAST_PRECISION, out=variances), out=variances
+    )
 
 
 def weigh(

@@ -27,6 +27,7 @@ class Survey:
     share: float  # of the entries, observed
     n_limits: int = 0  # cells that hold one, and count as gaps in all the above but the empty rows
     errors: NDArray | None = None  # the sample's error bars, with its gaps
+    paired: bool = False  # whether two cells side by side are the parts of a complex one
 
     def forget_sample(self) -> None:
         """Beside a wide matrix it is no small thing."""

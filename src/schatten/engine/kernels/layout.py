@@ -31,6 +31,7 @@ class Rules(NamedTuple):
     consistency: float  # the mean square of a standard normal that is clipped there
     freedom: float  # of the prior on the rows' scales
     cap: float  # the largest of those
+    paired: bool = False  # whether two cells side by side are the parts of a complex one
 
 
 class MixtureRules(NamedTuple):
@@ -68,6 +69,7 @@ class Splitting(NamedTuple):
     decay: float  # mu over the next mu
     cutoff: float  # of thresholding
     trust: float  # in the data, in completion: 1 / (1 + mu)
+    paired: bool = False
 
 
 class Pursuing(NamedTuple):
@@ -76,6 +78,7 @@ class Pursuing(NamedTuple):
     trust: float  # the share of a residual that goes to the multiplier: 1, but in completion
     relaxation: float
     decay: float  # mu over the next mu
+    paired: bool = False
 
 
 def padded_zeros(rows: int, width: int, dtype: DTypeLike) -> NDArray:

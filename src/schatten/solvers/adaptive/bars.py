@@ -37,11 +37,11 @@ class ErrorBars(NamedTuple):
 
     def _precisions(self, latent: LatentModel, most: float) -> NDArray:
         assert latent.excess is not None
-        return 1 / np.maximum(np.square(latent.excess / latent.noise) + self._squares(latent), 1 / most)
+        return 1 / np.maximum(
+            np.square(latent.excess / latent.noise) + self._squares(latent), 1 / most
+        )
 
-    def settle(
-        self, old: LatentModel, growth: NDArray, counts: NDArray, most: float
-    ) -> Settled:
+    def settle(self, old: LatentModel, growth: NDArray, counts: NDArray, most: float) -> Settled:
         """For weighted misses that call for a factor `growth` on the noise.
 
         The share of their squares that is unexplained leans on that of the other columns, as far

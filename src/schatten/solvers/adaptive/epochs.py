@@ -40,7 +40,8 @@ def strides(problem: Problem, final: bool) -> tuple[int, int]:
     cells, density = _CELLS[problem.choice.name][final], problem.blocks.density
     by_row, rows = max(problem.blocks.shape[1] * density, 1), problem.seen.sample_rows / density
     down = max(int(rows // max(cells / by_row, _FEWEST_ROWS)), 1)
-    return down, 1 if problem.is_short or problem.is_marked else int(rows / down * by_row // cells) | 1
+    whole_rows = problem.is_short or problem.is_marked or problem.seen.paired
+    return down, 1 if whole_rows else int(rows / down * by_row // cells) | 1
 
 
 def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:

@@ -103,7 +103,7 @@ class Problem:
     def is_short(self) -> bool:
         """Whether the rows are solved exactly, through the precision matrix."""
         m, n, share, robust = self.prior.m, self.blocks.shape[1], self.seen.share, bool(self.errors)
-        if self.is_marked:  # then the rows share no precision
+        if self.is_marked or self.seen.paired:  # then the rows share no precision
             return False
         # With few rows for each column, an error would bend the covariance until it fits.
         if m < 2 * n and not (m >= n and n <= (_TINY_ROW if robust else _NARROW_ROW)):
@@ -179,7 +179,7 @@ class Problem:
             facts = np.ones(len(jitter)), self.seen.counts, self.most_precision(0)
             growth, excess, _ = self.bars.settle(latent, *facts)
             latent = replace(latent, noise=latent.noise * growth, excess=excess)
-        return Model(latent, self.errors, kinds, m)
+        return Model(latent, self.errors, kinds, m, self.seen.paired)
 
 
 def _has_giant_rows(seen: Survey, kinds: Kinds) -> bool:
@@ -206,6 +206,6 @@ def _refuse_vast_values(seen: Survey, kinds: Kinds) -> None:
                 "{X} holds a value of size {size:.3g}, in {where}, which dwarfs all the others. "
                 "Mark it as a gap, or use decompose, which sets errors aside.",
                 size=seen.magnitude[vast[0]],
-                where=Places("column", vast[:1].tolist(), 1, None),
+                where=Places("column", [int(vast[0]) // (1 + seen.paired)], 1, None),
             )
         )

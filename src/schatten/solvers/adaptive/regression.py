@@ -22,6 +22,7 @@ _LEAST_LEFT, _LEAST_CLIPPED = 0.05, 0.25  # of the squares, that one step is tru
 _LEAST_UNFITTED = 0.02
 _NOISIEST = 5.0  # times the usual column, in a start, unless most of its values bear that out
 _DEAD, _STRONG = 0.05, 100  # sizes that need no test: in knees, and in edges
+_LONE = 0.9  # of a component, in one column
 _APART = 0.01  # of the next stronger component's size
 
 
@@ -178,6 +179,10 @@ def update(
     settling = (clipped or len(V) > d) and np.all(sizes[1:] > _APART * sizes[:-1])
     variances = np.einsum("ak,ak->k", to_U, scatter @ to_U)
     rank = _surviving(problem.prior, usual * sizes, variances, not (safe or settling))
+    if problem.seen.paired and rank and not (safe or clipped):
+        # With its twin, an error counts double, and may earn its column a component.
+        squares = np.square(times(to_V[:, rank - 1], V)).reshape(-1, 2).sum(axis=1)
+        rank -= bool(squares.max() > _LONE * squares.sum())
 
     moved = max(found.moved + taken + new.falls.sum(), 0) / (m * usual * (old.sizes.sum() + n))
     graded = new.n_worthy > len(new.doubt) or not problem.prior.has_gap(sizes[:rank])

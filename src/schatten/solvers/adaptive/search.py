@@ -69,7 +69,9 @@ def _unevenness(problem: Problem, point: Point) -> float:
     if problem.bars:  # under which one precise row counts for many
         usual = point.energy / problem.prior.m + 1e-30
         m, n = problem.prior.m, problem.blocks.shape[1]
-        fullest = (math.sqrt(point.loudest / usual * n) + math.sqrt(m)) / (math.sqrt(n) + math.sqrt(m))
+        fullest = (math.sqrt(point.loudest / usual * n) + math.sqrt(m)) / (
+            math.sqrt(n) + math.sqrt(m)
+        )
         return max(_CHANCE * fullest**2, 1.0) ** 2
     lines = point.rows[:, 1], point.weights
     fullest, usual = (sum(each(counts) ** 0.5 for counts in lines) for each in (np.max, np.mean))

@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     dual: float  # the multiplier of L + S = D starts at `dual * gain * D`
     cutoff: float  # S starts with the residuals that are larger
     bound: float  # on the data, in its own units: the rounding of a huge outlier would swamp L
+    paired: bool = False
 
 
 class Iterate(NamedTuple):
@@ -97,7 +98,8 @@ def _begin(block: Block, problem: Problem) -> None:
 def _splitting(problem: Problem, step: _Step) -> Splitting:
     order = round(1 / (1 - problem.penalty.p)) if problem.robust else 0
     decay, cutoff = step.mu / step.next_mu, problem.penalty.cutoff(2 / step.mu)
-    return Splitting(order, problem.gain, problem.bound, decay, cutoff, 1 / (1 + step.mu))
+    trust = 1 / (1 + step.mu)
+    return Splitting(order, problem.gain, problem.bound, decay, cutoff, trust, problem.paired)
 
 
 def _sweep(block: Block, problem: Problem, step: _Step) -> _Sums:

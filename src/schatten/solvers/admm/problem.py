@@ -88,6 +88,7 @@ def pose(blocks: Blocks, seen: Survey, settings: Settings, start: Start) -> Prob
         dual=dual,
         cutoff=gain * start.cutoff,
         bound=_bound(blocks, start, _RMS / gain, peak) if settings.robust else math.inf,
+        paired=seen.paired,
     )
 
 

@@ -135,6 +135,6 @@ class Pursuit:
         limit, trust = (
             (self.limit, 1.0) if self._robust else (math.inf, 1 / (1 + self.mu * self.lam))
         )
-        rules = Pursuing(self.gain, limit, trust, relaxation, 1 / growth)
+        rules = Pursuing(self.gain, limit, trust, relaxation, 1 / growth, self._seen.paired)
         Vt, upright = padded_copy(V.T, basis.dtype), padded_copy(basis, basis.dtype)
         return passes.Step(to_U, Vt, upright, basis.shape[1], rules)

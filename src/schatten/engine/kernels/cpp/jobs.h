@@ -25,6 +25,7 @@ struct Rules {
     int loss;
     double clip, consistency;  // where weights begin to fall, and a Gaussian's mean square then
     double freedom, cap;       // of the rows' scales
+    bool paired;               // whether two cells side by side are the parts of a complex one
 };
 
 template <class D, class T>
@@ -152,6 +153,7 @@ struct Factors {
 struct Splitting {
     int order;
     double gain, bound, decay, cutoff, trust;
+    bool paired;
 };
 
 template <class D, class T>
@@ -166,6 +168,7 @@ struct AdmmStep {
 
 struct Pursuing {
     double gain, limit, trust, relaxation, decay;
+    bool paired;
 };
 
 template <class D, class T>

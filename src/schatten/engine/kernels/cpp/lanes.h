@@ -48,6 +48,14 @@ struct Lanes : Format<T> {
         return parts[0];
     }
 
+    // Each lane's mean with its neighbour.
+    static Reals in_pairs(Reals x) {
+        Reals other;
+#pragma GCC unroll 16
+        for (Index k = 0; k < kCount; k++) other[k] = x[k ^ 1];
+        return (x + other) / 2;
+    }
+
     static T greatest(Reals x) {
         T found = x[0];
         for (Index k = 1; k < kCount; k++) found = most<T>(found, x[k]);

@@ -23,12 +23,12 @@ using Out = nb::ndarray<nb::device::cpu>;
 using Shape = std::initializer_list<Index>;
 using Columns = std::tuple<In, In, In>;     // centre, gain, terms
 using Layout = std::tuple<In, In>;          // of compressed rows: starts, columns
-using RuleFields = std::tuple<int, double, double, double, double>;
+using RuleFields = std::tuple<int, double, double, double, double, bool>;
 using MixtureFields = std::tuple<int, double, double, double, double>;
 using TailFields = std::tuple<int, double, double, double>;
 using FactorFields = std::tuple<In, In, In, Out, Out>;
-using SplittingFields = std::tuple<int, double, double, double, double, double>;
-using PursuingFields = std::tuple<double, double, double, double, double>;
+using SplittingFields = std::tuple<int, double, double, double, double, double, bool>;
+using PursuingFields = std::tuple<double, double, double, double, double, bool>;
 
 // From the plainest to the widest.
 std::vector<std::string> supported() {

@@ -14,6 +14,17 @@ inline T clipped(T x, T limit) {  // NaN stays
     return x > limit ? limit : x < -limit ? -limit : x;
 }
 
+// For each of two entries side by side, the root of their mean square. A gap counts as zero.
+template <class T>
+void pair_sizes(const T* x, T* sizes, Index count) {
+    for (Index j = 0; j + 1 < count; j += 2) {
+        const T a = x[j] == x[j] ? clipped(x[j], T(1e18)) : 0;
+        const T b = x[j + 1] == x[j + 1] ? clipped(x[j + 1], T(1e18)) : 0;
+        sizes[j] = sizes[j + 1] = root((a * a + b * b) / 2);
+    }
+    if (count % 2) sizes[count - 1] = 0;
+}
+
 // `step(fit, at, count)` changes the `count` entries from the flat place `at` on. Places only rise.
 template <class T, class Step>
 void sweep(const Factors<T>& job, Step step) {

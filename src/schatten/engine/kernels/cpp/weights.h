@@ -28,11 +28,12 @@ struct Stretch {
 };
 
 // `Common` says that some values have a rate of their own, and `Sided` that the level varies.
-template <class T, int Kind, bool Common, bool Sided>
+template <class T, int Kind, bool Common, bool Sided, bool Paired = false>
 void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale, double* sums) {
     using L = Lanes<T>;
     using Reals = typename L::Reals;
     const T clip = T(rules.clip * rules.clip) * scale.variance, per_clip = Kind == kClipped ? 1 / clip : 0;
+    const auto shared = [](Reals x) { return Paired ? L::in_pairs(x) : x; };
     const Reals one = L::all(1);
     Reals cost{}, misfit{}, kept{}, seen{}, energy{}, mantissas = one;
     alignas(64) T valid[kChunk];
@@ -40,8 +41,8 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
     // Two short loops overlap their steps far better than one long one.
     for (Index j = 0; Kind == kMixture && j < row.count; j += L::kCount) {
         const Reals z = L::load(row.z + j), r = L::where(z == z, z - L::load(row.residual + j));
-        const Reals paid = (r * r + terms.some(kJitter, j)) * scale.half + scale.volume;
-        const Reals level = least(Sided ? terms.levels(z, j) : terms.some(kBelow, j), paid + kSurelyKept);
+        const Reals paid = shared(r * r + terms.some(kJitter, j)) * scale.half + scale.volume;
+        const Reals level = least(shared(Sided ? terms.levels(z, j) : terms.some(kBelow, j)), paid + kSurelyKept);
         const Reals lead = level - paid;
         L::store(valid + j, L::where(lead > kSurelyDropped, L::exponential(lead)));
         L::store(row.squares + j, level);
@@ -59,14 +60,14 @@ void weigh_as(Stretch<T> row, Terms<T> terms, const Rules& rules, Scale<T> scale
         if constexpr (Kind == kMixture) {
             const Reals u = (z - terms.some(kPivot, j)) * terms.some(kSteepness, j), odds = L::load(valid + j);
             const Reals wrong = terms.some(kHeight, j) / least(1 + u * u, L::all(T(kFurthest * kFurthest)));
-            Reals both = odds + terms.some(kFloor, j) + T(1e-37) + wrong;
-            if constexpr (Common) both += rate;
+            const Reals density = terms.some(kFloor, j) + T(1e-37) + wrong;
+            const Reals both = odds + shared(Common ? density + rate : density);
             w = L::where(there & (odds > kLeastWeight * both), odds) / both;
             mantissas *= L::mantissa(L::where(there, both));
             cost += L::where(there, L::load(row.squares + j) - L::kLogTwo * L::exponent(both));
         }
         if constexpr (Kind == kClipped) {
-            const Reals excess = most(L::where(there, square) * per_clip, one);
+            const Reals excess = most(L::where(there, shared(square)) * per_clip, one);
             w = present / excess;
             mantissas *= L::mantissa(excess), cost += L::exponent(excess);
         }
@@ -97,8 +98,10 @@ class Weigher {
             for (Index j = 0; j < data.n; j++) common |= term(kRate + k, j) != 0;
         for (Index j = 0; j < data.n && rules.loss == kMixture; j++)
             sided |= (term(kBelow, j) != term(kAbove, j)) | (term(kUsualLow, j) <= term(kUsualHigh, j));
-        terms_read = common ? kTerms : rules.loss == kMixture ? kCommon : kJitter + 1;
+        terms_read = common || rules.paired ? kTerms : rules.loss == kMixture ? kCommon : kJitter + 1;
         if (rules.loss == kSquared) form_ = weigh_as<T, kSquared, false, false>;
+        else if (rules.paired && rules.loss == kClipped) form_ = weigh_as<T, kClipped, true, false, true>;
+        else if (rules.paired) form_ = weigh_as<T, kMixture, true, true, true>;
         else if (rules.loss == kClipped)
             form_ = common ? weigh_as<T, kClipped, true, false> : weigh_as<T, kClipped, false, false>;
         else if (sided)

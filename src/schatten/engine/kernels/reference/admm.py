@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import Factors, Splitting
+from schatten.engine.kernels.reference.cells import pair_sizes
 from schatten.engine.kernels.reference.sweep import add_products, fitted, squared_norms
 from schatten.penalties import get_penalty
 
@@ -28,7 +29,11 @@ def admm_step(
     if rules.order:
         B, S = state[1:]
         rest = (D - fit - A + S - B) / 2  # D - L - B
-        S[:] = np.where(seen, _PENALTIES[rules.order].threshold(rest, real(rules.cutoff)), rest)
+        sizes = pair_sizes(rest) if rules.paired else rest
+        shrunk = _PENALTIES[rules.order].threshold(sizes, real(rules.cutoff))
+        if rules.paired:
+            shrunk = rest * (shrunk / np.maximum(sizes, real(rules.cutoff)))
+        S[:] = np.where(seen, shrunk, rest)
         L = D - rest - B
         gap, excess = fit - L, L + S - D
         B[:] = (B + excess) * real(rules.decay)

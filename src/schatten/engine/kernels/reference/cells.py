@@ -17,14 +17,27 @@ def whiten(values: NDArray, centre: NDArray, gain: NDArray, dtype: DTypeLike) ->
     return np.clip((values - centre) * gain, -FURTHEST, FURTHEST).astype(dtype)
 
 
-def prices(z: NDArray, terms: NDArray) -> tuple[NDArray, NDArray]:
+def in_pairs(values: NDArray) -> NDArray:
+    """Each entry's mean with its neighbour: the other part of a complex cell."""
+    return np.repeat((values[..., ::2] + values[..., 1::2]) / 2, 2, axis=-1)
+
+
+def pair_sizes(values: NDArray) -> NDArray:
+    """The root of each pair's mean square. A gap counts as zero."""
+    return np.sqrt(in_pairs(np.square(np.nan_to_num(values.clip(-1e18, 1e18)))))
+
+
+def prices(z: NDArray, terms: NDArray, paired: bool = False) -> tuple[NDArray, NDArray]:
     """Also whether each value is a common one. Each term broadcasts against z."""
     rate = sum((z == terms[at.COMMON + k]) * terms[at.RATE + k] for k in range(at.COMMON_VALUES))
     u = np.minimum(np.abs((z - terms[at.PIVOT]) * terms[at.STEEPNESS]), FURTHEST)
     density = terms[at.FLOOR] + terms[at.HEIGHT] / (1 + u * u) + rate
     level = np.where(z > terms[at.PIVOT], terms[at.ABOVE], terms[at.BELOW])
     usual = (z >= terms[at.USUAL_LOW]) & (z <= terms[at.USUAL_HIGH])
-    return np.where(usual, NEVER, level - np.log(density + 1e-37)), np.greater(rate, 0)
+    level = np.where(usual, NEVER, level)
+    if paired:
+        level, density = in_pairs(level), in_pairs(density)
+    return level - np.log(density + 1e-37), np.greater(rate, 0)
 
 
 def best_scale(misfit: Any, count: Any, rules: Rules) -> NDArray:

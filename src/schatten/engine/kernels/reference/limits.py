@@ -35,11 +35,17 @@ def weigh_limits(
     """
     from scipy.special import erfcx, log_ndtr
 
-    z, deviation = whiten(limits, whitening.centre, whitening.gain, fit.dtype), scale[:, None] ** 0.5
+    z, deviation = (
+        whiten(limits, whitening.centre, whitening.gain, fit.dtype),
+        scale[:, None] ** 0.5,
+    )
     room = np.where(there := sides != 0, sides * (fit - z), 0) / deviation
     room = np.clip(room if roots is None else room * roots, -_FURTHEST, _AMPLE)
     cost, ratio = -log_ndtr(room), math.sqrt(2 / math.pi) / erfcx(-room / math.sqrt(2))
-    curvature, w = np.where(room < -_STRAIGHT, 1, np.clip(ratio * (ratio + room), 0, 1)), 1.0 * there
+    curvature, w = (
+        np.where(room < -_STRAIGHT, 1, np.clip(ratio * (ratio + room), 0, 1)),
+        1.0 * there,
+    )
     if rules.loss == at.CLIPPED:
         excess = np.maximum(2 * cost / rules.clip**2, 1)
         w, cost = w / excess, cost / excess + rules.clip**2 / 2 * np.log(excess)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from schatten.engine.kernels import layout as at
 from schatten.engine.kernels.layout import Rules, Whitening
-from schatten.engine.kernels.reference.cells import best_scale, prices, whiten
+from schatten.engine.kernels.reference.cells import best_scale, in_pairs, prices, whiten
 
 Compressed = tuple[NDArray, NDArray]  # where each row starts, and each entry's column
 
@@ -40,17 +40,18 @@ def weigh(
     z[~seen] = 0
     r = np.where(seen, z - residual, 0)
     square = r * r + terms[at.JITTER]
-    paid, w = square / (2 * t) + np.log(t) / 2, seen.astype(z.dtype)
-    price, common = (paid, False) if rules.loss == at.SQUARED else prices(z, terms)
+    judged = in_pairs(square) if rules.paired else square
+    paid, w = judged / (2 * t) + np.log(t) / 2, seen.astype(z.dtype)
+    price, common = (paid, False) if rules.loss == at.SQUARED else prices(z, terms, rules.paired)
     if rules.loss == at.MIXTURE:
         gap = np.minimum(np.abs(paid - price), _CERTAIN)
         odds = np.exp(-gap) * (gap < _CERTAIN)
         w *= np.where(paid < price, 1, odds) / (1 + odds)
         paid = np.minimum(paid, price) - np.log1p(odds)
     elif rules.loss == at.CLIPPED:
-        larger = np.maximum(square, clip := rules.clip**2 * t)
+        larger = np.maximum(judged, clip := rules.clip**2 * t)
         w *= clip / larger
-        paid = (w * square + clip * np.log(larger / clip)) / (2 * t) + np.log(t) / 2
+        paid = (w * judged + clip * np.log(larger / clip)) / (2 * t) + np.log(t) / 2
     squares[:] = w * square / (rules.consistency if rules.loss == at.CLIPPED else 1)
     dropped_common = common * (seen - w)
     residual[:], weights[:] = w * r, w

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.engine.kernels.layout import Factors, Pursuing
+from schatten.engine.kernels.reference.cells import pair_sizes
 from schatten.engine.kernels.reference.sweep import add_products, fitted, squared_norms
 
 
@@ -27,7 +28,12 @@ def pursuit_step(
     data.put(hidden, np.nan)
     apart = fitted(factors) - clean
     ahead = real(rules.relaxation) * apart - dual
-    np.clip(real(rules.trust) * (data - clean - ahead), -rules.limit, rules.limit, out=dual)
+    residual = real(rules.trust) * (data - clean - ahead)
+    if rules.paired:
+        shares = np.minimum(rules.limit / np.maximum(pair_sizes(residual), 1e-30, dtype=float), 1)
+        dual[:] = residual.clip(-1e18, 1e18) * shares
+    else:
+        np.clip(residual, -rules.limit, rules.limit, out=dual)
     np.copyto(dual, 0, where=np.isnan(dual))
     clean += (change := ahead + dual)
     squares += squared_norms(apart, change, dual)
