@@ -159,7 +159,7 @@ def test_empty_rows_and_columns_are_named(solver, shape):
     ("X", "options", "cause"),
     [
         ([[1, np.inf], [2, 3]], {}, "infinity, in column 1"),
-        ([[1j, 2], [3, 4]], {}, "complex"),
+        ([[1j, 2], [3, 4]], {"bounds": (0, 9)}, "no order"),
         ([["a", "b"]], {}, "text"),
         (np.array([[1, "x"]], object), {}, "text"),
         (pd.DataFrame({"a": [1.0], "name": ["x"]}), {}, "not real numbers.*name"),

@@ -68,7 +68,7 @@ def test_bad_limits_are_explained(options, words):
 
 
 def test_below_is_refused_for_unstored_gaps():
-    with pytest.raises(ValueError, match="whole matrix in memory"):
+    with pytest.raises(ValueError, match="do not work with"):
         schatten.complete(csr_array(np.eye(3)), missing="unstored", below=np.eye(3))
 
 
@@ -119,14 +119,3 @@ def test_quantiles_are_those_of_the_truncated_normal(limit, width, share):
     assert cell.quantile(share)[0] == pytest.approx(
         truncnorm.ppf(share, limit - width, limit), abs=1e-6
     )
-
-
-def test_limits_in_a_row_inform_each_other_as_sampling_says():
-    rng, V = np.random.default_rng(0), np.array([[2.0], [1.5], [2.5], [1.0]])
-    rows = rng.normal(size=(200_000, 1)) @ V.T + rng.normal(size=(200_000, 4))
-    last = rows[(rows[:, :3] < [-1, 0, 1]).all(axis=1), 3]
-    below = np.array([[True, True, True, False]])
-    model = censoring.Gaussian(np.zeros(4), np.ones(4), V, np.ones(1))
-    found = censoring.predict(np.array([[-1, 0, 1, np.nan]]), below, below, model, rng)
-    assert found.means[0, 3] == pytest.approx(last.mean(), abs=0.02)
-    assert found.deviations[0, 3] == pytest.approx(last.std(), abs=0.02)

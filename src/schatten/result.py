@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -259,7 +259,7 @@ class Decomposition:
             size = data.shape[0] * data.shape[1] * details.U.dtype.itemsize
             require_memory(size, "Forming low_rank", forming.CURE)
             return self._finished(product(details.U, details.V, details.n_jobs), part)
-        return self._taken(details, forming.Named(part), part)
+        return self._taken(details, partial(forming.named, part), part)
 
     def _taken(self, details: Details, take: forming.Take, part: str) -> Any:
         dtype = np.dtype(bool if part == "outliers" else details.U.dtype)

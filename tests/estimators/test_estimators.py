@@ -17,7 +17,21 @@ from schatten import LowRankDetector, LowRankImputer, RobustPCA
 from schatten.estimators import stream
 
 
-@estimator_checks.parametrize_with_checks([RobustPCA(), LowRankImputer(), LowRankDetector()])
+def departures(estimator):
+    reason = (
+        "Weights steer the mean and the components; a repeated row would also count as evidence."
+    )
+    found = {
+        f"check_sample_weight_equivalence_on_{kind}_data": reason for kind in ("dense", "sparse")
+    }
+    return found | (
+        {"check_complex_data": "It takes them."} if isinstance(estimator, RobustPCA) else {}
+    )
+
+
+@estimator_checks.parametrize_with_checks(
+    [RobustPCA(), LowRankImputer(), LowRankDetector()], expected_failed_checks=departures
+)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -46,7 +46,7 @@ class ComplexDecomposition(Decomposition):
 
     @cached_property
     def n_outliers(self) -> int:
-        return Decomposition.n_outliers.func(self) // 2
+        return super().n_outliers // 2
 
     def _naming_pairs(self) -> Details:
         data = self._details.data

@@ -65,7 +65,7 @@ def solve(
     (U, V, rank), details = _factors(fit, options.get("rank")), details_of(fit)
     scales, spectrum = details.rule.row_scale, details.spectrum
     rule = details.rule._replace(row_scale=np.sqrt((scales[::2] ** 2 + scales[1::2] ** 2) / 2))
-    pairs = dict(zip("UV", real_factors(U, V), strict=True))
+    pairs: dict[str, Any] = dict(zip("UV", real_factors(U, V), strict=True))
     spectrum = spectrum._replace(values=spectrum.values[::2], n_fitted=spectrum.n_fitted // 2)
     return ComplexDecomposition(
         replace(details, data=data, rule=rule, spectrum=spectrum, **pairs),

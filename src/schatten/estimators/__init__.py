@@ -39,6 +39,7 @@ def load(
             if not math.isfinite(header[name]):
                 raise ValueError(f"its {name} is {header[name]}")
             setattr(model, f"{name}_", header[name])
+        model._restore_more(header)
         if keys := header.get("column_keys"):
             model._column_keys = [str(key) for key in keys]
         reference = Reference(typical) if typical else None

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.base import OutlierMixin
 
 from schatten.api import PriorName, Seed, SolverName, check_count
+from schatten.estimators import weights
 from schatten.estimators.base import LowRankEstimator
 from schatten.fitted import sampling
 from schatten.inputs import Data
@@ -67,8 +68,12 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
         self.penalty, self.solver, self.tol, self.max_iter = penalty, solver, tol, max_iter
         self.outliers, self.random_state, self.n_jobs = outliers, random_state, n_jobs
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Learn what most rows of X are like. It may have NaN and outliers. `y` is ignored."""
+    def fit(self, X: Any, y: None = None, sample_weight: Any = None) -> Self:
+        """Learn what most rows of X are like. It may have NaN and outliers. `y` is ignored.
+
+        `sample_weight` says how much each row counts in the mean and the components; a 0 leaves it
+        out.
+        """
         share = self.contamination
         check_count("n_components", self.n_components)
         if share != "auto" and not (isinstance(share, Real) and 0 < share <= 0.5):
@@ -76,7 +81,7 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
                 f'contamination must be "auto", or a share above 0 and up to 0.5, not {share!r}.'
             )
         with self._unchanged_if_it_fails():
-            scores = self._fit_majority(self._checked(X, reset=True))
+            scores = self._fit_majority(*weights.applied(sample_weight, self._checked(X, True)))
         self.offset_ = (
             -self._limit(scores) if share == "auto" else float(np.quantile(-scores, share))
         )
@@ -89,13 +94,14 @@ class LowRankDetector(OutlierMixin, LowRankEstimator):
         highest = scores.max()
         return min(LIMIT, float(highest - _MARGIN * (highest - np.median(scores))))
 
-    def _fit_majority(self, data: Data) -> NDArray:
+    def _fit_majority(self, data: Data, row_weights: NDArray | None) -> NDArray:
         """Returns the scores of all the rows."""
         # The components that a minority adds must show, for it to be told from the others.
         count, kept, m = None, np.ones(data.shape[0], bool), data.shape[0]
         for refits in range(_MOST_REFITS + 1):
             majority = data if kept.all() else sampling.only(data, kept)
-            subspace = self._fit_subspace(majority, count)
+            theirs = None if row_weights is None else row_weights[kept]
+            subspace = self._fit_subspace(majority, count, theirs)
             scores = self._adopt(subspace, majority)._row_scores(data)
             if refits and np.count_nonzero(scores[kept] > LIMIT) > _UNCOVERED * m:
                 # What was dropped is the end of a long tail, which is part of what is typical.

@@ -8,6 +8,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from schatten.api import PriorName, Seed, SolverName
+from schatten.complexes.embedding import as_complex
 from schatten.estimators.base import LowRankTransformer
 from schatten.penalties import PenaltyName
 
@@ -17,7 +18,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
 
     `fit` runs `schatten.decompose`, and takes the principal components of the low-rank part.
     `transform` solves each row by the same objective with the components fixed, so that an outlier
-    or a gap does not move its coordinates.
+    or a gap does not move its coordinates. X may be complex.
 
     Parameters
     ----------
@@ -34,6 +35,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
         The mean of the low-rank part, which outliers do not move.
     explained_variance_ : array of shape (n_components_,)
         The variance of the low-rank part along each component.
+    explained_variance_ratio_ : array of shape (n_components_,)
+        That over the variance of the data without its outliers.
     noise_ : array of shape (n_features,)
         The standard deviation of the noise in each feature.
     prior_ : str
@@ -42,7 +45,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
         As in scikit-learn's `PCA` and `IncrementalPCA`. `n_iter_` counts passes over the data.
     """
 
-    _stored_name = "RobustPCA"
+    _stored_name, _takes_complex = "RobustPCA", True
 
     def __init__(
         self,
@@ -60,14 +63,27 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
         self.tol, self.max_iter = tol, max_iter
         self.outliers, self.random_state, self.n_jobs = outliers, random_state, n_jobs
 
-    def transform(self, X: Any) -> NDArray:
+    @property
+    def explained_variance_ratio_(self) -> NDArray:
+        return self.explained_variance_ / (
+            self.explained_variance_.sum() + self.noise_ @ self.noise_
+        )
+
+    def transform(
+        self, X: Any, *, errors: Any = None, below: Any = None, above: Any = None
+    ) -> NDArray:
         """Each row's coordinates along the components. NaN marks a gap."""
-        return np.asarray(self._solve(X).scores)
+        data = self._checked(X, False, errors, below, above)
+        scores = np.asarray(self._subspace.solve(data, self.n_jobs).scores)
+        return as_complex(scores) if data.paired else scores
 
     def inverse_transform(self, X: Any) -> NDArray:
         """The low-rank rows that have these coordinates."""
         check_is_fitted(self)
-        scores = check_array(X, dtype=[np.float64, np.float32])
+        if self._subspace.paired:
+            scores = np.atleast_2d(np.asarray(X) + 0j)
+        else:
+            scores = check_array(X, dtype=[np.float64, np.float32])
         if scores.shape[1] != self.n_components_:
             raise ValueError(
                 f"X has {scores.shape[1]} columns, for {self.n_components_} components."

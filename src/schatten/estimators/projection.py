@@ -17,7 +17,7 @@ _HIGH_LEVERAGE = 0.15  # of a column: past it, losing that cell changes a row's 
 
 def _with_own_curvature(model: Model) -> Model:
     (d, n), latent = model.latent.loadings.shape, model.latent
-    if latent.is_short or not 0 < n * d * d <= _MOST_OWN_ENTRIES:
+    if latent.inference != "shared" or not 0 < n * d * d <= _MOST_OWN_ENTRIES:
         return model
     return replace(model, latent=replace(latent, inference="own"))
 
@@ -53,6 +53,8 @@ def project(block: Block, projector: Projector, by_row: bool) -> tuple[int, int]
         if not (finite := np.isfinite(values)).all() and np.isinf(values).any():
             return 0, int(np.count_nonzero(np.isinf(values)))
         n_observed += int(np.count_nonzero(finite))
+        if tile.marks and tile.marks.sides is not None:
+            n_observed += int(np.count_nonzero(tile.marks.sides))
         # Each row chooses for itself, so that its answer is the same in any batch.
         needs_care = projector.always_careful | ~finite.all(axis=1)
         for query, chosen in (careful, needs_care), (usual, ~needs_care):

@@ -40,10 +40,12 @@ def write(
 ) -> None:
     numbers = {name: kind(getattr(subspace, name)) for name, kind in _NUMBERS.items()}
     errors, deviation, reason = subspace.judge
-    numbers |= {"prior": errors.name, "prior_reason": reason}
+    numbers |= {"prior": errors.name, "prior_reason": reason, "complex": subspace.paired}
     text = json.dumps({"format": _FORMAT, "version": VERSION, **header, **numbers})
     arrays: dict[str, Any] = {name: getattr(subspace, name) for name in _ARRAYS}
     arrays["deviation"] = deviation
+    if subspace.excess is not None:
+        arrays["excess"] = subspace.excess
     arrays |= {f"kind_{name}": field for name, field in subspace.kinds._asdict().items()}
     arrays |= {f"error_{name}": field for name, field in asdict(errors).items()}
     if typical:
@@ -143,6 +145,11 @@ def _subspace(archive: Any, header: dict[str, Any]) -> Subspace:
     kinds = Kinds(*_by_column(archive, "kind_", Kinds._fields, n := len(found["mean"])))
     (deviation,) = _by_column(archive, "", ["deviation"], n)
     _require(min(kinds.spread.min(), deviation.min()) > 0)
+    if "excess" in archive:
+        (found["excess"],) = _by_column(archive, "", ["excess"], n)
+        _require(np.all(np.isfinite(found["excess"]) & (found["excess"] >= 0)))
+    found["paired"] = bool(header.get("complex"))
+    _require(not found["paired"] or not (n % 2 or len(found["variances"]) % 2 or found["exact"]))
     errors = _errors(archive, _ERRORS[header["prior"]], n)
     return Subspace(
         **found, kinds=kinds, judge=Judge(errors, deviation, str(header["prior_reason"]))

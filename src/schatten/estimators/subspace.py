@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from schatten.engine.sources import ArraySource
+from schatten.complexes.embedding import as_complex, in_pairs, with_twins
+from schatten.complexes.result import ComplexDecomposition
+from schatten.complexes.solving import real_factors
 from schatten.errors import Message
-from schatten.estimators import projection
+from schatten.estimators import projection, weights
 from schatten.fitted.details import Details
 from schatten.fitting import open_blocks
 from schatten.inputs import Data
@@ -65,7 +67,15 @@ def _latent(subspace: "Subspace", noise: NDArray) -> tuple[LatentModel, NDArray]
     loadings = axes * (subspace.shrinkage * roots[:, None])
     facts = subspace.freedom, subspace.cap, subspace.exact
     to_scores = subspace.shrinkage * turn.T * np.sqrt(subspace.variances)
-    return LatentModel.of(subspace.mean, noise, loadings, *facts), to_scores
+    latent = LatentModel.of(subspace.mean, noise, loadings, *facts)
+    return replace(latent, excess=subspace.excess), to_scores
+
+
+def _leading(spread: NDArray) -> tuple[NDArray, NDArray]:
+    """Deviations and axes, real or complex. Each axis has its largest entry positive."""
+    _, deviations, axes = np.linalg.svd(spread, full_matrices=False)
+    peaks = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
+    return deviations, axes * (peaks.conj() / np.abs(peaks))[:, None]
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,8 @@ class Subspace:
     cap: float = _PLAIN_CAP
     exact: bool = False  # whether rows are short
     shrinkage: float = 1.0  # of the model's loadings, beside the scores' spread
+    excess: NDArray | None = None  # the noise beyond the error bars, if the fit had any
+    paired: bool = False  # whether the rows are complex; each component then has its twin next
 
     @classmethod
     def of_release(
@@ -120,21 +132,25 @@ class Subspace:
 
         What is cut off counts as noise from then on.
         """
-        _, deviations, components = np.linalg.svd(spread, full_matrices=False)
-        peaks = components[np.arange(len(components)), np.abs(components).argmax(axis=1)]
-        components *= np.sign(peaks)[:, None]
+        deviations, components = _leading(as_complex(spread) if self.paired else spread)
+        if self.paired:  # where a complex component takes two rows of the spread
+            kept, count = len(spread) // 2, count and 2 * count
+            deviations = np.repeat(deviations[:kept], 2) / math.sqrt(2)
+            components = with_twins(in_pairs(components[:kept]))
         cut = components[count:] * deviations[count:, None] if count else components[:0]
         noise = self.noise * np.sqrt(1 + np.sum((cut / self.noise) ** 2, axis=0))
-        return replace(
-            self, components=components[:count], variances=deviations[:count] ** 2, noise=noise
-        )
+        excess = self.excess
+        if excess is not None:
+            excess = np.hypot(excess, np.hypot.reduce(cut, axis=0, initial=0))
+        leading = {"components": components[:count], "variances": deviations[:count] ** 2}
+        return replace(self, **leading, noise=noise, excess=excess)
 
     @property
     def spread(self) -> NDArray:
         return self.components * np.sqrt(self.variances)[:, None]
 
     @cached_property
-    def _projectors(self) -> dict[np.dtype, projection.Projector]:
+    def _projectors(self) -> dict[tuple[np.dtype, bool], projection.Projector]:
         return {}
 
     @cached_property
@@ -151,24 +167,25 @@ class Subspace:
             self._summaries[dtype] = spectrum, int(rank), float(np.median(noise))
         return self._summaries[dtype]
 
-    def _projector(self, dtype: np.dtype) -> projection.Projector:
-        """For data of this type."""
-        if dtype not in self._projectors:
+    def _projector(self, dtype: np.dtype, marked: bool = False) -> projection.Projector:
+        """For data of this type. Rows with error bars or limits have a curvature each."""
+        if (dtype, marked) not in self._projectors:
             level = np.abs(self.mean) + np.hypot.reduce(self.spread, axis=0)
             noise = np.maximum(self.noise, 40 * np.finfo(dtype).eps * level)
             latent, to_scores = _latent(self, noise)
+            latent = replace(latent, inference="own") if marked else latent
             if not latent.is_short and not latent.needs_double:
                 latent = replace(latent, loadings=latent.loadings.astype(np.float32))
             errors = self.judge.errors.widened(latent.deviation / self.judge.deviation)
-            model = Model(latent, errors, self.kinds, self.n_samples)
-            self._projectors[dtype] = projection.Projector(model, to_scores)
-        return self._projectors[dtype]
+            model = Model(latent, errors, self.kinds, self.n_samples, self.paired)
+            self._projectors[dtype, marked] = projection.Projector(model, to_scores)
+        return self._projectors[dtype, marked]
 
     def solve(
         self, data: Data, n_jobs: int | None, with_ones: bool = False, by_row: bool = False
     ) -> Rows:
         """`with_ones` gives the scores a last column, for the mean."""
-        projector = self._projector(data.dtype)
+        projector = self._projector(data.dtype, bool(data.source.known))
         model, to_scores = projector.model, projector.to_scores
         with open_blocks(data, False, n_jobs) as blocks:
             blocks.reserve("scores", to_scores.shape[1] + with_ones)
@@ -179,9 +196,9 @@ class Subspace:
             names = "distance", "log_likelihood"
             distance, likelihood = (blocks.gather(name) if by_row else None for name in names)
             if data.lazy:
-                data = replace(data, source=ArraySource(blocks.array))
+                data = replace(data, source=blocks.source)
         facts = self.judge.errors.cutoff, None, model, self.judge.choice
-        rule = Criteria(row_scale, model.latent.noise, *facts, new_rows=True)
+        rule = Criteria(row_scale, model.latent.noise, *facts, new_rows=True, paired=self.paired)
         return Rows(scores, rule, distance, likelihood, n_observed, data)
 
     def decompose(
@@ -193,46 +210,55 @@ class Subspace:
         typical: Callable[[], Typical] | None = None,
     ) -> Decomposition:
         rows, (m, n) = self.solve(data, n_jobs, with_ones=True), data.shape
-        U = rows.scores
-        V = np.column_stack([self.components.T, self.mean]).astype(data.dtype)
+        U, V = rows.scores, np.column_stack([self.components.T, self.mean]).astype(data.dtype)
+        if self.paired:  # the mean's twin, with no part in any row
+            U = np.pad(U, ((0, 0), (0, 1)))
+            V = real_factors(np.zeros((0, 0)), as_complex(V.T[::2]).T)[1]
         noise, cutoff = rows.rule.column_scale, rows.rule.cutoff if flag else math.inf
         rule = rows.rule._replace(column_scale=noise.astype(data.dtype), cutoff=cutoff)
         spectrum, rank, typical_noise = self._summary(data.dtype)
         facts = rule, spectrum, True, "adaptive", penalty
-        return Decomposition(
-            Details(rows.data, U, V, *facts, typical=typical, n_jobs=n_jobs),
-            rank=rank,
-            noise=typical_noise,
-            n_missing=m * n - rows.n_observed,
+        step, kind = (2, ComplexDecomposition) if self.paired else (1, Decomposition)
+        return kind(
+            Details(rows.data, U, V, *facts, self.spread, typical, n_jobs),
+            rank=-(-rank // step),
+            noise=typical_noise * math.sqrt(step),
+            n_missing=(m * n - rows.n_observed) // step,
             converged=True,
             history=[],
         )
 
 
-def subspace_of(fit: Decomposition, n_components: int | None) -> Subspace:
+def subspace_of(
+    fit: Decomposition, n_components: int | None, row_weights: NDArray | None = None
+) -> Subspace:
     """The principal components of the low-rank part: `n_components` of them, or at least one."""
-    details, (m, n) = details_of(fit), fit.shape
+    details, (m, n) = details_of(fit), details_of(fit).data.shape
     rule, mean, model = details.rule, details.mean(), details.rule.model
     noise = np.asarray(rule.column_scale, float)
-    if details.spread is not None:
+    if details.spread is not None and not rule.paired:  # whose twins have another mean
         spread = details.spread * math.sqrt(m / max(m - 1, 1))  # as scikit-learn's PCA has it
     else:  # centring leaves of the columns' offsets a direction with only noise in it
         _, sizes, axes = np.linalg.svd(details.scatter() / noise, full_matrices=False)
         real = sizes * math.sqrt(m) > 0.4 * (math.sqrt(m) + math.sqrt(n))
         spread = axes[real] * sizes[real, None] * noise
+    unweighted = spread
+    if row_weights is not None:
+        mean, spread = weights.reweighted(details, spread, row_weights)
     total = np.hypot(np.hypot.reduce(spread, axis=0, initial=0), noise)
-    kinds, facts = model.kinds if model else Kinds.plain(mean, total), {}
+    kinds, facts = model.kinds if model else Kinds.plain(mean, total), dict[str, Any]()
     judge = Judge.plain(kinds, rule.cutoff, model.latent.deviation if model else noise)
     if model and model.errors and rule.choice:
         latent, judge = model.latent, Judge(model.errors, judge.deviation, rule.choice.reason)
-        strongest = np.linalg.norm(spread / noise, 2) if len(spread) else 1
+        strongest = np.linalg.norm(unweighted / noise, 2) if len(spread) else 1
         shrinkage = min(math.sqrt(latent.sizes[0]) / strongest, 1) if latent.rank else 1
         facts = {"freedom": latent.freedom, "cap": latent.cap, "shrinkage": float(shrinkage)}
-    if (lacking := (n_components or 1) - len(spread)) > 0:
+    step = 1 + rule.paired
+    if (lacking := max(step * (n_components or 1) - len(spread), len(spread) % step)) > 0:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
-    bare = Subspace(
-        mean, spread, np.zeros(0), noise, m, kinds, judge, **facts, exact=rule.whole_rows
-    )
+    facts |= {"exact": rule.whole_rows, "paired": rule.paired}
+    facts |= {"excess": model.latent.excess if model else None}
+    bare = Subspace(mean, spread, np.zeros(0), noise, m, kinds, judge, **facts)
     return bare.with_spread(spread, n_components)
 
 
@@ -244,6 +270,7 @@ def _residual_spread(details: Details, spread: NDArray, count: int) -> NDArray:
     starts = np.linspace(0, m - height // stretches, stretches).astype(int).tolist()
     parts = [details.parts(start, start + max(height // stretches, 1)) for start in starts]
     residual = np.concatenate([part.cleaned - part.low_rank for part in parts], dtype=float)
+    residual = with_twins(residual) if details.rule.paired else residual
     basis = np.linalg.qr(spread.T)[0]
     residual -= residual @ basis @ basis.T
     _, sizes, axes = np.linalg.svd(residual, full_matrices=False)

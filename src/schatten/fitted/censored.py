@@ -19,7 +19,7 @@ def distributions(values: NDArray, known: Known, cells: Cells, rule: Criteria) -
         cells, powers = rule.powered.predict(values, known), rule.powered.powers
     # As with other fills, what is never negative stays so, unless a bound says otherwise.
     amounts = (powers < 1) | np.all(rule.model.kinds.least >= 0)
-    low, high = np.where(amounts & (values > 0), 0, -np.inf), np.inf
+    low, high = np.where(amounts & (values > 0), 0, -np.inf), np.array(np.inf)
     if rule.bounds is not None:
         bounded = np.isfinite(rule.bounds[0]) & ((powers == 1) | (rule.bounds[0] > 0))
         low, high = np.where(bounded, rule.bounds[0], low), rule.bounds[1]

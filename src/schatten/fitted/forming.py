@@ -16,11 +16,8 @@ Take = Callable[[Parts, int], NDArray]  # from some rows' parts, and the first o
 CURE = "Use fit.predict(rows, cols), or fit.U[rows] @ fit.V.T for some rows at a time."
 
 
-class Named(NamedTuple):
-    name: str
-
-    def __call__(self, parts: Parts, first_row: int) -> NDArray:
-        return getattr(parts, self.name)
+def named(name: str, parts: Parts, first_row: int) -> NDArray:
+    return getattr(parts, name)
 
 
 def whole(details: Details, take: Take, dtype: np.dtype, name: str) -> NDArray:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from schatten.engine import spill
 from schatten.engine.blocks import serial_blas_for
 from schatten.fitted.details import Details, Result, entries
+from schatten.fitted.parts import Parts
 from schatten.fitted.sampling import random_rows
 from schatten.fitted.summaries import named
 from schatten.model.rows.typical import LIMIT, Typical
@@ -63,7 +64,14 @@ def _each(
     if details.data.unstored:
         return [function(*cells) for cells in _packed(details.data.source.array, U, V)]
     columns = np.arange(len(V))
-    return list(details.each(lambda rows, p: function(rows, columns, p.data, U[rows] @ V.T)))
+
+    def of_rows(rows: slice, parts: Parts) -> Result:
+        values, fitted = parts.data, U[rows] @ V.T
+        if parts.known:  # a miss counts in the cell's own error bar
+            values = fitted + (values - fitted) * np.sqrt(parts.precision)
+        return function(rows, columns, values, fitted)
+
+    return list(details.each(of_rows))
 
 
 def _packed(stored: Any, U: NDArray, V: NDArray) -> Iterator[tuple]:

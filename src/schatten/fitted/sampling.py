@@ -53,7 +53,7 @@ def sample(data: Data) -> Data:
     (m, n), source = data.shape, data.source
     rows = np.sort(random_rows(m, n))
     if _takes_positions(source):
-        return Data(_taken(source, rows))
+        return Data(_taken(source, rows), paired=data.paired)
     count = 1 if len(rows) == m else _STRETCHES
     height = len(rows) // count
     tops = np.linspace(0, m - height, count).astype(int).tolist()
@@ -61,7 +61,7 @@ def sample(data: Data) -> Data:
     known = source.known and source.known.map(
         lambda array: np.concatenate([dense(array[top : top + height]) for top in tops])
     )
-    return Data(ArraySource(values.astype(data.dtype, copy=False), known=known))
+    return Data(ArraySource(values.astype(data.dtype, copy=False), known=known), paired=data.paired)
 
 
 def only(data: Data, kept: NDArray) -> Data:
@@ -69,5 +69,5 @@ def only(data: Data, kept: NDArray) -> Data:
     source, rows = data.source, np.flatnonzero(kept)
     if not data.lazy and (isinstance(source.array, np.memmap) or not _takes_positions(source)):
         known = source.known and source.known.map(lambda each: _Selection(ArraySource(each), rows))
-        return Data(ArraySource(_Selection(source, rows), known=known))
+        return Data(ArraySource(_Selection(source, rows), known=known), paired=data.paired)
     return replace(data, source=_taken(source, rows), labels=None)

@@ -87,7 +87,7 @@ def _check_errors(errors: Any, data: Data) -> Any:
         return None
     (m, n), errors = data.shape, aligned_values(errors, data.labels, "errors")
     if isinstance(errors, np.ma.MaskedArray):
-        errors = errors.astype(float).filled(np.nan)
+        errors = np.ma.filled(errors.astype(float), np.nan)
     if not ((is_stored_array(errors) or is_sparse(errors)) and errors.shape == (m, n)):
         errors = _line_of_errors(errors, data) if np.ndim(errors) == 1 else np.asarray(errors)
     if errors.dtype.kind not in "iuf":

@@ -47,7 +47,7 @@ def _likelihood(values: NDArray, known: Known, powered: Powered) -> float:
     logs = np.log(values, out=np.zeros(values.shape), where=values > 0)
     stretch = (powers - 1) * logs + np.log(np.where(powers > 0, powers, 1))
     each = np.where(sides, log_ndtr(-sides * z), stretch - np.log(cells.deviation) - z * z / 2)
-    return float(np.nansum(each[:, sides.any(axis=0) & ~known.blind]))
+    return float(np.nansum(each[:, sides.any(axis=0) & np.logical_not(known.blind)]))
 
 
 def refined(fit: Decomposition, solve: Callable[[Data], Decomposition]) -> Decomposition:
@@ -57,13 +57,13 @@ def refined(fit: Decomposition, solve: Callable[[Data], Decomposition]) -> Decom
     values, known = source.read(0, source.shape[0]).astype(float), source.known
     assert known and rule.model
     sides, positive = known.sides(values), ~(values <= 0).any(axis=0)
-    tried = np.flatnonzero(positive & sides.any(axis=0) & ~known.blind)
+    tried = np.flatnonzero(positive & sides.any(axis=0) & np.logical_not(known.blind))
     if known.errors is not None or not len(tried):  # error bars are in the data's units
         return fit
     crooked = np.mean([_crookedness(values[:, j], sides[:, j]) for j in tried], axis=0)
     if crooked.min() >= _STRAIGHTER * crooked[0]:
         return fit
-    powers = np.where(positive & ~known.blind, _POWERS[crooked.argmin()], 1.0)
+    powers = np.where(positive & np.logical_not(known.blind), _POWERS[crooked.argmin()], 1.0)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         other = details_of(solve(Data(ArraySource(to_power(values, powers), known=known))))
     assert other.rule.model

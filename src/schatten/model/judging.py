@@ -1,5 +1,6 @@
 """Each cell beside what the other cells predict. This follows the fit, and does not steer it."""
 
+import math
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from schatten.engine import kernels
 from schatten.engine.kernels import layout as at
-from schatten.engine.kernels.reference.cells import in_pairs, pair_sizes
+from schatten.engine.kernels.reference.cells import in_pairs
 from schatten.engine.tiles import DenseTile, Scratch
 from schatten.model.errors import Cells
 from schatten.model.inference import Query, infer, outer_products, own_curvatures, triangle
@@ -28,14 +29,20 @@ class Predictions(Protocol):
         """All of them, or else a flat list of those that are marked."""
 
 
+def by_modulus(cells: Cells) -> Cells:
+    """Of flat pairs: each part with the normal score that is as rare as the pair's modulus."""
+    from scipy.special import ndtri_exp
+
+    scores = cells.scores.astype(float)
+    sizes = np.copysign(ndtri_exp(-in_pairs(scores**2) - math.log(2)), scores)
+    return cells._replace(expected=cells.values - sizes * cells.deviation)
+
+
 def outliers(found: Predictions) -> NDArray:
     flags, errors = found.dropped.copy(), found.model.errors
     if errors and flags.any():
         cells = found.cells(found.dropped)
-        if found.model.paired:  # each part is as far off as the pair is
-            sizes = np.copysign(pair_sizes(cells.scores), cells.scores)
-            cells = cells._replace(expected=cells.values - sizes * cells.deviation)
-        wrong = errors.flags(cells, found.model.kinds)
+        wrong = errors.flags(by_modulus(cells) if found.model.paired else cells, found.model.kinds)
         flags[found.dropped] = in_pairs(1.0 * wrong) > 0 if found.model.paired else wrong
     return flags
 

@@ -59,6 +59,15 @@ def weigh(m, n, stored=float, real=float, loss=at.MIXTURE, sparse=True):
     return values, layout, whitening, rules(loss), np.linspace(0.5, 3, m), *cells, *sums(m, n, real)
 
 
+def weigh_limits(m, n, stored=float, real=float, loss=at.MIXTURE, scaled=True):
+    values, whitening, U, V = table(m, n, stored, real)
+    rng = np.random.default_rng([m, n])
+    sides = (rng.integers(-1, 2, (m, n)) * (values == values)).astype(np.int8)
+    roots = rng.uniform(0.3, 2, (m, n)).astype(real) if scaled else None
+    given = sides, whitening, rules(loss), np.linspace(0.5, 3, m), (U @ V.T).astype(real), roots
+    return values, *given, *np.ones((3, m, n), real), *sums(m, n, real)
+
+
 def shared_step(m, n, stored=float, real=float, loss=at.MIXTURE, d=2, probes=1):
     values, whitening, U, V = table(m, n, stored, real, d)
     U[1:2] += 30  # a row that has lost its cells

@@ -68,6 +68,32 @@ def test_plainer_terms_take_loops_of_their_own(compare, stored, real, name):
             compare(name, *arguments, tolerance=WITH_LOGARITHMS[real])
 
 
+@each_pair
+def test_weigh_limits(compare, stored, real):
+    for m, n in SHAPES[:-1]:
+        for loss in LOSSES:
+            arguments = problems.weigh_limits(m, n, stored, real, loss, scaled=n % 3)
+            compare("weigh_limits", *arguments, tolerance=WITH_LOGARITHMS[real])
+
+
+@each_type
+@pytest.mark.parametrize(
+    ("name", "kinds"),
+    [
+        ("shared_step", [{"loss": at.CLIPPED}, {"loss": at.MIXTURE}]),
+        ("admm_step", [{"order": 2}, {"order": 3}]),
+        ("pursuit_step", [{"robust": True}, {"robust": False}]),
+    ],
+)
+def test_cells_in_pairs(compare, real, name, kinds):
+    for kind in kinds:
+        for m, n in (1, 2), (7, 18), (3, 530):
+            values, *rest = getattr(problems, name)(m, n, real, real, **kind)
+            values[np.repeat(np.isnan(values[:, ::2] + values[:, 1::2]), 2, axis=1)] = np.nan
+            rest = [x._replace(paired=True) if hasattr(x, "paired") else x for x in rest]
+            compare(name, values, *rest, tolerance=10 * WITH_LOGARITHMS[real])
+
+
 @each_type
 def test_step_columns(compare, real):
     for d, n, probes in (0, 1, 0), (0, 17, 3), (1, 96, 0), (5, 97, 2), (18, 205, 9):

@@ -11,6 +11,7 @@ from schatten.engine.kernels import layout as at
 from schatten.engine.kernels.reference.cells import row_cost
 from schatten.model.errors import Cells, Evidence
 from schatten.model.errors.common import ROOT_TWO_PI
+from schatten.model.judging import by_modulus
 from schatten.model.kinds import middle
 from schatten.model.model import Model
 from schatten.model.priors import ColumnPrior
@@ -80,6 +81,7 @@ def learn(
     (down, across), kept = strides(problem, final), strides(problem, final=True)[0]
     parts = problem.blocks.run(passes.sampled_cells, old, latest, max(down // kept, 1), across)
     cells = parts[0] if len(parts) == 1 else Cells(*map(np.concatenate, zip(*parts, strict=True)))
+    cells = by_modulus(cells) if old.paired else cells
     del parts
     freedom, cap = _scale_prior(problem, point.rows)
     scores, weights = cells.scores, point.by_column(at.WEIGHT)
