@@ -204,5 +204,6 @@ def test_explained_variance_ratio_is_pcas_without_the_outliers():
     problem = planted(500, 40, 3, noise=0.5)
     variances, X = np.linalg.eigvalsh(np.cov(problem.data.T))[::-1], problem.data.copy()
     X[::7, 3] += 100
-    ratios = schatten.RobustPCA(2).fit(X).explained_variance_ratio_
-    np.testing.assert_allclose(ratios, variances[:2] / variances.sum(), atol=0.02)
+    for count, tolerance in (3, 0.005), (2, 0.04):  # cut short, it is a factor analysis
+        ratios = schatten.RobustPCA(count).fit(X).explained_variance_ratio_
+        np.testing.assert_allclose(ratios, variances[:count] / variances.sum(), atol=tolerance)

@@ -65,9 +65,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, LowRankTransformer):
 
     @property
     def explained_variance_ratio_(self) -> NDArray:
-        return self.explained_variance_ / (
-            self.explained_variance_.sum() + self.noise_ @ self.noise_
-        )
+        unexplained = self._subspace.mean_scale * (self.noise_ @ self.noise_)
+        return self.explained_variance_ / (self.explained_variance_.sum() + unexplained)
 
     def transform(
         self, X: Any, *, errors: Any = None, below: Any = None, above: Any = None

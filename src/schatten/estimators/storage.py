@@ -41,6 +41,7 @@ def write(
     numbers = {name: kind(getattr(subspace, name)) for name, kind in _NUMBERS.items()}
     errors, deviation, reason = subspace.judge
     numbers |= {"prior": errors.name, "prior_reason": reason, "complex": subspace.paired}
+    numbers["mean_scale"] = subspace.mean_scale
     text = json.dumps({"format": _FORMAT, "version": VERSION, **header, **numbers})
     arrays: dict[str, Any] = {name: getattr(subspace, name) for name in _ARRAYS}
     arrays["deviation"] = deviation
@@ -148,6 +149,8 @@ def _subspace(archive: Any, header: dict[str, Any]) -> Subspace:
     if "excess" in archive:
         (found["excess"],) = _by_column(archive, "", ["excess"], n)
         _require(np.all(np.isfinite(found["excess"]) & (found["excess"] >= 0)))
+    found["mean_scale"] = float(header.get("mean_scale", 1))
+    _require(0 < found["mean_scale"] < np.inf)
     found["paired"] = bool(header.get("complex"))
     _require(not found["paired"] or not (n % 2 or len(found["variances"]) % 2 or found["exact"]))
     errors = _errors(archive, _ERRORS[header["prior"]], n)

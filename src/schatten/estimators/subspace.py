@@ -27,7 +27,7 @@ from schatten.model.rows.typical import Typical
 from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Spectrum
 
-_SAMPLE_ENTRIES = 2**20
+_SAMPLE_ENTRIES, _SCALES = 2**20, 2**12
 _PLAIN_CUTOFF, _PLAIN_FREEDOM, _PLAIN_CAP = 6.0, 300.0, 100.0
 
 
@@ -93,6 +93,7 @@ class Subspace:
     cap: float = _PLAIN_CAP
     exact: bool = False  # whether rows are short
     shrinkage: float = 1.0  # of the model's loadings, beside the scores' spread
+    mean_scale: float = 1.0  # of the rows: their noise's variance over that of `noise`
     excess: NDArray | None = None  # the noise beyond the error bars, if the fit had any
     paired: bool = False  # whether the rows are complex; each component then has its twin next
 
@@ -257,6 +258,8 @@ def subspace_of(
     if (lacking := max(step * (n_components or 1) - len(spread), len(spread) % step)) > 0:
         spread = np.concatenate([spread, _residual_spread(details, spread, lacking)])
     facts |= {"exact": rule.whole_rows, "paired": rule.paired}
+    scales = np.square(np.asarray(rule.row_scale[:: m // _SCALES + 1], float))
+    facts["mean_scale"] = float(np.minimum(scales, np.quantile(scales, 0.99)).mean())
     facts |= {"excess": model.latent.excess if model else None}
     bare = Subspace(mean, spread, np.zeros(0), noise, m, kinds, judge, **facts)
     return bare.with_spread(spread, n_components)
