@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import schatten
 from benchmarks.common import planted
 from schatten.inputs import check_data
-from schatten.limits.checks import check_below, check_bounds
+from schatten.limits.checks import check_bounds, with_known
 
 VALUES = planted(30, 4, 1, noise=0.01).data
 FRAME = pd.DataFrame(VALUES, pd.date_range("2025", periods=30), list("abcd"))
@@ -27,7 +27,7 @@ def as_missing(X, mask):
 
 
 def as_below(X, mask):
-    return check_below(mask, check_data(X, None))
+    return with_known(check_data(X, None), None, mask, None).source.known.below
 
 
 def in_xarray(frame):

@@ -274,7 +274,9 @@ def _fit(
     return fit
 
 
-def checked_data(X: Any, missing: Any, errors: Any, below: Any, above: Any) -> "Data":
+def checked_data(
+    X: Any, missing: Any, errors: Any = None, below: Any = None, above: Any = None
+) -> "Data":
     """A matrix, real or complex, with what the caller knows of its cells."""
     from schatten import inputs
     from schatten.complexes import embedding

@@ -24,6 +24,8 @@ def command(
     period: options.Period = None,
     least: options.Min = None,
     most: options.Max = None,
+    errors: options.Errors = None,
+    saturated: options.Saturated = None,
     intervals: options.Intervals = False,
     level: options.Level = 0.9,
     format: options.Format = None,
@@ -45,10 +47,10 @@ def command(
     if cleaner := table_storage.read(model):
         from schatten.cli.jobs.cleaning import apply_cleaner
 
-        if period or least or most or intervals:
+        if period or least or most or intervals or errors or saturated:
             raise ValueError(
                 f"{model} is a model of schatten clean, which keeps its own options. "
-                "Leave out --period, --min, --max and --intervals."
+                "Leave out --period, --min, --max, --errors, --saturated and --intervals."
             )
         return apply_cleaner(cleaner, file, reading, output, format, force, quiet, [file, model])
     if period == "auto":
@@ -62,10 +64,10 @@ def command(
         if names == [str(k) for k in range(len(names))] and own_period:
             names = []  # the series had only positions
         reading = replace(reading, model_columns=tuple(names))
-        job = Job(
-            file, reading, period or own_period, quiet, format, fitting=False, bounds=(least, most)
-        )
-        job.refuse_limits("a saved model")
+        known = (least, most), errors, saturated
+        job = Job(file, reading, period or own_period, quiet, format, False, *known)
+        if job.is_complex != (estimator.mean_.dtype.kind == "c"):
+            raise ValueError(f"Of {file} and {model}, only one is complex. Use another model.")
         if (found := job.matrix.shape[1]) != (wanted := estimator.n_features_in_):
             found, wanted = (count // (job.period or 1) for count in (found, wanted))
             raise ValueError(
@@ -78,4 +80,5 @@ def command(
         job.prepare_folder(folder, kind, intervals)
         fit = applied(job, estimator, jobs)
         write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
-    say(f"Results are in {output}; open {output / 'report.html'}.", quiet)
+    more = "" if job.is_complex else f"; open {output / 'report.html'}"
+    say(f"Results are in {output}{more}.", quiet)

@@ -29,6 +29,8 @@ def command(
     period: options.Period = None,
     least: options.Min = None,
     most: options.Max = None,
+    errors: options.Errors = None,
+    saturated: options.Saturated = None,
     fill_empty: options.FillEmpty = None,
     intervals: options.Intervals = False,
     level: options.Level = 0.9,
@@ -72,18 +74,20 @@ def command(
         from schatten.cli.jobs.grid import GridJob, refuse_for_grids
 
         refuse_for_grids(period=period, at=at, scheduler=scheduler)
+        refuse_for_grids(errors=errors, saturated=saturated)
         settings |= {"fill_empty": fill_empty, "n_jobs": jobs}
         wishes = (least, most), level if intervals else None, settings
         GridJob(file, reading, *wishes, force, quiet).complete(targets, kind)
         return _say_more(targets, bool(least or most), quiet)
     with ExitStack() as stack:
         inputs = [file, at] if at else [file]
+        inputs += [Path(errors)] if errors and Path(errors).exists() else []
         paths = {
             part: stack.enter_context(new_file(target, force=force, inputs=inputs))
             for part, target in targets.items()
         }
         path, written_as = paths["cleaned"], None if own_dialect else kind
-        job = Job(file, reading, period, quiet, written_as, bounds=(least, most))
+        job = Job(file, reading, period, quiet, written_as, True, (least, most), errors, saturated)
         if isinstance(file, Piped):  # which has no ending to say that the two are alike
             job.data = results.in_asked_dialect(job.data, kind)
         data, (m, n) = job.data, job.data.values.shape
@@ -107,8 +111,13 @@ def command(
             fit = fitted(job, schatten.complete, n_jobs=jobs, **settings)
             fit = with_intervals(fit, level) if intervals else fit
             done = f"Rank {fit.rank}, noise {fit.noise:.3g}. "
-            with progress_bar("Writing", count, quiet) as advance:
-                if chosen:
+            with progress_bar("Writing", count, quiet or job.is_complex) as advance:
+                if job.is_complex:
+                    from schatten.cli.jobs.complexes import write_parts
+
+                    write_parts(job, paths, kind, fit)
+                    done += f"Filled {counted(fit.n_missing, 'gap')}"
+                elif chosen:
                     results.write_chosen(path, kind, data, fit, *chosen)
                     done += f"Wrote {count:,} of the entries"
                 else:

@@ -23,6 +23,8 @@ def command(
     period: options.Period = None,
     least: options.Min = None,
     most: options.Max = None,
+    errors: options.Errors = None,
+    saturated: options.Saturated = None,
     fill_empty: options.FillEmpty = None,
     intervals: options.Intervals = False,
     level: options.Level = 0.9,
@@ -59,18 +61,20 @@ def command(
         from schatten.cli.jobs.grid import GridJob, refuse_for_grids
 
         refuse_for_grids(period=period, save_model=save_model, scheduler=scheduler)
+        refuse_for_grids(errors=errors, saturated=saturated)
         settings |= {"fill_empty": fill_empty, "n_jobs": jobs}
         wishes = (least, most), level if intervals else None, settings
         GridJob(file, reading, *wishes, force, quiet).decompose(output, format)
         return say(done, quiet)
+    inputs = [file, Path(errors)] if errors and Path(errors).exists() else [file]
     kind = format or formats.format_of(file)
     with ExitStack() as stack:
         # The model is put in place last, so that it may be inside a folder that is still to come.
         model = save_model and stack.enter_context(
-            new_file(save_model, force=force, inputs=[file], option="--save-model")
+            new_file(save_model, force=force, inputs=inputs, option="--save-model")
         )
-        folder = stack.enter_context(result_folder(output, kind, force, [file], save_model))
-        job = Job(file, reading, period, quiet, written_as=format, bounds=(least, most))
+        folder = stack.enter_context(result_folder(output, kind, force, inputs, save_model))
+        job = Job(file, reading, period, quiet, format, True, (least, most), errors, saturated)
         settings |= {"scheduler": scheduler}
         if fill_empty is False:
             job.keep_empty()
@@ -88,4 +92,4 @@ def command(
             write_folder(job, folder, kind, with_intervals(fit, level) if intervals else fit)
             if fit.prior == "rare" and job.has_unlike_columns:
                 say("These columns are of unlike kinds: schatten clean suits them better.", quiet)
-    say(done, quiet)
+    say(f"Results are in {output}." if job.is_complex else done, quiet)

@@ -78,6 +78,16 @@ Min = Annotated[
 Max = Annotated[
     list[str] | None, typer.Option("--max", metavar="X", help="No value lies over this.")
 ]
+Errors = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FILE", help="Standard errors: for each cell, row or column; or one number."
+    ),
+]
+Saturated = Annotated[
+    list[str] | None,
+    typer.Option(metavar="X", help="From this value up, the true one may be larger; or by column."),
+]
 FillEmpty = Annotated[
     bool | None,
     typer.Option(

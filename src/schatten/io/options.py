@@ -21,6 +21,7 @@ class ReadOptions:
     unstored: str = "gap"
     keep_sentinels: bool = False
     grid: bool = False  # the array may have more than two long axes
+    complex: bool = False  # and complex numbers
     whole_table: bool = False  # its words are used too, so it may have no numbers
     series: bool = False  # rows are evenly spaced in time, so an empty one keeps its place
     model_columns: tuple[str, ...] = ()  # fit these, in this order, if the file names its columns

@@ -98,7 +98,8 @@ def read(path: Path, options: ReadOptions | None = None) -> Dataset:
                 )
             dataset = read_array(path, formats.stored_format(path), options)
             dataset.path = path
-            return dataset if options.grid else without_sentinels(dataset, options)
+            plain = options.grid or dataset.values.dtype.kind == "c"
+            return dataset if plain else without_sentinels(dataset, options)
         grid, sheet = _read_grid(path, options)
         if layout := None if kind == "arff" else find_layout(grid, options):
             dataset = observations.long_table(grid, layout, options)

@@ -75,7 +75,7 @@ def check_room(folder: Path, kind: str, shape: tuple[int, int], n_bytes: float) 
         )
 
 
-def _array_name(path: Path, part: str, dataset: Dataset, kind: str) -> str:
+def array_name(path: Path, part: str, dataset: Dataset, kind: str) -> str:
     """Each file's array is named after its part, unless the file stands in for the input."""
     name = part if path.stem == part or not dataset.member else str(dataset.member)
     plain = re.fullmatch(r"[A-Za-z]\w{0,62}" if "mat" in kind else r"[A-Za-z_]\w*", name, re.ASCII)
@@ -160,7 +160,7 @@ def _write_matrices(
     with ExitStack() as stack:
         writers = {}
         for part, path in paths.items():
-            name = _array_name(path, INTERVALS.get(part, part), dataset, kind)
+            name = array_name(path, INTERVALS.get(part, part), dataset, kind)
             if copies.is_copy(part, kind, dataset) and not dataset.keys:
                 output = copies.table_copy(path, dataset, rounded=part == "cleaned")
             elif kind in formats.TABLES:
@@ -189,7 +189,7 @@ def _write_entries(
 
         rows, columns, values = map(np.concatenate, zip(*batches, strict=True))
         matrix = coo_array((values, (rows, columns)), dataset.values.shape)
-        return save_whole(path, kind, _array_name(path, part, dataset, kind), matrix)
+        return save_whole(path, kind, array_name(path, part, dataset, kind), matrix)
     keys, labels = dataset.keys, dataset.keys.row_labels
     titles = [*(column.title for column in labels), *keys.titles[1:]]
     with table_writer(path, kind, titles, dataset) as write:

@@ -26,6 +26,10 @@ _FEWEST_SHARES, _STRAIGHTER = 6, 0.5  # than the values themselves, for a power 
 _WORST_SCORE = 4.0  # standard deviations: no cell counts for more against a power
 
 
+def _modelled(known: Known) -> NDArray:
+    return np.array(True) if known.blind is None else ~known.blind
+
+
 def _crookedness(values: NDArray, sides: NDArray) -> NDArray:
     """For each power: how far a column's quantiles are from a normal's, where they are known."""
     seen = values == values
@@ -47,7 +51,7 @@ def _likelihood(values: NDArray, known: Known, powered: Powered) -> float:
     logs = np.log(values, out=np.zeros(values.shape), where=values > 0)
     stretch = (powers - 1) * logs + np.log(np.where(powers > 0, powers, 1))
     each = np.where(sides, log_ndtr(-sides * z), stretch - np.log(cells.deviation) - z * z / 2)
-    return float(np.nansum(each[:, sides.any(axis=0) & np.logical_not(known.blind)]))
+    return float(np.nansum(each[:, sides.any(axis=0) & _modelled(known)]))
 
 
 def refined(fit: Decomposition, solve: Callable[[Data], Decomposition]) -> Decomposition:
@@ -57,13 +61,13 @@ def refined(fit: Decomposition, solve: Callable[[Data], Decomposition]) -> Decom
     values, known = source.read(0, source.shape[0]).astype(float), source.known
     assert known and rule.model
     sides, positive = known.sides(values), ~(values <= 0).any(axis=0)
-    tried = np.flatnonzero(positive & sides.any(axis=0) & np.logical_not(known.blind))
+    tried = np.flatnonzero(positive & sides.any(axis=0) & _modelled(known))
     if known.errors is not None or not len(tried):  # error bars are in the data's units
         return fit
     crooked = np.mean([_crookedness(values[:, j], sides[:, j]) for j in tried], axis=0)
     if crooked.min() >= _STRAIGHTER * crooked[0]:
         return fit
-    powers = np.where(positive & np.logical_not(known.blind), _POWERS[crooked.argmin()], 1.0)
+    powers = np.where(positive & _modelled(known), _POWERS[crooked.argmin()], 1.0)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         other = details_of(solve(Data(ArraySource(to_power(values, powers), known=known))))
     assert other.rule.model

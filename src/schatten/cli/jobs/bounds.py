@@ -19,7 +19,12 @@ def _items(text: str, names: Sequence[str]) -> list[str]:
     return [text] if is_one else text.split(",")
 
 
-def _side(option: str, given: Sequence[str], default: float, names: Sequence[str]) -> NDArray:
+def _names(dataset: Dataset) -> list[str]:
+    return dataset.column_names or [str(k) for k in range(dataset.values.shape[1])]
+
+
+def by_column(option: str, given: Sequence[str], default: float, dataset: Dataset) -> NDArray:
+    names = _names(dataset)
     named: dict[int, float] = {}
     for item in (item for text in given for item in _items(text, names)):
         name, _, number = item.rpartition("=")
@@ -49,9 +54,9 @@ def read_bounds(
     """A low and a high bound for each column."""
     if not (least or most):
         return None
-    names = dataset.column_names or [str(k) for k in range(dataset.values.shape[1])]
-    low = _side("--min", least or (), -np.inf, names)
-    high = _side("--max", most or (), np.inf, names)
+    names = _names(dataset)
+    low = by_column("--min", least or (), -np.inf, dataset)
+    high = by_column("--max", most or (), np.inf, dataset)
     if len(wrong := np.flatnonzero(low > high)):
         k = wrong[0]
         raise ValueError(f"--min {low[k]:g} is over --max {high[k]:g} for {names[k]!r}. Swap them.")

@@ -28,10 +28,13 @@ def _in_chunks(matrix: Any, solver: str) -> Any:
     return da.from_array(matrix, chunks, name=False, fancy=False, meta=meta, inline_array=True)
 
 
-def _gathered(fit: Decomposition, matrix: Any) -> Decomposition:
-    from schatten.inputs import check_data
+def _gathered(fit: Decomposition, matrix: Any, options: dict[str, Any]) -> Decomposition:
+    from schatten.api import checked_data
+    from schatten.limits.checks import for_fitting
 
-    return with_details(fit, details_of(fit).gathered(check_data(matrix, None)))
+    marks = (options.get(name) for name in ("errors", "below", "above"))
+    data = for_fitting(checked_data(matrix, None, *marks), None)
+    return with_details(fit, details_of(fit).gathered(data))
 
 
 def fit_on_cluster(
@@ -54,7 +57,8 @@ def fit_on_cluster(
                 f"The scheduler at {address} has no workers. Start some."
             ) from error
         try:
-            return _gathered(solve(_in_chunks(matrix, options["solver"]), **options), matrix)
+            fit = solve(_in_chunks(matrix, options["solver"]), **options)
+            return _gathered(fit, matrix, options)
         except FileNotFoundError as error:
             raise FileNotFoundError(
                 "A worker cannot find the input. It must be at the same path on every worker."

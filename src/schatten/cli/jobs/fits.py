@@ -3,15 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 import schatten
+from schatten.api import checked_data
 from schatten.cli.common import show_progress
 from schatten.cli.jobs.cluster import fit_on_cluster
 from schatten.cli.jobs.table import Job
 from schatten.fitted.summaries import Sample
-from schatten.inputs import check_data
-from schatten.io import folding
+from schatten.limits.checks import check_bounds
 from schatten.result import Decomposition, details_of, with_details
 
 
@@ -19,10 +17,9 @@ def fitted(
     job: Job, solve: Callable[..., Decomposition], scheduler: str | None, **options: Any
 ) -> Decomposition:
     options |= {"progress": show_progress(job.quiet), "bounds": job.folded_bounds}
-    if scheduler:
-        job.refuse_limits("--scheduler")
-    elif (below := job.data.below) is not None:
-        options["below"] = folding.folded(below, job.period) == 1 if job.period else below
+    options |= job.folded_marks
+    if scheduler and job.is_complex:
+        raise ValueError("A complex file is fitted on this machine. Leave out --scheduler.")
     if hasattr(job.matrix, "tocoo") and solve is schatten.complete and not job.data.keys:
         raise ValueError("With --unstored zero there is nothing to complete. Leave it out.")
     with job.notes.in_own_words():
@@ -43,12 +40,12 @@ def applied(job: Job, model: Any, n_jobs: int | None) -> Decomposition:
     """The job's rows, split by a saved model. That takes no bounds, so they are set afterwards."""
     from schatten.estimators import decompose_checked
 
-    data = check_data(job.matrix, "unstored" if job.data.keys else None)
     with job.notes.in_own_words():
+        data = checked_data(job.matrix, "unstored" if job.data.keys else None, **job.folded_marks)
         fit = _unpadded(job, decompose_checked(model, data, n_jobs))
     if not (bounds := job.folded_bounds):
         return fit
-    return with_details(fit, details_of(fit).with_bounds(np.array(bounds)))
+    return with_details(fit, details_of(fit).with_bounds(check_bounds(bounds, data)))
 
 
 def with_intervals(fit: Decomposition, level: float) -> Decomposition:

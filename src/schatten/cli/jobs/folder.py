@@ -26,19 +26,8 @@ def write_report(job: Job, folder: Path, fit: Any, row_names: Sequence[str] | No
         (folder / "report.html").write_text(page, "utf-8")
 
 
-def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
-    data, total = job.data, results.count_entries(job.data, kind)
-    with progress_bar("Writing", total, job.quiet) as advance, job.notes.of_warnings():
-        n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
-        folded = job.column_names if job.period else None
-        n_outlying = lists.write_rows(folder, kind, data, fit, folded)
-    if fit.prior and details_of(fit).robust:
-        origin = "by the model" if details_of(fit).rule.new_rows else "--outliers"
-        prior = f"Errors are taken to be {fit.prior} ({origin}), as {fit.prior_reason}."
-        job.notes.lines.append(prior)
-        say(prior, job.quiet)
-    write_report(job, folder, fit, job.row_names)
-    facts = {
+def facts_of(fit: Decomposition, n_outliers: int, n_outlying: int, period: int | None) -> dict:
+    return {
         "rank": int(fit.rank),
         "noise": float(fit.noise),
         "n_missing": int(fit.n_missing),
@@ -50,9 +39,27 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         "penalty": details_of(fit).penalty,
         "prior": fit.prior,
         "prior_reason": fit.prior_reason,
-        "period": job.period,
+        "period": period,
     }
-    write_summary(folder, data, facts)
+
+
+def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
+    if job.is_complex:
+        from schatten.cli.jobs import complexes
+
+        return complexes.write_folder(job, folder, kind, fit)
+    data, total = job.data, results.count_entries(job.data, kind)
+    with progress_bar("Writing", total, job.quiet) as advance, job.notes.of_warnings():
+        n_outliers = results.write_decomposition(folder, kind, data, fit, advance)
+        folded = job.column_names if job.period else None
+        n_outlying = lists.write_rows(folder, kind, data, fit, folded)
+    if fit.prior and details_of(fit).robust:
+        origin = "by the model" if details_of(fit).rule.new_rows else "--outliers"
+        prior = f"Errors are taken to be {fit.prior} ({origin}), as {fit.prior_reason}."
+        job.notes.lines.append(prior)
+        say(prior, job.quiet)
+    write_report(job, folder, fit, job.row_names)
+    write_summary(folder, data, facts_of(fit, n_outliers, n_outlying, job.period))
     found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
     rows = f" {counted(n_outlying, 'outlying cycle' if job.period else 'outlying row')}."
     say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.{rows * bool(n_outlying)}", job.quiet)
@@ -91,5 +98,5 @@ def result_folder(
     if model and model.resolve() in [(path / name).resolve() for name in ("", *names, *common)]:
         raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
     # A file called events.csv may be the user's, and is then not ours to clear away.
-    names += [name for name in common if name in _written_before(path)]
+    names += [name for name in (*common, "picture.png") if name in _written_before(path)]
     return new_folder(path, names, force=force, inputs=inputs)

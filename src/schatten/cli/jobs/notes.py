@@ -9,7 +9,9 @@ from schatten.errors import Message, SentinelWarning
 
 # The library's messages name its arguments, and a command's user needs the options.
 _TERMS = {
-    **{name: f"--{name.replace('_', '-')}" for name in ("rank", "lam", "tol", "max_iter")},
+    **{
+        name: f"--{name.replace('_', '-')}" for name in ("rank", "lam", "tol", "max_iter", "errors")
+    },
     **{name: f"--{name}" for name in ("kinds", "groups", "time", "valid", "trusted")},
     "convert_cure": "Name the words in --na-values",
     "outliers": "--outliers",

@@ -109,7 +109,7 @@ class SeriesJob:
                     "Most times repeat. If rows hold different series, give each a column."
                 )
             return cls(job, times)
-        enough = data.below is None and np.count_nonzero(~np.isnan(data.values)) >= LEAST_ROWS
+        enough = not job.marks and np.count_nonzero(~np.isnan(data.values)) >= LEAST_ROWS
         if not (enough and times and times.of_one_series):
             return None
         job.automatic = True

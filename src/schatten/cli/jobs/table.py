@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from schatten.cli.common import progress_bar, say
 from schatten.cli.jobs.arrow import spare_arrow_pandas
 from schatten.cli.jobs.bounds import read_bounds
+from schatten.cli.jobs.marks import read_marks
 from schatten.cli.jobs.notes import Notes
 from schatten.io import folding, formats, results
 from schatten.io.dataset import Dataset
@@ -17,6 +18,7 @@ from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.words import counted, listing
 
+_COMPLEX, _MOST_IN_MAT = ("npy", "npz", "mat", "h5", "zarr"), 2 * 10**9  # formats; bytes
 _UNLIKE = 10  # the ratio of two columns' sizes
 _BYTES_AS_TEXT = 10  # for a number, on the low side
 
@@ -33,6 +35,8 @@ class Job:
         written_as: str | None = None,
         fitting: bool = True,
         bounds: tuple[list[str] | None, list[str] | None] = (None, None),
+        errors: str | None = None,
+        saturated: list[str] | None = None,
     ) -> None:
         self.automatic = period == "auto"  # a `SeriesJob` takes over, and nothing is folded
         period = int(period) if period and not self.automatic else None
@@ -42,7 +46,10 @@ class Job:
             spare_arrow_pandas()
         self.notes = Notes()
         with progress_bar("Reading", None, quiet), self.notes.of_warnings():
-            self.data: Dataset = read(file, replace(reading, series=bool(period or self.automatic)))
+            series = bool(period or self.automatic)
+            self.data: Dataset = read(file, replace(reading, series=series, complex=not series))
+            self.marks = read_marks(self.data, errors, saturated)
+        self.is_complex = self.data.values.dtype.kind == "c"
         if written_as:
             self.data = results.in_plain_dialect(self.data, written_as)
         self.bounds = self.data.bounds = read_bounds(*bounds, self.data)
@@ -50,8 +57,8 @@ class Job:
             self.matrix = folding.fold(self.data, period, fitting) if period else self.data.values
         self.row_names, self.column_names = self.data.row_names, self.data.column_names
         if period:
-            series = self.column_names or [str(k) for k in range(self.data.values.shape[1])]
-            self.column_names = folding.folded_names(series, period)
+            names = self.column_names or [str(k) for k in range(self.data.values.shape[1])]
+            self.column_names = folding.folded_names(names, period)
             self.row_names = self.row_names and self.row_names[::period]
         self.notes.names = {"row": self.row_names, "column": self.column_names}
         if self.data.vacant is not None and not period:
@@ -77,7 +84,7 @@ class Job:
     def has_unlike_columns(self) -> bool:
         """Whether they are different variables, by the sizes and the variety of their values."""
         values = self.data.values
-        plain = isinstance(values, np.ndarray) and self.data.below is None and not self.period
+        plain = isinstance(values, np.ndarray) and not (self.marks or self.period)
         if not (plain and self.data.has_header):
             return False
         seen = [x[~np.isnan(x)] for x in values[:: len(values) // 500 + 1, :200].T]
@@ -115,6 +122,12 @@ class Job:
         data, (m, n) = self.data, self.data.values.shape
         shape = (n_entries, 3 + len(data.keys.more)) if data.keys else (m, n + len(data.labels))
         width = 4 if data.values.dtype == np.float32 else 8  # bytes for a number
+        if self.is_complex:
+            width = data.values.dtype.itemsize
+            if kind not in _COMPLEX or (kind == "mat" and m * n * width > _MOST_IN_MAT):
+                raise ValueError(
+                    f"These complex results cannot be written as {kind.upper()}. Write npy or h5."
+                )
         width = _BYTES_AS_TEXT if kind in (*formats.TEXT, *formats.JSON, "arff", "mtx") else width
         results.check_room(folder, kind, shape, copies * n_entries * width)
         self._describe()
@@ -130,6 +143,21 @@ class Job:
                 f"Detection limits, as in <0.5, do not go with {where}. Name such cells in "
                 "--na-values to make them gaps."
             )
+        if self.marks:
+            raise ValueError(f"--errors and --saturated do not go with {where}. Leave them out.")
+
+    @property
+    def folded_marks(self) -> dict[str, Any]:
+        if not self.period:
+            return self.marks
+        shape, found = self.data.values.shape, {}
+        for name, given in self.marks.items():
+            whole = np.broadcast_to(
+                given if np.ndim(given) != 1 or shape[1] > 1 else given[:, None], shape
+            )
+            cycles = folding.folded(whole, self.period)
+            found[name] = cycles if name == "errors" else cycles == 1
+        return found
 
     @property
     def folded_bounds(self) -> tuple[NDArray, ...] | None:

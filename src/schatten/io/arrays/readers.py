@@ -53,8 +53,12 @@ def _choose(
 
 def _check(path: Path, array: Any, options: ReadOptions) -> None:
     if array.dtype.kind == "c" or array.dtype.names == ("real", "imag"):
-        raise TypeError(f"{path} holds complex numbers. Save their real part or their magnitude.")
-    if array.dtype.kind not in "biuf":
+        if not options.complex or options.na_values:
+            raise TypeError(
+                f"{path} holds complex numbers, which are taken only as a matrix, with NaN for its "
+                "gaps. Save it so, or save their real part or their magnitude."
+            )
+    elif array.dtype.kind not in "biuf":
         raise TypeError(f"{path} holds {array.dtype} values, not numbers. Save a table as CSV.")
     if len(long_axes(array.shape)) not in (1, 2) and not options.grid:
         raise ValueError(

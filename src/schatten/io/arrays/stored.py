@@ -110,6 +110,10 @@ class StoredArray:
 
     def _decoded(self, stored: NDArray, columns: slice) -> NDArray:
         stored = np.asarray(stored, stored.dtype.newbyteorder("="))
+        if stored.dtype.names:  # MATLAB's complex numbers
+            stored = stored["real"] + stored["imag"] * np.complex64(1j)
+        if stored.dtype.kind == "c":
+            return stored
         block = self._coding.unpacked(stored)
         for values, gaps in (stored, self._coding.fills), (block, self._gaps):
             if gaps:
