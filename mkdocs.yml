@@ -15,6 +15,7 @@ nav:
       - robust-pca.md
       - arrays.md
       - options.md
+      - measurements.md
       - tables.md
       - estimators.md
       - large-data.md

@@ -7,7 +7,7 @@ NAMES = (
     "accuracy", "hard_cases", "tables", "traffic", "speed", "real_speed", "start_up",
     "estimators", "anomalies", "scale", "files", "report", "video", "alignment", "inpainting",
     "text", "series", "sensors", "choosing", "classic", "pcp_speed", "whole_tables", "grids",
-    "paper",
+    "measurements", "paper",
 )  # fmt: skip
 
 

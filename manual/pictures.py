@@ -26,6 +26,7 @@ from sklearn.decomposition import PCA
 from manual.browser import CHROMIUM, Browser
 from manual.examples import ROOT, run
 from manual.grids import grids
+from manual.measurements import moving_scene, spectra
 from schatten.demo.matrix import split_matrix
 
 FOLDER = ROOT / "docs" / "pictures"
@@ -211,6 +212,8 @@ PICTURES: dict[str, tuple[str, Callable[..., Image.Image]]] = {
     "arrays.png": ("arrays", arrays),
     "tables.png": ("tables", tables),
     "series.png": ("series", series),
+    "spectra.png": ("measurements", spectra),
+    "complex.png": ("measurements", moving_scene),
     "grids.jpg": ("grids", grids),
     "estimators.png": ("estimators", estimators),
     "large-data.png": ("large-data", large_data),

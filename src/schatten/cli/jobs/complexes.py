@@ -19,6 +19,7 @@ PICTURE = "picture.png"
 
 def write_parts(job: Job, paths: dict[str, Path], kind: str, fit: Decomposition) -> None:
     (m, n), details = fit.shape, details_of(fit)
+    kind = "mat" if kind == "mat73" else kind  # whose writer has only real numbers
     chunks = min(max(2**18 // n, 1), m), n
     with ExitStack() as stack, progress_bar("Writing", m, job.quiet) as advance:
         names = {

@@ -18,7 +18,7 @@ from schatten.io.options import ReadOptions
 from schatten.io.reading import read
 from schatten.io.words import counted, listing
 
-_COMPLEX, _MOST_IN_MAT = ("npy", "npz", "mat", "h5", "zarr"), 2 * 10**9  # formats; bytes
+_COMPLEX, _MOST_IN_MAT = ("npy", "npz", "mat", "mat73", "h5", "zarr"), 2 * 10**9  # formats; bytes
 _UNLIKE = 10  # the ratio of two columns' sizes
 _BYTES_AS_TEXT = 10  # for a number, on the low side
 
@@ -124,7 +124,7 @@ class Job:
         width = 4 if data.values.dtype == np.float32 else 8  # bytes for a number
         if self.is_complex:
             width = data.values.dtype.itemsize
-            if kind not in _COMPLEX or (kind == "mat" and m * n * width > _MOST_IN_MAT):
+            if kind not in _COMPLEX or ("mat" in kind and m * n * width > _MOST_IN_MAT):
                 raise ValueError(
                     f"These complex results cannot be written as {kind.upper()}. Write npy or h5."
                 )
