@@ -13,7 +13,6 @@ import schatten
 from tests.test_complex import rms, spiked
 from tests.test_measured import clipped, with_error_bars
 
-
 pytestmark = pytest.mark.usefixtures("no_report")
 
 
