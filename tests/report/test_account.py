@@ -68,8 +68,8 @@ def test_one_change_in_a_poorly_predicted_column_is_enough_against_green():
         ([20.5, 60, 99.2], 101, extent.PAST_THE_TOP),
         ([0, 1, 1], 0.4, extent.OFF_THE_SCALE),
         ([1, 3, 5], 6, extent.FAR_OUT),
-        ([983.8, 1034.6], 946, extent.FAR_OUT),
-        ([983.8, 1034.6], 982, extent.NOTHING),
+        (np.linspace(983.8, 1034.6), 946, extent.FAR_OUT),
+        (np.linspace(983.8, 1034.6), 982, extent.NOTHING),
     ],
 )
 def test_what_a_column_could_hold(kept, new, objection):
@@ -127,6 +127,24 @@ def test_the_option_that_it_names_keeps_the_value(cleaned):
     assert flag == "--trusted 'arm span':10"
     again = eval(f"clean(frame, {option})", {"clean": schatten.clean, "frame": table})
     assert again.changes().row.tolist() == [1060]
+
+
+@pytest.mark.parametrize(("count", "said"), [(0, "Nothing was changed"), (1, "too short")])
+def test_a_batch_of_hardly_any_new_rows(cleaned, count, said):
+    table = cleaned[0].assign(day=pd.date_range("2025-01-01", periods=200))
+    cleaner = schatten.TableCleaner().fit(table[:60])
+    grade, text = verdict(render(cleaner.clean(table[60 : 60 + count]), title=""))
+    assert grade != "good" and said in text
+
+
+def test_unrelated_entities_that_agree_by_chance_bear_nothing_out():
+    rows = pd.MultiIndex.from_product([["a", "b"], pd.date_range("2025", periods=100)])
+    X = sensors().set_axis(rows)
+    i = (X.c["a"] - X.c["b"]).abs().argmax()
+    X.iloc[i, 2] = X.iloc[100 + i, 2]
+    html = render(schatten.decompose(X), title="")
+    (hint,) = listed(html, "cell")["evidence"].values()
+    assert "At the same time, b has" in hint and "agree" not in whole_text(html)
 
 
 def test_a_cleaning_of_like_columns_words_and_polars():

@@ -41,6 +41,9 @@ def test_only_the_cells_that_change_are_written_anew_and_a_model_does_the_same(
         "suspects.csv",
     ]
 
+    page = (folder / "out/report.html").read_text("utf-8")
+    assert "2 values were replaced" in page and "Read people.csv" in page
+
     assert main(["apply", "m", "people.csv", "-o", "again", "--format", "parquet", "-q"]) == 0
     assert pd.read_parquet("again/cleaned.parquet").height.equals(cleaned.height)
     assert main(["clean", "people.csv", "-o", "out"]) == 1

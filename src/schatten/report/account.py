@@ -105,7 +105,7 @@ class Account:
     def _resting_on(self, changes: NDArray, chosen: NDArray, how: str) -> str:
         def said(j: int) -> str:
             share = self.shares[j]
-            return f"{self.name(j)} ({'unknown' if share != share else share_in_words(share)})"
+            return self.name(j) if share != share else f"{self.name(j)} ({share_in_words(share)})"
 
         order = np.argsort(-changes * chosen, kind="stable")[: np.count_nonzero(changes * chosen)]
         count, total = int(changes[chosen].sum()), int((self.filled + self.replaced).sum())
@@ -115,7 +115,7 @@ class Account:
         )
         one, several = f"a {self.noun} that is", f"{self.noun.removesuffix('s')}s that are"
         where = one if len(order) == 1 else several
-        return f"{subject} in {where} {how} predicted: {self._some(order, said)}."
+        return f"{subject} in {where} {how}: {self._some(order, said)}."
 
     def _unchanged(self, doubts: Sequence[str]) -> Verdict:
         grounds = list(doubts)
@@ -140,15 +140,18 @@ class Account:
         (objections, values), half = self.extent.worst_new(), changes.sum() / 2
         changes = changes - self.worked_out
         grounds = list(self._odd_values(objections, values))
-        poorly, partly = ~(self.shares >= POORLY), ~(self.shares >= WELL)
+        poorly, partly, unknown = self.shares < POORLY, self.shares < WELL, np.isnan(self.shares)
         if changes[poorly].any():
-            grounds.append(self._resting_on(changes, poorly, "poorly"))
+            grounds.append(self._resting_on(changes, poorly, "poorly predicted"))
         elif changes[partly].sum() > half:
-            grounds.append(self._resting_on(changes, partly, "only partly"))
+            grounds.append(self._resting_on(changes, partly, "only partly predicted"))
+        if changes[unknown].any():
+            how = "too short or too uniform here to test the predictions on"
+            grounds.append(self._resting_on(changes, unknown, how))
         grounds += doubts
         if objections.max() == WRONG_SIGN:
             return Verdict("poor", "Some new values look impossible.", grounds)
-        if (changes - self.exact)[self.shares < POORLY].sum() > half:
+        if (changes - self.exact)[poorly].sum() > half:
             return Verdict("poor", "Most changes rest on poor predictions.", grounds)
         if objections.max() > FAR_OUT:
             return Verdict("fair", "Some new values are unlike the others.", grounds)

@@ -8,6 +8,7 @@ from schatten.report.words import ends
 # What speaks against a value, from the mildest to the gravest.
 NOTHING, FAR_OUT, OFF_THE_SCALE, PAST_THE_TOP, WRONG_SIGN = range(5)
 _ROOM = 0.25  # of a column's range, by which a value may pass its ends
+_FEW = 1.0  # over the number of its values: more room, where they are too few to show its range
 _SHORT_SCALE, _SMALL_COUNT = 10, 5
 _STRAY, _APART = 0.01, 0.05  # a share of a column's values, and of its greatest
 _TOPS = 10, 255, 360  # a column that reaches just these ends there
@@ -81,11 +82,12 @@ class Extent:
         size = np.maximum(np.abs(low), np.abs(high))
         scale = whole & (span > 0) & (span <= _SHORT_SCALE / 2)
         zero = (values == 0) & (low > 1e-6 * high) & (low > 0) & ~(whole & (low <= _SMALL_COUNT))
+        room = _ROOM + _FEW / np.maximum(self.counts[:, columns].sum(axis=0), 1)
         tests = [
             zero | ((values < 0) & (low >= 0) & (high > 0)),
             values > self._top(columns),
             scale & (np.abs(np.rint(values) - values) > 1e-6),
-            outside > np.where(scale, 0, _ROOM * span) + 1e-6 * size,
+            outside > np.where(scale, 0, room * span) + 1e-6 * size,
         ]
         return np.select(tests, [WRONG_SIGN, PAST_THE_TOP, OFF_THE_SCALE, FAR_OUT], NOTHING)
 

@@ -18,6 +18,7 @@ _TIME = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d)?)?)?")
 _YEAR = re.compile(r"(1[5-9]|2[01])\d\d")
 _DISTINCT = 0.98  # not all: a change of the clocks repeats a few times
 _LEAST_TIMES, _SIBLINGS, _MOST_COMPARED, _TRIED = 3, 3, 2000, 20
+_TOGETHER = 0.7  # the correlation of two entities that can bear each other out
 _LOOKED_AT = 1000
 _IN_ORDER = 0.4  # the correlation of a column's neighbouring values, if their order matters
 
@@ -73,7 +74,7 @@ class Panel:
     @classmethod
     def found(cls, clock: Clock, entities: Sequence[Entities]) -> "Panel | None":
         """If the clock tells the rows apart, alone or with as few entities as will do."""
-        for each in None, *sorted(entities, key=lambda each: each.codes.max()):
+        for each in None, *sorted(entities, key=lambda each: each.codes.max(initial=0)):
             panel = cls(clock, each)
             steps, changes = np.diff(panel._times) != 0, np.diff(panel._codes) != 0
             long = len(steps) >= _LEAST_TIMES * (changes.sum() + 1)
@@ -124,6 +125,19 @@ class Panel:
         return self.order[
             first + times.searchsorted(start) : first + times.searchsorted(end, "right")
         ]
+
+    def move_together(self, row: int, other: int, column: NDArray) -> bool:
+        """Whether two rows' entities do, around that time. Unrelated ones agree by chance."""
+        own, times = self.around(row), self.clock.values
+        theirs = self.during(other, times[own[0]], times[own[-1]])
+        _, mine, same = np.intersect1d(
+            times[own := own[own != row]], times[theirs], return_indices=True
+        )
+        pairs = np.array([column[own[mine]], column[theirs[same]]], float)
+        pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+        if pairs.shape[1] < _LEAST_TIMES or not np.ptp(pairs, axis=1).all():
+            return bool(pairs.size and np.array_equal(*pairs))
+        return bool(np.corrcoef(pairs / np.abs(pairs).max())[0, 1] >= _TOGETHER)
 
     def name(self, row: int) -> str:
         return self.entities.name(int(self.codes[row])) if self.entities else ""
@@ -179,6 +193,7 @@ def siblings_of(cell: Cell, panel: Panel | None, column: NDArray) -> Siblings:
         )
     values = column[rows].astype(float)
     agree = bool(np.all(np.abs(values - cell.value) < np.abs(cell.expected - cell.value) / 2))
+    agree = agree and all(panel.move_together(cell.row, i, column) for i in rows.tolist())
     readings = [f"{panel.name(i)} has {number(x, 5)}" for i, x in zip(rows, values, strict=True)]
     return Siblings(rows, agree, f"At the same time, {joined(readings)}.")
 

@@ -138,7 +138,7 @@ class _Sweep:
         cells, suspects = (self._cells(at[0] + rows.start, at[1], parts, at) for at in found)
         gaps, extent, n = np.isnan(parts.data), Extent(self.shape[1]), self.shape[1]
         filled = gaps if self.unfilled is None else gaps & ~self.unfilled[rows]
-        extent.keep(np.where(parts.outliers | parts.censored, np.nan, parts.data))
+        extent.keep(np.where(parts.outliers, np.nan, parts.data))
         if len(flat := np.flatnonzero(filled)):
             extent.put(parts.cleaned.take(flat), flat % n)
         fills = np.array([np.bincount(flat % n, minlength=n), parts.censored.sum(axis=0)])
