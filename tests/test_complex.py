@@ -120,3 +120,9 @@ def test_robust_pca(tmp_path):
 def test_limits_are_refused():
     with pytest.raises(ValueError, match="no order"):
         schatten.decompose(np.ones((3, 3), complex), below=np.eye(3))
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_one_row_with_a_gap_comes_back():
+    X = np.array([[1 + 2j, np.nan, -3j]])
+    np.testing.assert_array_equal(schatten.decompose(X).cleaned[0, ::2], X[0, ::2])

@@ -231,7 +231,7 @@ def _rank_outliers(tiles: Iterable[Tile], ranking: Ranking) -> None:
     for tile in tiles:
         hits = np.flatnonzero(tile.get("outliers"))
         rows, columns = np.divmod(hits, tile.columns.stop - tile.columns.start)
-        data, fitted, score = (tile.get(p).take(hits) for p in ("data", "low_rank", "score"))
+        data, fitted, score = (tile.get(p).take(hits) for p in ("data", "cleaned", "score"))
         rows, columns = rows + tile.rows.start, columns + tile.columns.start
         ranking.add(rows, columns, data, fitted, np.abs(score))
 
@@ -251,7 +251,7 @@ def write_decomposition(
                 else:
                     _write_entries(path, part, kind, dataset, [entries])
                 advance(len(rows) // 2)
-            fields = rows, columns, parts.data, parts.low_rank, np.abs(parts.score)
+            fields = rows, columns, parts.data, parts.cleaned, np.abs(parts.score)
             ranking.add(*(field[parts.outliers] for field in fields))
         else:
             tiles = _tiles(fit, kind, dataset)

@@ -57,7 +57,7 @@ class MarkedPredictions:
         own = own_variances(latent.loadings, weights)
         unfitted = np.maximum(1 - weights * own, _LEAST_UNFITTED)
         # The share of a row in the loadings that it is judged by, and their variance.
-        say = np.minimum((latent.rank + 1) / (self.model.n_rows * latent.kept), _MOST_SAY)
+        say = np.minimum((latent.rank + 1) / (self.model.n_rows * latent.kept + 1e-9), _MOST_SAY)
         theirs = 1 - np.minimum(weights * say, _MOST_SAY) * self._fitted_rows
         moved = pull * (own + unfitted * say * self._fitted_rows) / (unfitted * theirs)
         return moved, own / unfitted + say

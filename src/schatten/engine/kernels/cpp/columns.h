@@ -88,7 +88,7 @@ void perform(const SolveColumns<T>& job) {
             A[at] = Reals{}, A[at + a] += job.ridge[a - 1], step[a] -= held + A[at + a] * V[a];
         }
         for (Index a = 0, at = 0; a < k; at += ++a) {
-            Reals *line = A + at, whole = (line[a] + gram[at + a]) * (1 + 32 * rounding), pivot = whole;
+            Reals *line = A + at, whole = (line[a] + gram[at + a]) * (1 + 32 * rounding) + T(1e-30), pivot = whole;
             for (Index b = 0, above = 0; b < a; above += ++b) {
                 Reals sums[2] = {line[b] + gram[at + b], Reals{}};
                 Index c = 0;

@@ -62,6 +62,7 @@ def solve_columns(
     curvature[:, 1:, 1:] += doubt + np.diag(ridge)
     curvature[:, 0, 0] += centres[0] + 1e-6
     curvature[:, each, each] *= 1 + 32 * np.finfo(V.dtype).eps
+    curvature[:, each, each] += 1e-30  # a column may have neither cells nor a prior
     gradient = left - np.column_stack([centres[1], held + V.T * ridge])
     steps[:] = np.linalg.solve(curvature, gradient[..., None])[..., 0].T
     falls[0] = np.einsum("aj,ja->j", steps, 2 * left - np.einsum("jab,bj->ja", gram, steps))
