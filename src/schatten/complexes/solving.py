@@ -15,6 +15,9 @@ from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of
 
 
+_TOO_FEW = 2  # rows, to tell an error by
+
+
 def _for_twins(options: dict[str, Any]) -> dict[str, Any]:
     """The twins double the rank and the penalty on L, and a pair is priced by its RMS."""
     lam, rank = options.get("lam"), options.get("rank")
@@ -61,6 +64,8 @@ def real_factors(U: Any, V: NDArray) -> tuple[Any, NDArray]:
 def solve(
     solve_real: Callable[[Data, dict[str, Any]], Decomposition], data: Data, options: dict[str, Any]
 ) -> ComplexDecomposition:
+    if data.shape[0] <= _TOO_FEW and options["solver"] == "adaptive":  # twins are no witnesses
+        options = options | {"robust": False}
     fit = solve_real(twinned(data), _for_twins(options))
     (U, V, rank), details = _factors(fit, options.get("rank")), details_of(fit)
     scales, spectrum = details.rule.row_scale, details.spectrum
