@@ -175,6 +175,17 @@ def test_each_cell_gets_the_word_for_its_context(held, monkeypatch):
     assert words.items() >= (expected | {(299, 6): "with its row"}).items()
 
 
+def test_no_hint_excuses_a_value_far_outside_its_column():
+    X = planted(300, 20, 2, noise=0.05).data + 20
+    X[9, :3] += 900, 9, 9
+    X[30, 4:6] = 0, 27
+    data = listed(render(schatten.decompose(X), title=""), "cell")
+    cells = zip(data["rows"], data["columns"], strict=True)
+    hints = {cell: data["evidence"][str(k)] for k, cell in enumerate(cells)}
+    assert "where the others run from" in hints[9, 0] and "unusual case" not in hints[9, 0]
+    assert "column 4 holds 0, which looks impossible" in hints[30, 5]
+
+
 def test_a_value_that_only_breaks_a_bound_is_not_called_a_misfit():
     X = planted(100, 10, 2, noise=0.05).data
     html = render(schatten.decompose(X, bounds=(None, X.max() - 1e-6)), title="")

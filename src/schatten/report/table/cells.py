@@ -135,7 +135,8 @@ class Context:
             return found
         if found := hints.of_slip(value, float(cell["cleaned"]), float(cell["score"])):
             return found
-        if len(wrong := company[extent.against(values[company], company) == WRONG_SIGN]):
+        (low,) = np.nonzero(values <= 0)
+        if len(wrong := low[extent.against(values[low], low) == WRONG_SIGN]):
             return "in a damaged row", (
                 f"In this row, {self.account.name(wrong[0])} holds {number(values[wrong[0]], 6)}, "
                 "which looks impossible. What is expected of the other cells is then unsure."
@@ -147,10 +148,14 @@ class Context:
             )
         if len(company) > _CHANCE * len(scores):
             verb = "is" if len(company) == 1 else "are"
+            text = f"In this row, {counted(len(company), 'other cell')} {verb} over {off} standard "
+            text += "deviations off too."
+            if objection := int(extent.against(value, j)):
+                others = extent.in_words(objection, j)
+                return "with its row", f"It is {number(value, 6)}, {others}. {text}"
             return "with its row", (
-                f"In this row, {counted(len(company), 'other cell')} {verb} over {off} standard "
-                "deviations off too. The row may be an unusual case, or hold several errors, or "
-                "one error may make the others look wrong."
+                f"{text} The row may be an unusual case, or hold several errors, or one error may "
+                "make the others look wrong."
             )
         if run > 1 and (in_order or run >= _STUCK):
             return "run", (
