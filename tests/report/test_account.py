@@ -197,6 +197,17 @@ def test_a_notebook_is_not_kept_waiting_by_a_large_matrix(monkeypatch):
     assert schatten.decompose(sensors())._repr_html_() is None
 
 
+def test_estimates_at_a_limit_are_changes():
+    X = sensors()
+    html = render(schatten.complete(X.clip(upper=32), above=X > 32), title="")
+    assert f"{(X > 32).sum().sum()} values at a limit" in opening(html)
+    assert "Nothing was changed" not in verdict(html)[1]
+
+
 def test_other_things_are_refused():
+    fit = schatten.decompose(sensors().to_numpy() * (1 + 1j))
+    assert fit._repr_html_() is None
+    with pytest.raises(ValueError, match="no report on complex"):
+        render(fit, title="")
     with pytest.raises(TypeError, match=r"takes the result of decompose.* not DataFrame"):
         render(sensors(), title="")

@@ -35,6 +35,11 @@ def _is_grid(fit: object) -> TypeGuard[GridDecomposition]:
     return is_instance(fit, "schatten.grids.result", "GridDecomposition")
 
 
+def _is_complex(fit: object) -> bool:
+    """The page would count the real and the imaginary part of each cell as two."""
+    return isinstance(fit, Decomposition) and fit.V.dtype.kind == "c"
+
+
 def render(
     fit: Decomposition | Cleaning | SeriesDecomposition,
     *,
@@ -64,6 +69,8 @@ def render(
         from schatten.report.grid.page import grid_page
 
         return grid_page(fit, title, notes)
+    if _is_complex(fit):
+        raise ValueError("There is no report on complex values. Use fit.plot().")
     if isinstance(fit, Decomposition):
         with serial_blas_for(fit.shape):  # its threads would spin for longer than the page takes
             return table_page(fit, title, Names.of(fit, row_names, column_names), notes, unfilled)

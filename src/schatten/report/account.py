@@ -49,6 +49,11 @@ class Account:
     noun: str = "column"
     worked_out: NDArray | int = 0  # the fills that a formula gave, which rest on no prediction
     exact: NDArray | int = 0  # the repairs of a named slip, which a prediction only confirms
+    limited: NDArray | int = 0  # the cells that held a limit, and now hold an estimate
+
+    @property
+    def _changes(self) -> NDArray:
+        return self.filled + self.replaced + self.limited
 
     def _some(self, order: NDArray, said: Callable[[int], str]) -> str:
         shown = order[: _NAMED + (len(order) == _NAMED + 1)].tolist()
@@ -108,7 +113,7 @@ class Account:
             return self.name(j) if share != share else f"{self.name(j)} ({share_in_words(share)})"
 
         order = np.argsort(-changes * chosen, kind="stable")[: np.count_nonzero(changes * chosen)]
-        count, total = int(changes[chosen].sum()), int((self.filled + self.replaced).sum())
+        count, total = int(changes[chosen].sum()), int(self._changes.sum())
         part = f"{count:,} of the {total:,}" if count < total else f"All {total:,}"
         subject = (
             f"{part} changes {'is' if count == 1 else 'are'}" if total > 1 else "The change is"
@@ -135,7 +140,7 @@ class Account:
             doubts.insert(
                 0, f"{(many if strays.sum() > 1 else text).capitalize()}{self._where(strays)}."
             )
-        if not (changes := self.filled + self.replaced).any():
+        if not (changes := self._changes).any():
             return self._unchanged(doubts)
         (objections, values), half = self.extent.worst_new(), changes.sum() / 2
         changes = changes - self.worked_out

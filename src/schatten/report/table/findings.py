@@ -44,7 +44,7 @@ def account(fit: Decomposition, digest: Digest, shares: NDArray, columns: Names)
     if count := int(row_verdicts_of(fit).outlying.sum()):
         rows = f"No row was removed: the {counted(count, 'outlying row')} "
         rows += f"{'is' if count == 1 else 'are'} kept, but for any values that were replaced."
-    under = f"{counted(limited.sum(), 'value')} under a detection limit got an estimate."
+    under = f"{counted(limited.sum(), 'value')} at a limit of the instrument got an estimate."
     return Account(
         column_namer(columns, "column"),
         math.prod(fit.shape) - fit.n_missing,
@@ -59,6 +59,7 @@ def account(fit: Decomposition, digest: Digest, shares: NDArray, columns: Names)
         rows,
         _doubts(fit, digest, shares),
         [under] * bool(limited.any()),
+        limited=limited,
     )
 
 
