@@ -14,7 +14,6 @@ from schatten.inputs import Data
 from schatten.penalties import get_penalty
 from schatten.result import Decomposition, details_of
 
-
 _TOO_FEW = 2  # rows, to tell an error by
 
 
