@@ -1,14 +1,18 @@
 """Fits a grid tile by tile, and keeps what each cell should be and how sure that is."""
 
+import math
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from schatten.engine.blas_threads import serial_blas
+from schatten.engine.blocks import count_threads
 from schatten.errors import ConvergenceWarning, Message
 from schatten.grids import store, tiles
 from schatten.grids.parts import Fitted
@@ -27,6 +31,7 @@ from schatten.result import Decomposition, details_of
 from schatten.solvers.common import Iteration
 
 _ROUGH_PASSES = 10
+_CELLS_FOR_THREADS = 2**18
 
 
 @dataclass
@@ -131,6 +136,13 @@ def _limits(source: Source, seen: Survey) -> tuple[float, float]:
     return low, high
 
 
+def _threads(tile: tiles.Tile, n_jobs: int | None) -> AbstractContextManager:
+    """Most of the work is products of matrices, which BLAS shares out if they are large."""
+    if (count := count_threads(n_jobs)) == 1 or math.prod(tile.shape) < _CELLS_FOR_THREADS:
+        return serial_blas
+    return nullcontext() if n_jobs is None else threadpool_limits(count, "blas")
+
+
 def fit_tiles(
     source: Source,
     core: Core,
@@ -149,7 +161,7 @@ def fit_tiles(
     job, plan = _Job(seen, sea, core, robust, bounds, rng), tiles.plan(shape, seen.wraps)
     expected, deviation = store.zeros(shape, source.dtype), store.zeros(shape, source.dtype)
     votes, reaches = store.zeros(shape, np.float16) if robust else None, []
-    with show_tiles(progress, len(plan)) as advance, serial_blas:
+    with show_tiles(progress, len(plan)) as advance, _threads(plan[0], core.options["n_jobs"]):
         for tile in plan:
             if found := job.answer(tile):
                 tile.add(expected, found.expected)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from schatten.grids.store import Box
 
-_MOST_CELLS = 2**21
+_MOST_CELLS = 2**20
 _LONGEST = 512  # as a transform along an axis costs its length for each cell
 _MARGIN = 1 / 16  # of a tile's own length, on either side
 _SLAB_CELLS, LARGEST_SLAB = 2**21, 2**24

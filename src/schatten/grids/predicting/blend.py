@@ -6,6 +6,8 @@ own components. Cells in the shape of the gaps are hidden from all three, and se
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -99,12 +101,13 @@ class Blend:
         scale = doubt.restlessness(shown - blend, ~gaps)
         # The root, as the scale is that of the misses, and the signal need not share it.
         own = smooth.with_own_bases(shown, gaps, np.sqrt(doubt.separable(scale)), rng)
-        predictions.append(own.expected(gaps))
+        krigings = [smooth, own] if own else [smooth]
+        predictions += [each.expected(gaps) for each in krigings[1:]]
 
-        weights, (first, second, third) = blend_weights(misses()), predictions
-        apart = np.abs(second - first) + np.abs(third - second)
+        weights = blend_weights(misses())
+        apart = reduce(np.add, (np.abs(one - other) for one, other in pairwise(predictions)))
         sureness = doubt.Doubt.learn(weights @ misses(), held, ~gaps, scale, apart, wraps)
-        return cls(core, way, [smooth, own], predictions, weights, sureness, apart)
+        return cls(core, way, krigings, predictions, weights, sureness, apart)
 
     def refit(self, values: NDArray) -> None:
         """The core, to its end and with the held cells, if it has much of the say."""

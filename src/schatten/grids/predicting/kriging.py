@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import is_
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,11 +45,16 @@ class Kriging:
 
     def with_own_bases(
         self, start: NDArray, gaps: NDArray, scale: NDArray, rng: np.random.Generator
-    ) -> "Kriging":
-        """Components that were learnt from a fill would only confirm it. So the spectrum is learnt
-        from a random draw of the gaps, which is a step of stochastic EM."""
+    ) -> "Kriging | None":
+        """None if waves do as well on every axis.
+
+        Components that were learnt from a fill would only confirm it. So the spectrum is learnt
+        from a random draw of the gaps, which is a step of stochastic EM.
+        """
         start = start / scale
         bases = own_bases(start, self.field.bases)
+        if all(map(is_, bases, self.field.bases)):
+            return None
         drawn = Field.like(start, bases).filled(start, gaps, _DRAW_STEPS, self.stiffness, rng)
         field = Field.like(drawn, bases)
         filled = field.filled(start, gaps, _STEPS, self.stiffness)

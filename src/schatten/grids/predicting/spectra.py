@@ -16,8 +16,9 @@ from schatten.grids.predicting.axes import REAL, lines_along, transformed
 
 _OCTAVES = 0.3  # the width over which a spectrum is smoothed, in the log of the frequency
 _LEAST_POWER = 1e-12  # float32's rounding, of values whose variance is 1
-_TRUST = np.array([0.02, 0.1, 0.25, 0.5, 0.7, 0.85, 0.95, 1])  # in stationarity, to choose from
+_TRUST = np.array([0.02, 0.1, 0.25, 0.5, 0.7, 0.85, 1])  # in stationarity, to choose from
 _LINES_FOR_A_BASIS = 4  # for each index of the axis
+_WORTH_A_BASIS = 0.002  # nats for each cell
 _MOST_LINES = 2**12
 
 
@@ -58,8 +59,9 @@ def _own_basis(lines: NDArray, basis: NDArray) -> NDArray:
     vectors *= gain[:, None]
     variances = (1 - _TRUST[:, None]) * sizes.clip(0) + _TRUST[:, None]
     shown = np.einsum("ia,ia->a", vectors, other @ vectors)
-    trust = _TRUST[(np.log(variances) + shown / variances).sum(axis=1).argmin()]
-    if trust == 1:
+    costs = (np.log(variances) + shown / variances).mean(axis=1) / 2
+    trust = _TRUST[costs.argmin()]
+    if costs[-1] - costs.min() < _WORTH_A_BASIS:
         return basis
     both = one + other
     shrunk = (1 - trust) * both + trust * np.diag(both.diagonal())
