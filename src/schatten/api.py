@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from schatten.errors import Message, NotLowRankWarning
 from schatten.fitted.summaries import crowd_share, modelled_shares, predicts_nothing
+from schatten.labels import is_instance
 from schatten.model.errors import PriorName
 from schatten.penalties import PenaltyName, get_penalty
 from schatten.progress import show_progress
@@ -260,6 +261,8 @@ def _fit(
             "The unstored entries of a sparse matrix are zeros, so there is nothing to complete. "
             'Pass missing="unstored" to treat them as gaps.'
         )
+    if given and is_instance(X, "xarray", "DataArray"):
+        X = X.compute()  # limits are fitted in memory
     data = checked_data(X, missing, **marks)
     bounds = None if bounds is None else checks.check_bounds(bounds, data)
     keeping = fill_empty is not None and not fill_empty

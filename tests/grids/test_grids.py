@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import schatten
-from schatten.grids import store, tiles
+from schatten.grids import store, survey, tiles
+from schatten.grids.source import check_grid
 
 
 def rms(values):
@@ -85,12 +86,27 @@ def test_variables_of_unlike_sizes_are_each_filled(smooth):
     assert np.all(np.sqrt(np.mean((fit.cleaned - truth) ** 2, axis=(0, 1))) < 0.1 * sizes)
 
 
-def test_longitude_wraps_round(smooth):
+def test_longitude_wraps_round(smooth, monkeypatch):
     truth = smooth(np.random.default_rng(0), (12, 10, 36), (0, 2, 3), "wrap")
     X = truth.copy()
     X[::3, :, :3] = np.nan
-    moved = np.roll(schatten.complete(np.roll(X, 15, axis=2)).cleaned, -15, axis=2)
-    assert rms(schatten.complete(X).cleaned - truth) < 1.5 * rms(moved - truth)
+    wrapped = rms(schatten.complete(X).cleaned - truth)
+    assert survey.survey(check_grid(X[..., :24], None)).wraps == [False] * 3
+    monkeypatch.setattr(survey, "_FEWEST_TO_WRAP", 99)
+    assert wrapped < 0.6 * rms(schatten.complete(X).cleaned - truth)
+
+
+def test_intervals_widen_in_an_outage_among_clouds(ocean):
+    truth, X = ocean[0], ocean[1].copy()
+    X[5:9] = np.nan
+    low, high = schatten.complete(X).interval(0.9)
+    assert ((low <= truth) & (truth <= high)).where(truth.notnull())[5:9].mean() > 0.75
+
+
+def test_the_figure_has_north_at_the_top(filled):
+    before = filled.plot().axes[0]
+    assert [label.get_text() for label in before.get_yticklabels()] == ["39.25", "35"]
+    assert not np.ma.getmaskarray(before.images[1].get_array())[-4:, :5].any()  # the land
 
 
 def test_a_large_grid_goes_by_tiles_and_by_disk(ocean, filled, monkeypatch, tmp_path):

@@ -77,10 +77,8 @@ class Blend:
         """`values` are standardised, with NaN for gaps and for land. Beside cells in the shape of
         the gaps, about so many `singles` are held out."""
         runs = holdout.block_lengths(values == values, sea)
-        hidden = holdout.held_out(values == values, sea, runs, rng)
-        if singles:
-            hidden |= holdout.single_cells(values == values, singles, rng)
-        held, shown = np.flatnonzero(hidden), np.where(hidden, REAL(np.nan), values)
+        hidden, held = holdout.hide(values == values, sea, runs, singles, rng)
+        shown = np.where(hidden, REAL(np.nan), values)
         gaps, truth = np.isnan(shown), values.take(held).astype(float)
 
         def misses() -> NDArray:
@@ -100,7 +98,7 @@ class Blend:
         np.copyto(shown, blend, where=gaps)
         scale = doubt.restlessness(shown - blend, ~gaps)
         # The root, as the scale is that of the misses, and the signal need not share it.
-        own = smooth.with_own_bases(shown, gaps, np.sqrt(doubt.separable(scale)), rng)
+        own = smooth.with_own_bases(shown, gaps, np.sqrt(doubt.separable(scale)), error, rng)
         krigings = [smooth, own] if own else [smooth]
         predictions += [each.expected(gaps) for each in krigings[1:]]
 

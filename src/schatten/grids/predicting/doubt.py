@@ -65,6 +65,8 @@ def _signs(
     yield transformed(disagreement / scale, nearby(1)) + REAL(0.5)
     for blurs in nearby(0.7), nearby(4), [blur(n_times, 1.5), *[None] * len(lengths)]:
         yield 1 / (transformed(shown, blurs) + REAL(0.02))
+    # About the distance to the nearest value, along any axes.
+    yield 1 - np.log(transformed(shown, [blur(n_times, 0.7), *nearby(0.7)[1:]]) + REAL(1e-7))
 
 
 @dataclass(frozen=True)

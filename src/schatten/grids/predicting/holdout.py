@@ -13,6 +13,8 @@ from schatten.grids.predicting.axes import shifted_pair
 
 _SHARE = 0.08  # of the observed cells
 _FEWEST = 400  # cells: where the gaps give fewer, single ones make up the number
+_LOST = 0.05  # of the average step's values
+_MOSTLY = 0.9
 _GAPS_IN_A_BLOCK = 2.5  # along each axis
 
 
@@ -63,3 +65,34 @@ def held_out(
     if (short := min(_FEWEST, 2 * _SHARE * n_observed) - np.count_nonzero(held)) > 0:
         held |= single_cells(observed, short, rng)
     return held if np.count_nonzero(held) < n_observed else np.zeros_like(held)
+
+
+def _outage(observed: NDArray, sea: NDArray, rng: np.random.Generator) -> tuple[slice, float]:
+    """Steps of time to hide, as many as were lost at the longest, and the lost ones' share of the
+    gaps. Among clouds, blocks of the usual size would hold nothing so deep."""
+    counts, n_steps = observed.reshape(len(observed), -1).sum(axis=1), len(observed)
+    lost = counts < _LOST * counts.mean()
+    edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
+    longest = int((edges[1::2] - edges[::2]).max(initial=0))
+    if (length := min(longest, int(np.count_nonzero(~lost)) // 4)) < 2:
+        return slice(0, 0), 0
+    # With as much as possible on both sides.
+    around = np.convolve(~lost, np.ones(length + 2), "valid") + rng.random(n_steps - length - 1) / 2
+    start, n_places = int(around.argmax()) + 1, np.count_nonzero(sea[0])
+    share = (n_places - counts[lost]).sum() / (n_places - counts).sum()
+    return slice(start, start + length), float(share)
+
+
+def hide(
+    observed: NDArray, sea: NDArray, lengths: list[int], singles: float, rng: np.random.Generator
+) -> tuple[NDArray, NDArray]:
+    """Which cells to hide, and the flat positions of those among them that are to be scored."""
+    hidden = held_out(observed, sea, lengths, rng)
+    steps, share = _outage(observed, sea, rng)
+    wanted = _FEWEST + share / max(1 - share, 1 - _MOSTLY) * np.count_nonzero(hidden)
+    if singles:
+        hidden |= single_cells(observed, singles, rng)
+    scored = hidden.copy()
+    if 0 < share < _MOSTLY:  # or else the blocks are whole steps already
+        hidden[steps], scored[steps] = observed[steps], single_cells(observed[steps], wanted, rng)
+    return hidden, np.flatnonzero(scored)

@@ -17,6 +17,7 @@ from schatten.grids.predicting.blend import Blend, Estimate
 from schatten.grids.predicting.unfolding import Core
 
 _BLENDS, _ROUNDS = 2, 2
+_FEW = 0.005  # of the cells
 _SAMPLE = 2**13  # cells
 _FREEDOMS = 2.5, 4, 7, 15  # of the Student distribution of valid scores, to choose from
 _ODDS = 2  # that an error needs: changing a valid value is worse than missing one
@@ -157,13 +158,13 @@ def judge(
     suspects |= _lone_peaks(values, suspects)
     if np.count_nonzero(suspects) == count:
         suspects[:] = False
-    # An error that the core missed has spoilt the first blend, so that is learnt again without it.
+    # Errors that were missed spoil a blend, and one that has not seen valid extremes is too sure.
     for _ in range(_BLENDS):
         blend = Blend.learn(
             _without(values, suspects), sea, wraps, core, rng, _SINGLE_SHARE * count
         )
         suspects, before = _settled(values, suspects, blend), suspects
-        if not (suspects & ~before).any():
+        if not (suspects & ~before).any() and np.mean((before & ~suspects)[observed]) < _FEW:
             break
     blend.refit(_without(values, suspects))
     return blend, blend.estimate(_without(values, suspects)), suspects

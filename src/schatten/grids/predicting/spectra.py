@@ -5,9 +5,11 @@ components make it of low rank along that axis. The spectrum is learnt, and is n
 each axis: large eddies may last longer than small ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -115,15 +117,15 @@ class Field:
         power = np.square(transformed(change, self.bases))
         return float(np.vdot(power, self.precision) / (power.sum() + 1e-30))
 
-    def filled(
+    def approach(
         self,
         start: NDArray,
         gaps: NDArray,
-        steps: int,
         stiffness: float,
         rng: np.random.Generator | None = None,
-    ) -> NDArray:
-        """With the gaps moved towards their expected values, or with `rng` towards a random draw.
+    ) -> Iterator[NDArray]:
+        """A copy whose gaps move, with each step, towards their expected values, or with `rng`
+        towards a random draw.
 
         By conjugate gradients. The field's covariance is the preconditioner, but for the waves that
         are too long to fit in a gap: `stiffness` is about the least precision of any that does.
@@ -136,7 +138,8 @@ class Field:
         residual = transformed(pull, self._inverses) * free
         easing = 1 / (self.precision + REAL(stiffness))
         direction, before = np.zeros_like(values), np.inf
-        for _ in range(steps):
+        while True:
+            yield values
             eased = self._filtered(residual, easing)
             eased *= free
             now = float(np.vdot(residual, eased))
@@ -150,4 +153,8 @@ class Field:
             push *= REAL(now / curvature)
             residual -= push
             before = now
+
+    def filled(self, start: NDArray, gaps: NDArray, steps: int, *how: Any) -> NDArray:
+        """After so many steps of `approach`."""
+        *_, values = islice(self.approach(start, gaps, *how), steps + 1)
         return values

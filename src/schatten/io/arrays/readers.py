@@ -46,6 +46,7 @@ def _choose(
     sides = {name: min(sum(side > 1 for side in shapes[name]), 3) for name in data}
     largest = [name for name in data if sides[name] == max(sides.values())]
     if len(largest) > 1:
+        there = listing([f"{name} ({_shown(shapes[name])})" for name in largest], 20)
         raise ValueError(f"{path} holds several arrays: {there}. Choose one with --array NAME.")
     note = f"Read the array {largest[0]!r}, of {there}; --array picks another."
     return largest[0], [note] * (len(shapes) > 1)
