@@ -115,7 +115,7 @@ def score(truth: NDArray, hidden: NDArray, is_field: bool) -> list[float]:
         else (np.inf, 0)
         for method, settings in PEERS.values()
     ]
-    (best, seconds), start = min(peers), time.process_time()
+    (best, seconds), start = min(peers[:2]), time.process_time()
     fit = schatten.complete(X)
     filled, (low, high) = fit.cleaned, fit.interval(0.9)
     speed = seconds / (time.process_time() - start)
@@ -195,7 +195,9 @@ def main(arguments: list[str]) -> None:
     if "real" in parts and folder.is_dir():
         schatten.decompose(np.random.default_rng(0).normal(size=(8, 8, 8)))  # for its imports
         ours = "complete", "decompose, with spikes", "F", "Inside 90%", "Times as fast"
-        print_table("RMSE over the best peer's", ("Case", *PEERS, *ours), real(folder))
+        print_table(
+            "RMSE over the better of LRTC-TNN's and DINEOF's", ("Case", *PEERS, *ours), real(folder)
+        )
     if "jasper" in parts and SHARED_DATA.is_dir():
         print_table("Jasper Ridge", ("Damage", "Error as a cube, over as a matrix"), jasper())
     if "scale" in parts and sys.platform == "linux":

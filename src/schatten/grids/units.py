@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from schatten.grids.predicting.axes import REAL, lines_along
 
 _SAMPLE, _SAMPLE_LINES = 2**13, 256
-_UNLIKE = 30  # the ratio of two slices' spreads, past which they are different variables
+_UNLIKE = np.log(15)  # of two slices' spreads in a row, past which they are different variables
 _FARTHEST = 1e6  # spreads: the square of a square must fit in float32
 _MOST_VARIABLES = 64
 
@@ -38,9 +38,13 @@ class Units(NamedTuple):
             lines = lines_along(values, axis)
             lines = lines[rng.permutation(len(lines))[:_SAMPLE_LINES]]
             centres, spreads = _middle_and_spread(lines)
-            plenty = np.count_nonzero(lines == lines, axis=0).min() >= 10
-            if plenty and spreads.min() > 0 and spreads.max() > most_unlike * spreads.min():
-                most_unlike, shape = spreads.max() / spreads.min(), [1] * (values.ndim - axis - 1)
+            if np.count_nonzero(lines == lines, axis=0).min() < 10 or not spreads.min():
+                continue
+            # By both measures, as the edge of a picture may be blank but for a few cells.
+            ranges = np.fmax.reduce(lines).astype(float) - np.fmin.reduce(lines)
+            steps = np.minimum(*(np.abs(np.diff(np.log(each))) for each in (spreads, ranges)))
+            if steps.max() > most_unlike:
+                most_unlike, shape = steps.max(), [1] * (values.ndim - axis - 1)
                 units = cls(centres.reshape(-1, *shape), spreads.reshape(-1, *shape))
         return cls(*(each.astype(values.dtype) for each in units))
 
