@@ -3,6 +3,7 @@
 Each table is fitted as it is, with a fifth of its cells hidden, and with spikes as well.
 """
 
+import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -94,6 +95,15 @@ def tables_in(folder: str) -> Iterator[NDArray]:
         yield pd.read_csv(path).to_numpy(float)
 
 
+def tables_set_aside() -> Iterator[NDArray]:
+    """The numbers in whole tables, which the solver was not developed on."""
+    for path in sorted((SHARED_DATA / "frames/mixed").glob("*.csv")):
+        numbers = pd.read_csv(path).select_dtypes("number")
+        numbers = numbers.loc[:, numbers.std() > 0].dropna(how="all")
+        if numbers.shape[1] >= 5 and not (SHARED_DATA / "tables/everyday" / path.name).exists():
+            yield numbers.to_numpy(float)
+
+
 def squarish_tables() -> Iterator[NDArray]:
     """The tables of 50 to 200 columns, cut to half again as many rows, so that those are long."""
     rows = (np.load(path)["X"] for path in sorted((SHARED_DATA / "rows").glob("*.npz")))
@@ -131,6 +141,8 @@ def main() -> None:
         return
     warnings.simplefilter("ignore")
     kinds = {name: tables_in(name) for name in FOLDERS} | {"squarish": squarish_tables()}
+    kinds["aside"] = tables_set_aside()
+    kinds = {name: kinds[name] for name in sys.argv[1:] or kinds}
     table = pd.DataFrame({name: summarise(tables) for name, tables in kinds.items()})
     print_table("Real tables", ("Measure", *kinds), table.itertuples(name=None))
 

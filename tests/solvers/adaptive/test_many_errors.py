@@ -154,3 +154,12 @@ def test_a_busy_stretch_of_road_is_no_part_of_the_background():
     fit = schatten.decompose(frames)
     assert fit.prior == "many"
     assert np.abs(fit.low_rank - background)[:, :100].mean() < 0.6
+
+
+def test_a_vast_value_is_flagged_where_its_prediction_just_leaves_the_range():
+    rng = np.random.default_rng(0)
+    X = np.abs(rng.uniform(0, 1, (300, 1)) * [1, 2, 3, 4, 5] + rng.normal(0, 0.02, (300, 5)))
+    X[:, 0] = np.abs(1 - X[:, 1] / 2 + rng.normal(0, 0.02, 300)) + 1e-3
+    X[7] = 5000, *(1.02 * np.array([2, 3, 4, 5]))
+    fit = schatten.decompose(X)
+    assert fit.low_rank[7, 0] < 0 and fit.outliers[7, 0]

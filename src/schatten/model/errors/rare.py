@@ -15,6 +15,7 @@ from schatten.model.kinds import Kinds, middle
 _FIRST_CUTOFF, _LEAST_CUTOFF = 4.0, 3.0
 _FEWEST_FOR_OWN_TAILS = 60  # cells of a column
 _SLACK = 3.0  # standard deviations
+_GROSS = 50.0  # spreads from the centre: such a value needs only a prediction near the range
 _BENEFIT_OF_DOUBT = 1.05  # on the cut-offs
 # A crowd: this share of a typical column's cells is kept at so many times its median miss.
 _CROWD, _CROWD_REACH, _FEWEST_FOR_CROWD = 0.06, 6.0, 400
@@ -61,7 +62,9 @@ class RareErrors:
         """Of flat cells. A prediction that the column cannot hold is no evidence against one."""
         j, expected = cells.columns, cells.expected
         held = (kinds.usual_low <= kinds.least)[j]  # a usual value at the end is often passed
-        slack = _SLACK * held * cells.deviation
+        with np.errstate(over="ignore"):
+            gross = np.abs(cells.values - self.centre[j]) / _GROSS > kinds.spread[j]
+        slack = _SLACK * (held | gross) * cells.deviation
         possible = (expected >= kinds.least[j] - slack) & (expected <= kinds.greatest[j] + slack)
         return cells.dropped & possible
 
