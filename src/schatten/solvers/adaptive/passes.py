@@ -85,9 +85,8 @@ def sweep(block: Block, query: Query, move: Move | None, m: int) -> Measured:
         cost += float(found.sums[:, at.COST].sum())
         energy += float((energies := found.sums[:, at.ENERGY] / found.scale).sum())
         loudest.append(float(energies.max()))
-        shown.append(
-            found.sums[-(block.first_row + rows.start) % every :: every, at.MISFIT : at.ENERGY]
-        )
+        some = slice(-(block.first_row + rows.start) % every, None, every)
+        shown.append(found.sums[some, at.MISFIT : at.ENERGY].copy())  # a view would hold them all
     block.state.fit = replace(fit, latest=after)
     return Measured(cost, energy, sums, shown, loudest)
 

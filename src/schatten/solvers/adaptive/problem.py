@@ -54,6 +54,7 @@ class Problem:
     prior: SizePrior
     has_giant_rows: bool
     bars: ErrorBars | None
+    prefers_long: bool = False
 
     @classmethod
     def of(cls, blocks: Blocks, seen: Survey, settings: Settings) -> "Problem":
@@ -105,6 +106,8 @@ class Problem:
         m, n, share, robust = self.prior.m, self.blocks.shape[1], self.seen.share, bool(self.errors)
         if self.is_marked or self.seen.paired:  # then the rows share no precision
             return False
+        if self.prefers_long:
+            return False
         # With few rows for each column, an error would bend the covariance until it fits.
         if m < 2 * n and not (m >= n and n <= (_TINY_ROW if robust else _NARROW_ROW)):
             return False
@@ -116,6 +119,19 @@ class Problem:
         if self.choice.name == "many" and lacking:
             return False
         return n <= _NARROW_ROW or (affordable and not alike)
+
+    @property
+    def gaps_are_dear(self) -> bool:
+        """Whether short rows would pay so much for their gaps that long ones are worth a trial."""
+        wide, gappy = self.blocks.shape[1] > _NARROW_ROW, self.seen.share < 1
+        return self.is_short and self.choice.name == "many" and wide and gappy
+
+    def suits_long_rows(self, trial: LatentModel, m: int) -> bool:
+        """If a trial on `m` rows has a clear rank, they predict as well as short ones. They cost
+        less, unless each needs its own curvature, and has more coefficients than gaps."""
+        d, gaps = trial.rank, (1 - self.seen.share) * self.blocks.shape[1]
+        cheaper = self.long_inference(d) == "shared" or d < gaps
+        return d > 0 and cheaper and self.prior_for(m).has_gap(trial.sizes)
 
     @property
     def imperceptible(self) -> float:

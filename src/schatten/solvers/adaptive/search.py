@@ -14,6 +14,7 @@ from schatten.solvers.linalg import eigen, orthonormaliser, solve_positive, time
 _ALONGSIDE = 0.25  # of the strongest candidate: weaker ones are blurred by it, and wait
 _FEWEST_PROBES, _USUAL_PROBES, _MOST_PROBES = 4, 16, 128
 _FEW_LINES, _FEW_CELLS = 48, 2**14
+_TALL = 16  # rows for each column
 _LEAST_LEFT = 0.05  # of the residual's energy, that one step is trusted to leave
 _LONE = 1.25  # times the energy of one column, which is a singular value on its own
 _CHANCE = 0.8  # the fullest lines of a random pattern do not count in full
@@ -92,7 +93,9 @@ def _probes(problem: Problem, spare: NDArray, count: int, V: NDArray, sizes: NDA
 
 
 def first_probes(problem: Problem, latent: LatentModel) -> NDArray:
-    count = min(max(min(problem.blocks.shape) // 16, _USUAL_PROBES - 1), 4 * _USUAL_PROBES - 1)
+    m, n = problem.blocks.shape
+    count = min(m, n) // (16 if m < _TALL * n else 32)  # each row keeps a number for each probe
+    count = min(max(count, _USUAL_PROBES - 1), 4 * _USUAL_PROBES - 1)
     return _probes(problem, latent.loadings[:0], count, latent.loadings, latent.sizes)
 
 
@@ -147,8 +150,10 @@ def none_of(found: Entering) -> Entering:
 def next_probes(problem: Problem, found: Entering, V: NDArray, sizes: NDArray) -> NDArray:
     """Enough to keep ahead of the components that are entering."""
     waiting, tried = found.n_worthy - len(found.doubt), len(found.doubt) + len(found.spare)
-    count = _FEWEST_PROBES + 2 * waiting if problem.prior.has_gap(sizes) else _USUAL_PROBES
-    if found.n_worthy > 0.75 * tried:  # there may be many more
+    has_gap = problem.prior.has_gap(sizes)
+    count = _FEWEST_PROBES + 2 * waiting if has_gap else _USUAL_PROBES
+    complete = has_gap and not waiting and len(found.spare) >= 2 * _FEWEST_PROBES
+    if found.n_worthy > 0.75 * tried and not complete:  # there may be many more
         count = min(max(2 * tried, _USUAL_PROBES), _MOST_PROBES)
     return _probes(problem, found.spare, count + -(count + len(V)) % 8, V, sizes)
 

@@ -33,11 +33,8 @@ def _from_starts(descent: Descent) -> bool:
     return converged
 
 
-def _pilot(problem: Problem) -> Model | None:
-    """The fit of the sample, which spares a very tall table most of its passes."""
-    sample, (m, n) = problem.seen.sample, problem.blocks.shape
-    if problem.blocks.density < 1 or not _PILOT_ROWS * n <= len(sample) <= _PILOT_SHARE * m:
-        return None
+def _fit_of(sample: NDArray, problem: Problem) -> Model | None:
+    """Of some rows alone, unless they lack a column."""
     settings = replace(problem.settings, tol=None, max_iter=None, report=lambda _: None)
     with threaded(ArraySource(sample), 1) as blocks:
         seen = survey(blocks, settings.rng, **sampling(len(sample)))
@@ -48,6 +45,24 @@ def _pilot(problem: Problem) -> Model | None:
         seen.forget_sample()
         _from_starts(descent := Descent(small))
     return replace(descent.final or descent.best.model, n_rows=int(problem.prior.m))
+
+
+def _in_cheaper_form(problem: Problem) -> Problem:
+    """With long rows, if a trial on a few of them shows that they serve as well."""
+    if problem.blocks.density < 1 or not problem.gaps_are_dear:
+        return problem
+    sample, long = problem.seen.sample, replace(problem, prefers_long=True)
+    few = sample[:: max(len(sample) // (_PILOT_ROWS * sample.shape[1]), 1)]
+    trial = _fit_of(np.ascontiguousarray(few), long)
+    return long if trial and problem.suits_long_rows(trial.latent, len(few)) else problem
+
+
+def _pilot(problem: Problem) -> Model | None:
+    """The fit of the sample, which spares a very tall table most of its passes."""
+    sample, (m, n) = problem.seen.sample, problem.blocks.shape
+    if problem.blocks.density < 1 or not _PILOT_ROWS * n <= len(sample) <= _PILOT_SHARE * m:
+        return None
+    return _fit_of(sample, problem)
 
 
 def _spectrum(descent: Descent) -> tuple[Spectrum, NDArray]:
@@ -93,7 +108,7 @@ def _solution(descent: Descent, converged: bool) -> Solution:
 
 
 def solve(blocks: Blocks, seen: Survey, settings: Settings) -> Solution:
-    problem = Problem.of(blocks, seen, settings)
+    problem = _in_cheaper_form(Problem.of(blocks, seen, settings))
     pilot, descent = _pilot(problem) if problem.is_short else None, Descent(problem)
     if blocks.shape[0] >= starts.FEW_ROWS:
         seen.forget_sample()
