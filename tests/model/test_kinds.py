@@ -29,3 +29,9 @@ def test_gross_errors_leave_the_spread_alone():
     values = np.r_[np.random.default_rng(0).normal(5, 2, 900), np.full(60, 1e30)]
     column = described(values)
     assert (column.centre, column.spread) == pytest.approx((5, 2), abs=0.15)
+
+
+@pytest.mark.parametrize("period", [2, 7, 16, 45, 100])
+def test_the_middle_of_many_values_is_not_fooled_by_a_period(period):
+    values = np.arange(90_000) % period + np.random.default_rng(0).random(90_000)
+    assert kinds.middle(values) == pytest.approx(period / 2, rel=0.04)

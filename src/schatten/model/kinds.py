@@ -16,6 +16,7 @@ _OFTEN = 0.25
 _FEW_VALUES = 8  # in the sample, which then says less of a column than its range does
 _OFF_GRID = 0.02  # steps
 _FLAT = 1e-2  # of a column's range, and of a typical column's spread
+_PLACES = np.sort(np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1)  # even, and with no period
 
 
 class Kinds(NamedTuple):
@@ -64,8 +65,10 @@ class Description(NamedTuple):
 
 
 def middle(values: NDArray) -> float:
-    """The upper median; far quicker than NumPy's on short arrays."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
+    """The upper median, of a sample if there are many. NumPy's is slow on few, and among ties."""
+    if len(values) > len(_PLACES):
+        values = values.take((_PLACES * len(values)).astype(int))
+    return float(np.sort(values)[len(values) // 2]) if len(values) else 0.0
 
 
 def describe(sample: NDArray, least: NDArray, greatest: NDArray, unseen: NDArray) -> Description:

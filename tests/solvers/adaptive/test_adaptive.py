@@ -9,6 +9,7 @@ import schatten
 from benchmarks.common import f_measure, planted, rse
 from benchmarks.hard_cases import CASES
 from benchmarks.traffic import damaged
+from schatten.engine import kernels
 
 BOUNDS = {
     "mixed units, large offsets": 0.02,
@@ -175,7 +176,7 @@ def test_a_wide_matrix_with_constant_columns():
     assert rse(schatten.decompose(problem.data).low_rank, problem.low_rank) < 0.03
 
 
-@pytest.mark.parametrize(("shape", "share"), [((20000, 500), 0.25), ((50000, 20), 4)])
+@pytest.mark.parametrize(("shape", "share"), [((20000, 500), 0.16), ((50000, 20), 4)])
 def test_nothing_of_the_matrixs_size_is_allocated(shape, share):
     X = planted(*shape, 3, outliers=0.05, noise=0.1).data.astype(np.float32)
     tracemalloc.start()
@@ -205,6 +206,27 @@ def test_a_very_tall_table_starts_from_its_sample_and_is_not_copied():
     assert (fit.rank, fit.history[-1].start) == (2, 1) and fit.n_iter <= 6
     assert rse(fit.low_rank, problem.low_rank) < 0.045
     assert peak < 0.8 * problem.data.nbytes
+
+
+@pytest.mark.parametrize("job", [schatten.decompose, schatten.complete])
+def test_gappy_rows_of_clear_rank_are_spared_the_precision_matrix(job, monkeypatch):
+    monkeypatch.setattr(kernels, "short_rows", None)
+    problem = planted(1500, 80, 4, noise=0.1, missing=0.2)
+    fit = job(problem.data)
+    assert fit.rank == 4 and rse(fit.low_rank, problem.low_rank) < 0.015
+
+
+@pytest.mark.parametrize("job", [schatten.decompose, schatten.complete])
+@pytest.mark.parametrize("n", [10, 24, 60])
+def test_rows_without_a_clear_rank_are_filled_nearly_as_by_their_true_covariance(n, job):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(n, n)) / np.arange(1, n + 1)[:, None]
+    truth, covariance = rng.normal(size=(1500, n)) @ root, root.T @ root + 1e-4 * np.eye(n)
+    X = np.where(gaps := rng.random(truth.shape) < 0.2, np.nan, rng.normal(truth, 0.01))
+    pairs = zip(X, ~gaps, strict=True)
+    best = [covariance[:, k] @ np.linalg.solve(covariance[k][:, k], x[k]) for x, k in pairs]
+    floor = rse(np.array(best)[gaps], truth[gaps])
+    assert rse(job(X).cleaned[gaps], truth[gaps]) < (1.03 + n / 500) * floor
 
 
 def test_a_tall_real_table_needs_little_beside_its_coefficients():

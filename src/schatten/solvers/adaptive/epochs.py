@@ -13,6 +13,7 @@ from schatten.model.errors import Cells, Evidence
 from schatten.model.errors.common import ROOT_TWO_PI
 from schatten.model.judging import by_modulus
 from schatten.model.kinds import middle
+from schatten.model.latent import LatentModel
 from schatten.model.model import Model
 from schatten.model.priors import ColumnPrior
 from schatten.solvers.adaptive import passes
@@ -23,6 +24,7 @@ from schatten.solvers.adaptive.problem import FIRST_CAP, NO_CAP, Problem
 _CELLS = {"many": (2**13, 2**15), "rare": (2**16, 2**16)}
 _FEWEST_ROWS = 32
 _JITTER = {"many": 0.2, "rare": 0.1}  # of a typical miss
+_FINE_JITTER = 0.04
 _JITTER_WITH_BARS = 0.02  # of the noise
 _MOST_FREEDOM = 1000.0
 _SETTLED = 0.1  # the share of dropped cells that new prices may move, for the old ones to stand
@@ -59,6 +61,16 @@ def _scale_prior(problem: Problem, rows: NDArray) -> tuple[float, float]:
     return max(2 / spread, problem.least_freedom), cap
 
 
+def _jitter_share(problem: Problem, latent: LatentModel) -> float:
+    """Every cell's jitter falls on the few directions that a high rank leaves, and blurs the weak
+    end of the spectrum. Short rows could resolve that, unless repeated values would seem exact."""
+    repeats = problem.kinds.tied.any() or problem.kinds.step.any()
+    full = 4 * latent.rank > len(latent.noise) and not problem.prior.has_gap(latent.sizes)
+    return (
+        _FINE_JITTER if latent.is_short and full and not repeats else _JITTER[problem.choice.name]
+    )
+
+
 def _jitter(problem: Problem, model: Model, cells: Cells, squares: NDArray) -> NDArray:
     """`squares` are those of the misses, in units of the noise."""
     latent, unfitted = model.latent, 1 - np.clip(model.latent.leverage, 0, 1)
@@ -71,7 +83,7 @@ def _jitter(problem: Problem, model: Model, cells: Cells, squares: NDArray) -> N
         squares = cells.column_means(squares * ~cells.dropped, len(unfitted))
         typical = latent.noise * np.sqrt(squares * unfitted)
         typical = np.minimum(typical, np.hypot(model.kinds.spread, latent.noise))
-    return np.maximum(_JITTER[problem.choice.name] * typical, problem.least_jitter)
+    return np.maximum(_jitter_share(problem, latent) * typical, problem.least_jitter)
 
 
 def learn(
