@@ -8,16 +8,15 @@ from numpy.typing import NDArray
 from schatten.engine.blocks import Block
 from schatten.engine.kernels import layout as at
 from schatten.model.inference import Query, infer
-from schatten.model.latent import LatentModel
+from schatten.model.latent import MOST_OWN_ENTRIES, LatentModel
 from schatten.model.model import Model
 
-_MOST_OWN_ENTRIES = 2**25
 _HIGH_LEVERAGE = 0.15  # of a column: past it, losing that cell changes a row's curvature
 
 
 def _with_own_curvature(model: Model) -> Model:
     (d, n), latent = model.latent.loadings.shape, model.latent
-    if latent.inference != "shared" or not 0 < n * d * d <= _MOST_OWN_ENTRIES:
+    if latent.inference != "shared" or not 0 < n * d * d <= MOST_OWN_ENTRIES:
         return model
     return replace(model, latent=replace(latent, inference="own"))
 

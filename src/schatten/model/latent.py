@@ -17,12 +17,12 @@ Inference = Literal["precision", "own", "shared"]
 
 MOST_LEVERAGE = 0.9
 _SINGLE_PRECISION = 1e8  # signal over noise, in variance
-_MOST_OWN_RANK, _MOST_OWN_ENTRIES = 100, 2**25
+_MOST_OWN_RANK, MOST_OWN_ENTRIES = 100, 2**25
 
 
 def most_own_rank(n: int) -> int:
     """At which rows of this length can still afford a curvature each."""
-    return min(_MOST_OWN_RANK, math.isqrt(_MOST_OWN_ENTRIES // n))
+    return min(_MOST_OWN_RANK, math.isqrt(MOST_OWN_ENTRIES // n))
 
 
 @dataclass(frozen=True)

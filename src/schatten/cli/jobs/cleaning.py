@@ -1,6 +1,5 @@
 """The input and the folder of results of `clean`, and of `apply` with one of its models."""
 
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-import schatten
 from schatten import report
 from schatten.cli.common import progress_bar, say
+from schatten.cli.jobs.folder import check_model_is_apart, save_summary
 from schatten.cli.jobs.notes import Notes
 from schatten.io import formats, lists, results
 from schatten.io.frames import FileFrame, write_table
@@ -42,8 +41,7 @@ def cleaning_folder(
     results.check_library(kind)
     names = [f"{name}.{lists.list_format(kind)}" for name in _LISTS]
     names += ["cleaned" + formats.suffix_of(kind), "summary.json", "report.html"]
-    if model and model.resolve() in [(path / name).resolve() for name in ("", *names)]:
-        raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
+    check_model_is_apart(model, path, names)
     return new_folder(path, names, force=force, inputs=inputs)
 
 
@@ -132,10 +130,8 @@ class CleaningJob:
                 for name, count in counts.items()
             },
             "kinds": columns.kind.to_dict(),
-            "files": sorted(path.name for path in folder.iterdir()),
-            "version": schatten.__version__,
         }
-        (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", "utf-8")
+        save_summary(folder, summary)
         exact = int(np.sum(found[0].repair == "exact"))
         say(
             f"Filled {counts['filled']:,} of {counted(counts['gaps'], 'gap')}, replaced "

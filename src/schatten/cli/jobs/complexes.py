@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from schatten.cli.common import progress_bar, say
-from schatten.cli.jobs.folder import facts_of, write_summary
+from schatten.cli.jobs.folder import facts_of, outcome, write_summary
 from schatten.cli.jobs.table import Job
 from schatten.complexes.embedding import as_complex
 from schatten.io import results
 from schatten.io.arrays.writers import array_writer
-from schatten.io.words import counted
 from schatten.result import Decomposition, details_of
 
 PICTURE = "picture.png"
@@ -47,5 +46,4 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
     fit.row_table().to_csv(folder / "rows.csv", index=False)
     fit.plot().savefig(folder / PICTURE)
     write_summary(folder, job.data, facts_of(fit, len(table), int(fit.outlying_rows.sum()), None))
-    found = f"{counted(len(table), 'outlier')} and {counted(fit.n_missing, 'gap')}"
-    say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.", job.quiet)
+    say(outcome(fit, len(table)), job.quiet)

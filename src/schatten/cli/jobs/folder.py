@@ -43,6 +43,11 @@ def facts_of(fit: Decomposition, n_outliers: int, n_outlying: int, period: int |
     }
 
 
+def outcome(fit: Decomposition, n_outliers: int) -> str:
+    found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
+    return f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}."
+
+
 def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
     if job.is_complex:
         from schatten.cli.jobs import complexes
@@ -60,9 +65,8 @@ def write_folder(job: Job, folder: Path, kind: str, fit: Decomposition) -> None:
         say(prior, job.quiet)
     write_report(job, folder, fit, job.row_names)
     write_summary(folder, data, facts_of(fit, n_outliers, n_outlying, job.period))
-    found = f"{counted(n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
     rows = f" {counted(n_outlying, 'outlying cycle' if job.period else 'outlying row')}."
-    say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.{rows * bool(n_outlying)}", job.quiet)
+    say(outcome(fit, n_outliers) + rows * bool(n_outlying), job.quiet)
 
 
 def write_summary(folder: Path, data: Dataset, facts: dict[str, Any]) -> None:
@@ -88,6 +92,11 @@ def _written_before(folder: Path) -> list[str]:
         return []
 
 
+def check_model_is_apart(model: Path | None, folder: Path, names: Sequence[str]) -> None:
+    if model and model.resolve() in [(folder / name).resolve() for name in ("", *names)]:
+        raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
+
+
 def result_folder(
     path: Path, kind: str, force: bool, inputs: Sequence[Path], model: Path | None = None
 ) -> Any:
@@ -95,8 +104,7 @@ def result_folder(
     results.check_library(kind)
     own, common = results.result_names(kind)
     names = [*own, "summary.json", "report.html"]
-    if model and model.resolve() in [(path / name).resolve() for name in ("", *names, *common)]:
-        raise ValueError(f"--save-model {model} is where the results go. Choose another name.")
+    check_model_is_apart(model, path, [*names, *common])
     # A file called events.csv may be the user's, and is then not ours to clear away.
     names += [name for name in (*common, "picture.png") if name in _written_before(path)]
     return new_folder(path, names, force=force, inputs=inputs)

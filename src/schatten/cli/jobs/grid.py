@@ -12,7 +12,7 @@ import numpy as np
 import schatten
 from schatten.cli.common import progress_bar, say, show_progress
 from schatten.cli.jobs.bounds import read_bounds
-from schatten.cli.jobs.folder import result_folder, save_summary
+from schatten.cli.jobs.folder import outcome, result_folder, save_summary
 from schatten.cli.jobs.notes import Notes
 from schatten.grids.result import GridDecomposition, fitted_of
 from schatten.io import formats, results
@@ -118,5 +118,4 @@ class GridJob:
             facts |= {name: self.settings[name] for name in ("solver", "penalty")}
             axes = fitted_of(fit).frame.names
             save_summary(folder, {"shape": list(map(int, fit.shape)), "axes": axes, **facts})
-        found = f"{counted(fit.n_outliers, 'outlier')} and {counted(fit.n_missing, 'gap')}"
-        say(f"Rank {fit.rank}, noise {fit.noise:.3g}, {found}.", self.quiet)
+        say(outcome(fit, fit.n_outliers), self.quiet)

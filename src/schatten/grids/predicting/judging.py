@@ -15,6 +15,7 @@ from schatten.grids.predicting import holdout, unfolding
 from schatten.grids.predicting.axes import REAL, shifted_pair
 from schatten.grids.predicting.blend import Blend, Estimate
 from schatten.grids.predicting.unfolding import Core
+from schatten.model.errors.mixture import student
 
 _BLENDS, _ROUNDS = 2, 2
 _FEW = 0.005  # of the cells
@@ -27,11 +28,6 @@ _OCTAVES = 0.35  # the width of such a crowd, in the log of the size
 _COMMON = 0.05  # of the errors: a value that so many share is a fault's mark, such as 0
 _PEAK, _MOST_PEAKS = 8, 0.003  # times the usual size; and the share of the cells
 _FAR_IF_MARKED = 2  # standard deviations
-
-
-def _student(scores: NDArray, freedom: float) -> NDArray:
-    peak = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2))
-    return peak / math.sqrt(math.pi * freedom) * (1 + scores**2 / freedom) ** (-(freedom + 1) / 2)
 
 
 def _kinds(misses: NDArray, crowds: NDArray) -> NDArray:
@@ -60,7 +56,7 @@ class _Mixture(NamedTuple):
         for freedom in _FREEDOMS:
             width, shares = 0.8, np.full(len(kinds), 0.02 / len(kinds))
             for _ in range(15):
-                valid = (1 - shares.sum()) * _student(scores / width, freedom) / width
+                valid = (1 - shares.sum()) * student(scores / width, freedom) / width
                 both = valid + shares @ kinds
                 weights = counts * valid / both * (freedom + 1) / (freedom + (scores / width) ** 2)
                 width = max(math.sqrt(weights @ scores**2 / (weights.sum() + 1e-30)), 0.1)
@@ -74,7 +70,7 @@ class _Mixture(NamedTuple):
         misses, widths = values - estimate.expected, REAL(self.width) * estimate.deviation
         found = np.abs(misses) > 3 * widths
         misses, widths = misses[found].astype(float), widths[found].astype(float)
-        valid = (1 - self.shares.sum()) * _student(misses / widths, self.freedom) / widths
+        valid = (1 - self.shares.sum()) * student(misses / widths, self.freedom) / widths
         found[found] = self.shares @ _kinds(misses, self.crowds) > _ODDS * valid
         return found
 

@@ -29,6 +29,12 @@ def log_height(freedom: float) -> float:
     return logs - math.log(freedom * math.pi) / 2
 
 
+def student(scores: NDArray, freedom: float) -> NDArray:
+    """Student's density."""
+    fall = np.exp(-(freedom + 1) / 2 * np.log(1 + scores * scores / freedom))
+    return math.exp(log_height(freedom)) * fall
+
+
 _CANDIDATES = np.full((6, len(_FREEDOMS)), FIRST_SHARE)
 _CANDIDATES[:2] = _FREEDOMS, list(map(log_height, _FREEDOMS))
 

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.api import complete, decompose
+from schatten.model.errors.mixture import student
 from schatten.result import Decomposition
 from schatten.tables.columns.scales import Scale, quantiles
 from schatten.tables.judging import mistakes
-from schatten.tables.judging.belief import student
 from schatten.tables.judging.evidence import wild
 
 _FEWEST_COLUMNS, MANY_COLUMNS, _SAMPLE_ROWS = 16, 48, 300

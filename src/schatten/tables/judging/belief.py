@@ -6,12 +6,13 @@ the column holds that value, over how often the predictions expect it.
 """
 
 from dataclasses import dataclass
-from math import exp, lgamma, pi, sqrt
+from math import pi, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.model.errors.mixture import student
 from schatten.tables.columns import digits
 from schatten.tables.columns.scales import Scale, quantiles
 
@@ -25,11 +26,6 @@ _STRAYS = np.array([0.0003, 0.002, 0.015, 0.1])
 _DISCOUNTS = np.array([0.03, 0.3, 1.5, 6, 25, 100])
 _FADING = 3.0  # the power by which real surprises get rarer with their size
 _PLACES = 40  # of a last digit, on either side of the column's own
-
-
-def student(misses: NDArray, freedom: float) -> NDArray:
-    height = exp(lgamma((freedom + 1) / 2) - lgamma(freedom / 2)) / sqrt(freedom * pi)
-    return height * np.exp(-(freedom + 1) / 2 * np.log(1 + misses * misses / freedom))
 
 
 class Cells(NamedTuple):
