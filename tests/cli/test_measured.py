@@ -35,6 +35,20 @@ def test_error_bars_are_matched_by_their_labels(run):
     assert "--errors holds -2" in run("complete x.csv -o bad.csv --errors -2", 1).err
 
 
+@pytest.mark.parametrize(
+    "command",
+    ["decompose x.csv -o out", "apply model x.csv -o out", "complete x.csv -o out/cleaned.csv"],
+)
+def test_a_file_of_error_bars_is_never_overwritten(run, command):
+    X, errors, *_ = with_error_bars(60, 12)
+    labelled(X).to_csv("x.csv")
+    run("decompose x.csv -o out --save-model model")
+    labelled(errors).to_csv(bars := Path("out/cleaned.csv"))
+    before = bars.read_bytes()
+    assert "input" in run(f"{command} --errors {bars} --force", 1).err
+    assert bars.read_bytes() == before
+
+
 def test_a_saved_model_fills_cells_past_their_limits(run):
     _, _, truth = clipped(200, 8)
     truth += 20

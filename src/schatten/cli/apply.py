@@ -56,7 +56,8 @@ def command(
     if period == "auto":
         raise ValueError("A model keeps the period that it was fitted with. Leave out --period.")
     kind = format or formats.format_of(file)
-    with result_folder(output, kind, force, [file, model]) as folder:
+    inputs = [file, model, *options.error_files(errors)]
+    with result_folder(output, kind, force, inputs) as folder:
         estimator: Any = schatten.load(model)
         names, own_period = unfolded_names(list(getattr(estimator, "feature_names_in_", ())))
         if period and names and int(period) != own_period:

@@ -81,7 +81,7 @@ def command(
         return _say_more(targets, bool(least or most), quiet)
     with ExitStack() as stack:
         inputs = [file, at] if at else [file]
-        inputs += [Path(errors)] if errors and Path(errors).exists() else []
+        inputs += options.error_files(errors)
         paths = {
             part: stack.enter_context(new_file(target, force=force, inputs=inputs))
             for part, target in targets.items()

@@ -66,7 +66,7 @@ def command(
         wishes = (least, most), level if intervals else None, settings
         GridJob(file, reading, *wishes, force, quiet).decompose(output, format)
         return say(done, quiet)
-    inputs = [file, Path(errors)] if errors and Path(errors).exists() else [file]
+    inputs = [file, *options.error_files(errors)]
     kind = format or formats.format_of(file)
     with ExitStack() as stack:
         # The model is put in place last, so that it may be inside a folder that is still to come.

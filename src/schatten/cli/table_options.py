@@ -217,3 +217,8 @@ def reads_file(command: Callable[..., None]) -> Callable[..., None]:
     with_options.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
     with_options.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
     return with_options
+
+
+def error_files(errors: str | None) -> list[Path]:
+    """The input that --errors names, unless it gives a number."""
+    return [Path(errors)] if errors and Path(errors).exists() else []
