@@ -78,7 +78,12 @@ def test_rank_zero_and_empty_rows():
 def test_estimators_take_dask_arrays(problem):
     X = da.from_array(problem.data, 300)
     model = schatten.RobustPCA().fit(X)
-    np.testing.assert_allclose(model.transform(X), model.transform(problem.data))
+    scores = np.asarray(model.transform(X))
+    by_chunk = np.vstack([model.transform(rows) for rows in np.split(problem.data, 4)])
+    np.testing.assert_allclose(scores, by_chunk)
+    # The loadings are float32, and how their products round depends on the size of the batch.
+    rounding = 10 * np.finfo(np.float32).eps * np.abs(scores).max()
+    np.testing.assert_allclose(scores, model.transform(problem.data), atol=rounding)
     assert rse(model.decompose(X).low_rank.compute(), problem.low_rank) < 0.02
 
 
