@@ -1,6 +1,7 @@
 """Names and counts, for headers and for messages."""
 
 from collections.abc import Iterable, Sequence
+from typing import SupportsIndex
 
 
 def distinct(names: Iterable[str]) -> list[str]:
@@ -21,5 +22,5 @@ def listing(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(name if len(name) <= 60 else f"{name[:57]}..." for name in shown)
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def counted(count: SupportsIndex, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('series') else 's'}"

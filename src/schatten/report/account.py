@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from schatten.io.words import counted
 from schatten.report.extent import FAR_OUT, WRONG_SIGN, Extent
-from schatten.report.words import counted, joined, percent, value_and_expected
+from schatten.report.words import joined, percent, value_and_expected
 
 POORLY, WELL = 0.5, 0.8  # shares of a column's variance that are predicted
 _NAMED = 4  # columns in one sentence

@@ -8,10 +8,6 @@ import numpy as np
 _ROUNDING = 1e-6  # what a fit leaves of a column of zeros
 
 
-def counted(count: int | np.integer, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 or noun.endswith('series') else 's'}"
-
-
 def joined(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from schatten.grids.result import GridDecomposition, fitted_of
+from schatten.io.words import counted
 from schatten.report import words
 from schatten.report.grid.scenes import GAP, LAND, OUTLIER, Scene, Scenes, colour_range, label
 from schatten.report.names import printable
@@ -61,12 +62,12 @@ def _account(fit: GridDecomposition, scenes: Scenes, reaches: list[NDArray]) -> 
     n_steps, units = scenes.fitted.shape[0], f" {scenes.units}".rstrip()
     n_cells, time = n_steps * scenes.n_sea, scenes.name(0)
     share = words.percent(fit.n_missing, n_cells)
-    lines = [f"{words.counted(fit.n_missing, 'gap')} filled, which is {share} of the cells."]
+    lines = [f"{counted(fit.n_missing, 'gap')} filled, which is {share} of the cells."]
     if lost := np.count_nonzero(scenes.counts[0] == scenes.n_sea):
         lines[0] += f" Nothing at all was observed at {lost:,} of the {n_steps:,} steps of {time}."
     if scenes.fitted.votes is not None:
         share = words.percent(fit.n_outliers, n_cells - fit.n_missing)
-        lines.append(f"{words.counted(fit.n_outliers, 'outlier')} replaced: {share} of the values.")
+        lines.append(f"{counted(fit.n_outliers, 'outlier')} replaced: {share} of the values.")
     if len(sizes := np.concatenate([each[each == each] for each in reaches])):
         usual, worst = map(words.number, np.quantile(sizes, [0.5, 0.99]))
         lines.append(
@@ -74,7 +75,7 @@ def _account(fit: GridDecomposition, scenes: Scenes, reaches: list[NDArray]) -> 
             f"ones to ±{worst}. That was measured on cells hidden in the shape of the gaps."
         )
     if fit.n_land:
-        places = words.counted(fit.n_land // n_steps, "place")
+        places = counted(fit.n_land // n_steps, "place")
         lines.append(f"{places} left empty as land, never observed along {time}.")
     return lines
 
@@ -95,7 +96,7 @@ def _frames(scenes: Scenes, steps: NDArray, maps: list[Scene]) -> dict[str, Any]
     for step, each in zip(steps.tolist(), maps, strict=True):
         gaps, outliers = scenes.counts[:, step]
         facts = [f"{words.percent(gaps, scenes.n_sea)} filled"]
-        facts += [words.counted(outliers, "outlier")] * bool(outliers)
+        facts += [counted(outliers, "outlier")] * bool(outliers)
         pictures = [
             _picture(each.before, values, palettes[0], each.land, each.outliers),
             _picture(each.after, values, palettes[0], each.land),

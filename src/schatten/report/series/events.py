@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from schatten.io.words import counted
 from schatten.report.evidence.bars import furthest
 from schatten.report.listing import Evidence, Listing, to_draw, typed
 from schatten.report.series.view import View
-from schatten.report.words import as_written, counted, joined, number, signed, value_and_expected
+from schatten.report.words import as_written, joined, number, signed, value_and_expected
 
 _LEAST_REACH, _MOST_REACH, _WIDER = 20, 600, 8  # rows on either side; and times as many, or cycles
 _POINTS, _DRAWN = 400, 300

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from schatten.io.words import counted
 from schatten.report import page
 from schatten.report.account import Account
 from schatten.report.charts import Chart
@@ -15,7 +16,7 @@ from schatten.report.listing import MOST_CHANGES
 from schatten.report.series import events
 from schatten.report.series.events import Event, lasting
 from schatten.report.series.view import View
-from schatten.report.words import counted, joined, percent, signed
+from schatten.report.words import joined, percent, signed
 from schatten.series import SeriesDecomposition
 
 _SHADED, _POINTS = 50, 900

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from schatten.fitted.details import Details
 from schatten.fitted.parts import Parts
 from schatten.fitted.summaries import Sample
+from schatten.io.words import counted
 from schatten.report.account import Account
 from schatten.report.evidence import hints
 from schatten.report.evidence.bars import furthest
@@ -27,7 +28,7 @@ from schatten.report.listing import ROW, Evidence, Listing, each_once, to_draw, 
 from schatten.report.names import Names
 from schatten.report.table.digest import REASONS, reasons_of
 from schatten.report.table.windows import Windows, cells_of, reach_of
-from schatten.report.words import counted, number, signed, value_and_expected
+from schatten.report.words import number, signed, value_and_expected
 
 # Company is a third as far off as the cell itself, within these numbers of standard deviations.
 _OFF, _PLAINLY_OFF = 3, 6

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.summaries import predicts_nothing
+from schatten.io.words import counted
 from schatten.report.account import Account
 from schatten.report.names import Names
 from schatten.report.page import column_namer
 from schatten.report.table.digest import REASONS, Digest
 from schatten.report.table.maps import has_mixed_units, is_crowded
-from schatten.report.words import counted, number, value_and_expected
+from schatten.report.words import number, value_and_expected
 from schatten.result import Decomposition, details_of, row_verdicts_of
 
 _MANY_FLAGS, _FEW_FLAGS, _FEW_ROWS = 0.1, 5, 30

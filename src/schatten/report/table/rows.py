@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from schatten.fitted.rows import RowVerdicts, blamed
+from schatten.io.words import counted
 from schatten.report.charts import Chart, logarithmic
 from schatten.report.evidence.bars import furthest
 from schatten.report.listing import Evidence, Listing
 from schatten.report.names import Names
 from schatten.report.table.cells import Context
-from schatten.report.words import counted, number
+from schatten.report.words import number
 
 _HEADS = [("Row", "name"), ("Most to blame", "name several")]
 _HEADS += [

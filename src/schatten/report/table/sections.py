@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from schatten.fitted import summaries
 from schatten.fitted.details import Details
+from schatten.io.words import counted
 from schatten.report import charts, page
 from schatten.report.account import Account
 from schatten.report.listing import MOST_CHANGES, MOST_SUSPECTS
@@ -16,7 +17,7 @@ from schatten.report.table import findings, maps, windows
 from schatten.report.table import rows as whole_rows
 from schatten.report.table.cells import Context
 from schatten.report.table.digest import SUSPECT, Digest, digest
-from schatten.report.words import counted, percent
+from schatten.report.words import percent
 from schatten.result import Decomposition, details_of, row_verdicts_of
 
 _SPREAD = 500  # columns, that stand for all of a wide table's
